@@ -1,0 +1,29 @@
+"""Global optima of sums of linear ratios, for thousands of instances at once."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxslr.problem import Problem
+    from jaxslr.result import Result, Status
+    from jaxslr.solver import solve
+
+__all__ = ["Problem", "Result", "Status", "solve"]
+
+# Names load on first use, so that importing the package does not import JAX.
+_HOMES = {
+    "Problem": "problem",
+    "Result": "result",
+    "Status": "result",
+    "solve": "solver",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxslr' has no attribute {name!r}")
+    return getattr(import_module(f"jaxslr.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

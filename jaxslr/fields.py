@@ -1,0 +1,122 @@
+"""The numeric fields of a problem and the rules for their shapes. Needs no JAX."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+# Each field's axes after the batch axes.
+CORE_AXES = {
+    "num": ("ratios", "variables"),
+    "num0": ("ratios",),
+    "den": ("ratios", "variables"),
+    "den0": ("ratios",),
+    "weights": ("ratios",),
+    "c": ("variables",),
+    "c0": (),
+    "A_ub": ("inequalities", "variables"),
+    "b_ub": ("inequalities",),
+    "A_eq": ("equalities", "variables"),
+    "b_eq": ("equalities",),
+    "lb": ("variables",),
+    "ub": ("variables",),
+}
+
+
+class Instances(NamedTuple):
+    """A run of instances in the user's terms, in float64, with one leading axis on every field."""
+
+    num: Float[np.ndarray, "batch ratios variables"]
+    num0: Float[np.ndarray, "batch ratios"]
+    den: Float[np.ndarray, "batch ratios variables"]
+    den0: Float[np.ndarray, "batch ratios"]
+    weights: Float[np.ndarray, "batch ratios"]
+    c: Float[np.ndarray, "batch variables"]
+    c0: Float[np.ndarray, " batch"]
+    A_ub: Float[np.ndarray, "batch inequalities variables"]
+    b_ub: Float[np.ndarray, "batch inequalities"]
+    A_eq: Float[np.ndarray, "batch equalities variables"]
+    b_eq: Float[np.ndarray, "batch equalities"]
+    lb: Float[np.ndarray, "batch variables"]
+    ub: Float[np.ndarray, "batch variables"]
+
+
+def checked(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Every field as an array with its full core axes. Raises ValueError on shapes that do not fit."""
+    for matrix, side in (("A_ub", "b_ub"), ("A_eq", "b_eq")):
+        if (given[matrix] is None) != (given[side] is None):
+            raise ValueError(f"{matrix} and {side} must be given together")
+    absent = {name: () for name in ("A_ub", "b_ub", "A_eq", "b_eq") if given[name] is None}
+    arrays = {name: _real_array(name, absent.get(name, given[name])) for name in CORE_AXES}
+    if arrays["num"].ndim < 2 or 0 in arrays["num"].shape[-2:]:
+        raise ValueError(
+            f"num has shape {arrays['num'].shape}, but needs (..., ratios, variables), at least one of each"
+        )
+    for name in ("A_ub", "A_eq"):
+        if arrays[name].shape == (0,):
+            arrays[name] = arrays[name].reshape(0, arrays["num"].shape[-1])
+    sizes: dict[str, tuple[int, str]] = {}
+    arrays = {name: _fitted(name, array, sizes) for name, array in arrays.items()}
+    batch_shape(arrays)
+    return arrays
+
+
+def batch_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
+    """The fields' leading axes, broadcast together."""
+    leading = {name: arrays[name].shape[: arrays[name].ndim - len(axes)] for name, axes in CORE_AXES.items()}
+    try:
+        return np.broadcast_shapes(*leading.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {arrays[name].shape} has batch {axes}" for name, axes in leading.items() if axes)
+        raise ValueError(f"batch axes do not broadcast: {listed}") from None
+
+
+def select(arrays: Mapping[str, np.ndarray], index: np.ndarray) -> Instances:
+    """The instances at these positions of the flattened batch. Shared fields stay views."""
+    shape = batch_shape(arrays) or (1,)
+    position = np.unravel_index(index, shape)
+
+    def pick(array: np.ndarray, rank: int) -> np.ndarray:
+        core = array.shape[array.ndim - rank :]
+        if array.ndim == rank:
+            return np.broadcast_to(array, (len(index), *core))
+        return np.broadcast_to(array, shape + core)[position]
+
+    return Instances(**{name: pick(arrays[name], len(axes)) for name, axes in CORE_AXES.items()})
+
+
+def _real_array(name: str, value: Any) -> Any:
+    """JAX values pass through; anything else becomes a private, read-only float64 array."""
+    if not hasattr(value, "aval"):
+        try:
+            value = np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else np.asarray(value)
+        except TypeError:  # a list that holds tracers
+            import jax.numpy as jnp
+
+            value = jnp.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if value.dtype.kind in "cSUMm":
+        raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
+    if not isinstance(value, np.ndarray):
+        return value
+    distinct = value[tuple(slice(None) if stride else slice(1) for stride in value.strides)]
+    try:
+        return np.broadcast_to(np.array(distinct, np.float64), value.shape)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{name} must hold real numbers: {error}") from None
+
+
+def _fitted(name: str, array: Any, sizes: dict[str, tuple[int, str]]) -> Any:
+    """Check one field against the sizes that earlier fields set, and stretch a scalar or a batch of scalars."""
+    axes, described = CORE_AXES[name], f"{name} has shape {array.shape}"
+    if len(axes) == 1 and (array.ndim == 0 or (array.ndim > 1 and array.shape[-1] == 1)):
+        return array.__array_namespace__().broadcast_to(array, (*array.shape[:-1], sizes[axes[0]][0]))
+    if array.ndim < len(axes):
+        raise ValueError(f"{described}, but needs (..., {', '.join(axes)})")
+    for axis, size in zip(axes, array.shape[array.ndim - len(axes) :]):
+        expected, source = sizes.setdefault(axis, (size, described))
+        if size != expected:
+            raise ValueError(f"{described}, but {source}: they disagree on the number of {axis}")
+    return array

@@ -1,0 +1,98 @@
+"""The problem that users pose."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Real
+
+from jaxslr import fields
+
+Field = Array | np.ndarray
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Problem:
+    """A sum of linear ratios over a polyhedron, or a batch of them.
+
+        min or max   sum_i weights[i] * (num[i].x + num0[i]) / (den[i].x + den0[i])  +  c.x + c0
+        subject to   A_ub x <= b_ub,   A_eq x = b_eq,   lb <= x <= ub
+
+    Any field may have leading batch axes, which broadcast as in NumPy; a field without them is shared.
+    Scalars stretch to their field's length. Shapes that do not fit raise ValueError. Bad values never
+    raise: they become that instance's status. A Problem is immutable and a JAX pytree.
+    """
+
+    num: Real[Field, "*#batch ratios variables"]
+    num0: Real[Field, "*#batch ratios"]
+    den: Real[Field, "*#batch ratios variables"]
+    den0: Real[Field, "*#batch ratios"]
+    weights: Real[Field, "*#batch ratios"]
+    c: Real[Field, "*#batch variables"]
+    c0: Real[Field, "*#batch"]
+    A_ub: Real[Field, "*#batch inequalities variables"]
+    b_ub: Real[Field, "*#batch inequalities"]
+    A_eq: Real[Field, "*#batch equalities variables"]
+    b_eq: Real[Field, "*#batch equalities"]
+    lb: Real[Field, "*#batch variables"]
+    ub: Real[Field, "*#batch variables"]
+    sense: Literal["min", "max"]
+
+    def __init__(
+        self,
+        num: Any,
+        num0: Any,
+        den: Any,
+        den0: Any,
+        *,
+        weights: Any = 1,
+        c: Any = 0,
+        c0: Any = 0,
+        A_ub: Any = None,
+        b_ub: Any = None,
+        A_eq: Any = None,
+        b_eq: Any = None,
+        lb: Any = 0,
+        ub: Any = np.inf,
+        sense: Literal["min", "max"] = "min",
+    ) -> None:
+        if not isinstance(sense, str) or sense not in ("min", "max"):
+            raise ValueError(f"sense must be 'min' or 'max', not {sense!r}")
+        given = (num, num0, den, den0, weights, c, c0, A_ub, b_ub, A_eq, b_eq, lb, ub)
+        vars(self).update(fields.checked(dict(zip(fields.CORE_AXES, given))), sense=sense)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of all fields, broadcast together."""
+        return fields.batch_shape(vars(self))
+
+    def objective(self, x: Any) -> Real[Field, "*batch"]:
+        """The objective at `x`, whose leading axes broadcast with the batch. It is traceable."""
+        parts = (x, self.num, self.num0, self.den, self.den0, self.weights, self.c, self.c0)
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(parts))
+        x, num, num0, den, den0, weights, c, c0 = (jnp.asarray(a) if traced else np.asarray(a, float) for a in parts)
+        if x.shape[-1:] != num.shape[-1:]:
+            raise ValueError(f"x has shape {x.shape}, but num has shape {num.shape}")
+        with np.errstate(all="ignore"):
+            ratios = ((num * x[..., None, :]).sum(-1) + num0) / ((den * x[..., None, :]).sum(-1) + den0)
+            return (weights * ratios).sum(-1) + (c * x).sum(-1) + c0
+
+    def __repr__(self) -> str:
+        try:
+            (p, n), rows = self.num.shape[-2:], self.b_ub.shape[-1] + self.b_eq.shape[-1]
+            return f"Problem({self.sense}, ratios={p}, variables={n}, rows={rows}, batch_shape={self.batch_shape})"
+        except (AttributeError, IndexError, ValueError):  # JAX fills pytrees with placeholders
+            return f"Problem({vars(self)})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], str]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in fields.CORE_AXES], self.sense
+
+    @classmethod
+    def tree_unflatten(cls, sense: str, leaves: Iterable[Any]) -> "Problem":
+        problem = object.__new__(cls)
+        vars(problem).update(zip(fields.CORE_AXES, leaves), sense=sense)
+        return problem

@@ -1,0 +1,108 @@
+"""What `solve` returns."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import IntEnum
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+
+class Status(IntEnum):
+    """How an instance ended. Its `message` gives the cause and a remedy."""
+
+    OPTIMAL = 0
+    INFEASIBLE = 1
+    UNBOUNDED = 2
+    ZERO_DENOMINATOR = 3
+    INVALID_DATA = 4
+    TIME_LIMIT = 5
+    NODE_LIMIT = 6
+    NUMERICAL_ERROR = 7
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """NumPy arrays of the batch's shape. `result[k]` is one instance's Result.
+
+    Attributes:
+        status: Codes of `Status`.
+        message: A sentence for each instance.
+        x, value: The best point and the objective there; NaN where there is none.
+        bound: A proven bound on the optimum: below it for "min", above it for "max".
+        nodes: Boxes bounded.
+        verified: Whether a rational point beside `x` satisfies every constraint exactly and closes the gap.
+        dual_ub, dual_eq: The derivative of `value` by `b_ub` and `b_eq`.
+    """
+
+    status: Int[np.ndarray, "*batch"]
+    message: Shaped[np.ndarray, "*batch"]
+    x: Float[np.ndarray, "*batch variables"]
+    value: Float[np.ndarray, "*batch"]
+    bound: Float[np.ndarray, "*batch"]
+    nodes: Int[np.ndarray, "*batch"]
+    verified: Bool[np.ndarray, "*batch"]
+    dual_ub: Float[np.ndarray, "*batch inequalities"]
+    dual_eq: Float[np.ndarray, "*batch equalities"]
+    # For each instance None, or plain integers: (value's numerator, its denominator, x's denominator, *x's numerators).
+    _exact: Any = field(default=None)
+
+    @property
+    def gap(self) -> Float[np.ndarray, "*batch"]:
+        """`abs(value - bound)`."""
+        return np.abs(self.value - self.bound)
+
+    @property
+    def exact_x(self) -> tuple[Fraction, ...] | None:
+        """One verified instance's rational point."""
+        if not isinstance(self._exact, tuple):
+            return None
+        return tuple(Fraction(numerator, self._exact[2]) for numerator in self._exact[3:])
+
+    @property
+    def exact_value(self) -> Fraction | None:
+        """The objective at `exact_x`."""
+        return Fraction(*self._exact[:2]) if isinstance(self._exact, tuple) else None
+
+    def __getitem__(self, index: Any) -> "Result":
+        if not np.ndim(self.status):
+            raise IndexError("this Result is a single instance")
+        index = index if isinstance(index, tuple) else (index,)
+        rank = np.ndim(self.status)
+        return Result(**{name: a[index + (slice(None),) * (a.ndim - rank)] for name, a in vars(self).items()})
+
+    def __len__(self) -> int:
+        if not np.ndim(self.status):
+            raise TypeError("this Result is a single instance")
+        return len(self.status)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator["Result"]:
+        return (self[k] for k in range(len(self)))
+
+    def __repr__(self) -> str:
+        return self._describe_batch() if np.ndim(self.status) else self._describe_instance()
+
+    def _describe_instance(self) -> str:
+        lines = [f"{Status(int(self.status)).name}: {self.message}"]
+        if not np.isnan(self.value):
+            lines += [
+                f"  value {self.value:.10g}, gap {self.gap:.1e}, {self.nodes} nodes, {'' if self.verified else 'not '}verified",
+                f"  x = {np.array2string(self.x, precision=6, threshold=12)}",
+            ]
+        return "\n".join(lines)
+
+    def _describe_batch(self) -> str:
+        counts = np.bincount(self.status.ravel(), minlength=len(Status))
+        tally = "".join(f", {count:,} {status.name}" for status, count in zip(Status, counts) if count)
+        lines = [
+            f"{self.status.size:,} instances of shape {self.status.shape}{tally}, {self.verified.sum():,} verified"
+        ]
+        if (found := ~np.isnan(self.value)).any():
+            values = self.value[found]
+            lines += [f"  values {values.min():.7g} to {values.max():.7g}, largest gap {self.gap[found].max():.1e}"]
+        return "\n".join(lines)
