@@ -4,14 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxslr.model import Model
     from jaxslr.problem import Problem
     from jaxslr.result import Result, Status
     from jaxslr.solver import solve
 
-__all__ = ["Problem", "Result", "Status", "solve"]
+__all__ = ["Model", "Problem", "Result", "Status", "solve"]
 
 # Names load on first use, so that importing the package does not import JAX.
 _HOMES = {
+    "Model": "model",
     "Problem": "problem",
     "Result": "result",
     "Status": "result",

@@ -1,0 +1,186 @@
+"""The Model class: a checked statement, and the Problems that it stands for."""
+
+import math
+import os
+import tomllib
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from jaxslr.model.draft import Draft
+from jaxslr.model.encoding import read_text
+from jaxslr.model.forms import Coefficient, namespace
+from jaxslr.model.reader import Reader
+from jaxslr.model.spelling import shortened, unknown
+from jaxslr.model.syntax import canonical
+
+if TYPE_CHECKING:
+    from jaxslr.problem import Problem
+
+Bound = float | str
+T = TypeVar("T")
+
+_KEYS = ("maximize", "minimize", "subject_to", "variables", "parameters")
+
+
+class Model:
+    """A sum of linear ratios written as algebra, with parameters to sweep.
+
+    Args:
+        maximize, minimize: The objective; give one of them.
+        subject_to: Constraints with `<=`, `>=` or `==`, each linear or one ratio against a constant.
+        variables: `[lower, upper]` by name. A bound is a number, an expression of parameters, or None.
+        parameters: Default values by name.
+
+    Raises:
+        ValueError: With the expression and the cause, if this is not such a problem.
+    """
+
+    def __init__(
+        self,
+        *,
+        maximize: str | None = None,
+        minimize: str | None = None,
+        subject_to: Sequence[str] = (),
+        variables: Mapping[str, Sequence[Bound | None]] | None = None,
+        parameters: Mapping[str, float] | None = None,
+    ) -> None:
+        if (maximize is None) == (minimize is None):
+            raise ValueError("a model needs exactly one of maximize and minimize")
+        self.sense = "min" if maximize is None else "max"
+        self.objective = _expression(f"{self.sense}imize", minimize if maximize is None else maximize)
+        listed = subject_to if isinstance(subject_to, list | tuple) else [subject_to]
+        self.subject_to = tuple(_expression("each constraint in subject_to", text) for text in listed)
+        self.variables = {name: _bounds(name, pair) for name, pair in _named("variables", variables).items()}
+        self.parameters = {name: _default(name, value) for name, value in _named("parameters", parameters).items()}
+        if not self.variables:
+            raise ValueError("a model needs variables, each as name = [lower, upper]")
+        names = [canonical(name) for name in (*self.variables, *self.parameters)]
+        if len(set(names)) < len(names):
+            raise ValueError(f"{max(names, key=names.count)!r} names more than one variable or parameter")
+        self._draft({})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Model":
+        """Read a TOML file whose keys are the arguments of Model."""
+        try:
+            statement = tomllib.loads(read_text(Path(path)))
+            if strays := [key for key in statement if key not in _KEYS]:
+                raise ValueError(unknown("key", strays[0], _KEYS))
+            for table in ("variables", "parameters"):
+                if misplaced := [key for key in _KEYS[:3] if key in _named(table, statement.get(table))]:
+                    raise ValueError(f"{misplaced[0]} stands inside [{table}]; move it to the top of the file")
+            return cls(**statement)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+        except RecursionError:
+            raise ValueError(f"{path}: its brackets are nested too deeply") from None
+
+    def problem(self, /, **parameters: Any) -> "Problem":
+        """The Problem at these values of the parameters; the others keep their defaults.
+
+        Values are numbers, arrays or JAX tracers, and broadcast together into the batch. Variables,
+        ratios and rows are in the order written.
+        """
+        return self._pose(parameters)[0]
+
+    def __repr__(self) -> str:
+        names = f"variables={list(self.variables)}, parameters={self.parameters}"
+        return f"Model({self.sense}imize={shortened(self.objective)!r}, {len(self.subject_to)} constraints, {names})"
+
+    def _pose(self, parameters: Mapping[str, Any]) -> tuple["Problem", list[Coefficient]]:
+        """The Problem, and the sign found for the denominator of each constraint on a ratio."""
+        from jaxslr.model.signs import denominator_signs
+        from jaxslr.problem import Problem
+
+        values = {name: self._value(name, value) for name, value in parameters.items()}
+        try:
+            shape = np.broadcast_shapes(*(value.shape for value in values.values()))
+        except ValueError:
+            shapes = ", ".join(f"{name} {value.shape}" for name, value in values.items())
+            raise ValueError(f"the parameters' shapes do not broadcast: {shapes}") from None
+        draft = self._draft(values)
+        with np.errstate(all="ignore"):
+            signs = denominator_signs(draft)
+            fields = draft.fields(signs)
+        # A parameter that nothing uses still gives the batch its axes.
+        fields["c0"] = namespace(fields["c0"]).broadcast_to(fields["c0"], shape)
+        return Problem(**fields), signs
+
+    def _value(self, name: str, value: Any) -> Coefficient:
+        import jax
+
+        if name not in self.parameters:
+            raise ValueError(unknown("parameter", name, self.parameters))
+        try:
+            array = np.ma.asarray(value)
+            if array.dtype.kind not in "biufO":
+                raise TypeError(f"got {array.dtype}")
+            return array.astype(np.float64).filled(np.nan)
+        except jax.errors.TracerArrayConversionError:
+            return jax.numpy.asarray(value, float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"parameter {name!r} must hold real numbers: {error}") from None
+
+    def _draft(self, values: Mapping[str, Coefficient]) -> Draft:
+        defaults = {name: np.float64(value) for name, value in self.parameters.items()}
+        reader = Reader(self.variables, defaults | dict(values))
+
+        def bound(name: str, given: Bound) -> Coefficient:
+            return _read(f"bound of {name}", reader.bound, given) if isinstance(given, str) else np.float64(given)
+
+        return Draft(
+            self.sense,
+            _read(f"{self.sense}imize", reader.objective, self.objective),
+            [row for text in self.subject_to for row in _read("subject_to", reader.constraint, text)],
+            [(bound(name, lower), bound(name, upper)) for name, (lower, upper) in self.variables.items()],
+        )
+
+
+def _read(place: str, read: Callable[[str], T], text: str) -> T:
+    try:
+        with np.errstate(all="ignore"):  # bad values become their instance's status
+            return read(text)
+    except ValueError as error:
+        raise ValueError(f'{place} "{shortened(text)}": {error}') from None
+
+
+def _expression(place: str, text: object) -> str:
+    if not isinstance(text, str):
+        raise ValueError(f"{place} must be an expression in quotes, not {shortened(repr(text))}")
+    return text
+
+
+def _named(place: str, table: object) -> Mapping[str, Any]:
+    if table is None:
+        return {}
+    if not isinstance(table, Mapping):
+        raise ValueError(f"{place} must be a table of names and values, not {shortened(repr(table))}")
+    for name in table:
+        if not (isinstance(name, str) and name.isidentifier()):
+            raise ValueError(f"{place}: {name!r} is not a name; use letters, digits and _, and start with a letter")
+    return table
+
+
+def _bounds(name: str, pair: Any) -> tuple[Bound, Bound]:
+    if isinstance(pair, list | tuple | np.ndarray) and len(pair) == 2:
+        bounds = [absent if bound is None else bound for bound, absent in zip(pair, (-math.inf, math.inf))]
+        if all(isinstance(bound, str) or _is_number(bound) for bound in bounds):
+            lower, upper = (bound if isinstance(bound, str) else float(bound) for bound in bounds)
+            return lower, upper
+    raise ValueError(f"variable {name} must be [lower, upper], such as [0, inf], not {shortened(repr(pair))}")
+
+
+def _default(name: str, value: Any) -> float:
+    if not _is_number(value):
+        raise ValueError(f"parameter {name} must be one number, not {shortened(repr(value))}")
+    return float(value)
+
+
+def _is_number(value: object) -> bool:
+    if isinstance(value, int):
+        return not isinstance(value, bool) and value.bit_length() < 1024  # or no float holds it
+    return isinstance(value, Real)

@@ -1,0 +1,132 @@
+"""The signs of denominators in constraints.
+
+N / D <= k is the linear row N - k D <= 0 where D > 0, and the opposite row where D < 0. So D must keep one
+sign on the region of the bounds and linear constraints. Three tests, each dearer and rarer than the last:
+
+1. The bounds alone, by interval arithmetic.
+2. The least of D and of -D on the region, by LP.
+3. Where D keeps its sign but reaches zero, as the total does in a share x / (x + y), the row also admits
+   points at which the ratio is undefined. A trial solve shows whether the optimum is one of them.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+import jaxslr
+from jaxslr import fields
+from jaxslr.model.draft import Draft
+from jaxslr.model.forms import ONE, Affine, Coefficient, Form, scaled
+from jaxslr.problem import Problem
+from jaxslr.result import Status
+
+# A denominator this small beside its own terms is zero but for rounding.
+_ROUNDING = 1e-11
+# The solves here are out of the reach of the caller's limits, so they need one of their own.
+_NODE_LIMIT = 100_000
+
+Batch = Float[np.ndarray, "..."]
+
+
+def denominator_signs(draft: Draft) -> list[Coefficient]:
+    """For each constraint on a ratio and each instance: 1, -1, or 0 if no sign can be established."""
+    if not _is_traced((draft.denominators, draft.bounds)):
+        ranges = [[_least_on_box(scaled(den, side), draft) for side in (1, -1)] for den in draft.denominators]
+        if all((np.maximum(above, below) > _ROUNDING).all() for above, below in ranges):
+            return [_shared(np.where(above > 0, 1.0, -1.0)) for above, _ in ranges]
+    return _through_callback(draft) if _is_traced(draft) else _established(draft)
+
+
+def _established(draft: Draft) -> list[Batch]:
+    signs, touching = map(list, zip(*(_sign_on_region(den, draft) for den in draft.denominators)))
+    if not any(mask.any() for mask in touching):
+        return signs
+    trial = Problem(**draft.fields(signs))
+    shape = np.broadcast_shapes(trial.batch_shape, *(mask.shape for mask in touching))
+    doubtful = np.any([np.broadcast_to(mask, shape) for mask in touching], axis=0)
+    x, unfinished = _solve_where(trial, doubtful)
+    return [
+        _shared(np.where(mask & (unfinished | (_relative(den, x) * sign <= _ROUNDING)), 0.0, sign))
+        for den, sign, mask in zip(draft.denominators, signs, touching)
+    ]
+
+
+def _sign_on_region(den: Affine, draft: Draft) -> tuple[Batch, Bool[np.ndarray, "..."]]:
+    """The sign, and whether the denominator reaches zero."""
+    least = {side: _least_on_box(scaled(den, side), draft) for side in (1, -1)}
+    for side in least:
+        if (np.maximum(least[1], least[-1]) <= _ROUNDING).any():
+            least[side] = np.fmax(least[side], _least_on_region(scaled(den, side), draft))
+    clearance = np.maximum(least[1], least[-1])
+    # NaN compares false and so gets a sign, which leaves it to the solver to report the invalid data.
+    sign = np.where(clearance < -_ROUNDING, 0.0, np.where(least[-1] > least[1], -1.0, 1.0))
+    return _shared(sign), np.abs(clearance) <= _ROUNDING
+
+
+def _least_on_box(affine: Affine, draft: Draft) -> Batch:
+    """The least value within the bounds, relative to the size of its terms."""
+    terms = [affine.get(ONE, 0.0)]
+    for column in affine.keys() - {ONE}:
+        slope, (lower, upper) = affine[column], draft.bounds[column]
+        terms.append(np.where(slope == 0, 0.0, slope * np.where(slope > 0, lower, upper)))
+    total, size = sum(terms), sum(np.abs(term) for term in terms)
+    return np.where(np.isinf(total) | (size == 0), np.sign(total), total / size)
+
+
+def _least_on_region(affine: Affine, draft: Draft) -> Batch:
+    """The least value under the linear constraints too: 1 if there is no point, and -1 if it is unknown."""
+    linear_rows = [row for row in draft.rows if row.den is None]
+    lp = Draft("min", Form(affine, []), linear_rows, draft.bounds).fields([])
+    size = np.abs(lp["c"]).max(axis=-1, initial=np.finfo(float).tiny)
+    lp |= {"c": lp["c"] / size[..., None], "c0": lp["c0"] / size}
+    result = jaxslr.solve(Problem(**lp), atol=1e-9, exact=False, node_limit=_NODE_LIMIT, progress=False)
+    no_point = np.isin(result.status, [Status.INFEASIBLE, Status.INVALID_DATA])
+    return np.where(result.status == Status.OPTIMAL, _relative(affine, result.x), np.where(no_point, 1.0, -1.0))
+
+
+def _solve_where(problem: Problem, chosen: Bool[np.ndarray, "..."]) -> tuple[Batch, Bool[np.ndarray, "..."]]:
+    """The chosen instances' optimal points, NaN elsewhere, and which of them are unproven."""
+    arrays = vars(problem) | {"c0": np.broadcast_to(problem.c0, chosen.shape)}
+    subset = Problem(**fields.select(arrays, np.flatnonzero(chosen))._asdict(), sense=problem.sense)
+    result = jaxslr.solve(subset, exact=False, node_limit=_NODE_LIMIT, progress=False)
+    x, unfinished = np.full((*chosen.shape, result.x.shape[-1]), np.nan), np.zeros(chosen.shape, bool)
+    x[chosen], unfinished[chosen] = result.x, result.status == Status.NODE_LIMIT
+    return x, unfinished
+
+
+def _relative(affine: Affine, x: Float[np.ndarray, "... variables"]) -> Batch:
+    """The value at x over the size of its terms. The floor on |x| keeps noise at the origin from counting."""
+    at = {column: 1.0 if column == ONE else x[..., column] for column in affine}
+    size = sum(np.abs(slope) * np.maximum(np.abs(at[column]), 1e-3) for column, slope in affine.items())
+    return sum(slope * at[column] for column, slope in affine.items()) / np.maximum(size, np.finfo(float).tiny)
+
+
+def _shared(sign: Batch) -> Batch:
+    """One number if all instances agree, so that the rows it multiplies can stay shared."""
+    return sign.flat[0] if sign.size and (sign == sign.flat[0]).all() else sign
+
+
+def _through_callback(draft: Draft) -> list[Coefficient]:
+    """Run the tests on the host once the traced values are known. Signs have no derivative."""
+    leaves, structure = jax.tree.flatten(draft)
+    shape = np.broadcast_shapes(*map(np.shape, leaves))
+    traced = {
+        place: jax.numpy.broadcast_to(jax.lax.stop_gradient(leaf), shape)
+        for place, leaf in enumerate(leaves)
+        if _is_traced(leaf)
+    }
+
+    def on_host(known: dict[int, Any]) -> list[np.ndarray]:
+        filled = [np.asarray(known[k], float) if k in known else leaf for k, leaf in enumerate(leaves)]
+        with np.errstate(all="ignore"):
+            signs = _established(jax.tree.unflatten(structure, filled))
+        return [np.broadcast_to(sign, known[min(known)].shape).astype(np.float32) for sign in signs]
+
+    results = [jax.ShapeDtypeStruct(shape, np.float32) for _ in draft.denominators]
+    return jax.pure_callback(on_host, results, traced, vmap_method="broadcast_all")
+
+
+def _is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
