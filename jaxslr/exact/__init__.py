@@ -1,0 +1,5 @@
+"""The exact re-check of final incumbents, in rational arithmetic. Needs no JAX."""
+
+from jaxslr.exact.recheck import verify
+
+__all__ = ["verify"]

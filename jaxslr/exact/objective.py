@@ -1,0 +1,69 @@
+"""The exact objective at a batch of rational points. Fractions stay unreduced: a gcd would cost more than the rest."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from jaxslr.exact.integers import append, evaluate, homogeneous, rounding_error, scaled
+from jaxslr.fields import Instances
+
+
+class Values(NamedTuple):
+    """Exact objective values, meaningful where every ratio's denominator is nonzero and has kept its sign."""
+
+    numerator: Shaped[np.ndarray, " batch"]
+    denominator: Shaped[np.ndarray, " batch"]
+    signs_kept: Bool[np.ndarray, " batch"]
+
+    def within(
+        self, tolerance: Float[np.ndarray, " batch"], of: Float[np.ndarray, " batch"]
+    ) -> Bool[np.ndarray, " batch"]:
+        """Whether |value - of| <= tolerance, exactly."""
+        centre, radius, unit = homogeneous(np.stack([of, tolerance], axis=1)).T
+        return abs(self.numerator * unit - centre * self.denominator) <= radius * self.denominator
+
+
+def objective(
+    instances: Instances, points: Shaped[np.ndarray, "batch variables+1"], x: Float[np.ndarray, "batch variables"]
+) -> Values:
+    """The objective at the points, and whether its denominators have the signs there that they have at x."""
+    p = instances.num.shape[1]
+    den = append(instances.den, instances.den0)
+    forms = [den, append(instances.num, instances.num0), append(instances.c, instances.c0)[:, None]]
+    integers, exponents = evaluate(np.concatenate(forms, axis=1), points)
+    signs = _signs(den, x)
+    signs_kept = (integers[:, :p] * signs > 0).all(1)
+
+    # The point's denominator cancels in each ratio. The linear term is one more ratio, over that denominator.
+    weights, weights_exponent = scaled(append(instances.weights * signs, 1.0))
+    exponents = exponents[:, p:] + weights_exponent[:, None] - np.pad(exponents[:, :p], [(0, 0), (0, 1)])
+    least = exponents.min(1, keepdims=True, initial=0)
+    numerators = (weights * integers[:, p:]) << (exponents - least)
+    numerator, denominator = _sum(numerators, np.concatenate([abs(integers[:, :p]), points[:, -1:]], axis=1))
+    return Values(numerator, denominator << -least[:, 0], signs_kept)
+
+
+@np.errstate(all="ignore")  # a form that overflows is evaluated exactly
+def _signs(
+    forms: Float[np.ndarray, "batch forms variables+1"], x: Float[np.ndarray, "batch variables"]
+) -> Int[np.ndarray, "batch forms"]:
+    """The exact sign of each affine form at x, from floating point wherever that settles it."""
+    point = append(x, 1.0)
+    values, size = np.einsum("bfv,bv->bf", forms, point), np.einsum("bfv,bv->bf", np.abs(forms), np.abs(point))
+    signs = np.where(values > 0, 1, -1)
+    if (doubtful := ~(np.abs(values) > rounding_error(size, point.shape[1])).all(1)).any():
+        signs[doubtful] = np.sign(evaluate(forms[doubtful], homogeneous(x[doubtful]))[0])
+    return signs
+
+
+def _sum(
+    numerators: Shaped[np.ndarray, "batch terms"], denominators: Shaped[np.ndarray, "batch terms"]
+) -> tuple[Shaped[np.ndarray, " batch"], Shaped[np.ndarray, " batch"]]:
+    """Add fractions in pairs, so that few of the products are long."""
+    while half := numerators.shape[1] // 2:
+        a, c, odd_numerator = np.split(numerators, [half, 2 * half], axis=1)
+        b, d, odd_denominator = np.split(denominators, [half, 2 * half], axis=1)
+        numerators = np.concatenate([odd_numerator, a * d + c * b], axis=1)
+        denominators = np.concatenate([odd_denominator, b * d], axis=1)
+    return numerators[:, 0], denominators[:, 0]
