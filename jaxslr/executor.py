@@ -1,7 +1,7 @@
 """Feeding any `concurrent.futures` executor from a stream of tasks."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from itertools import islice
 from typing import Any, TypeVar
@@ -16,7 +16,7 @@ _POLL_SECONDS = 0.5
 
 def completed(
     executor: Executor, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]]
-) -> Iterator[tuple[int, T]]:
+) -> Generator[tuple[int, T], None, None]:
     """Yield `(position, function(*task))` for each task, in the order in which they finish.
 
     Tasks are drawn only as workers come free, so memory does not grow with their number. A task's exception

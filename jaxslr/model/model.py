@@ -119,7 +119,7 @@ class Model:
             array = np.ma.asarray(value)
             if array.dtype.kind not in "biufO":
                 raise TypeError(f"got {array.dtype}")
-            return array.astype(np.float64).filled(np.nan)
+            return np.ma.filled(array.astype(np.float64), np.nan)
         except jax.errors.TracerArrayConversionError:
             return jax.numpy.asarray(value, float)
         except (TypeError, ValueError) as error:

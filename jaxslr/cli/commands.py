@@ -1,0 +1,99 @@
+"""The commands and their options. Each imports its work only when it runs, so that help comes at once."""
+
+import io
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxslr import examples
+from jaxslr.options import KERNELS, METHODS, Options
+from jaxslr.sweep.grid import Axis, parse_setting
+
+_FILE = click.Path(path_type=Path, readable=False)
+_COUNT = click.IntRange(min=1)
+
+
+class _Parsed(click.ParamType):
+    """An option that a function reads, raising ValueError with the cause."""
+
+    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value)
+        except (ValueError, LookupError) as error:
+            self.fail(f"{value}: {error}", param, ctx)
+
+
+def _encoding(name: str) -> str:
+    return io.TextIOWrapper(io.BytesIO(), name).encoding
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name="jaxslr")
+def commands() -> None:
+    """Global optima of sums of linear ratios, for thousands of instances at once."""
+
+
+@commands.command()
+def demo() -> int:
+    """Solve a few examples, then 10,000 at once."""
+    from jaxslr.cli.demo import run_demo
+
+    return run_demo()
+
+
+@commands.command()
+@click.argument("name", type=click.Choice(examples.MODELS))
+def example(name: str) -> None:
+    """Print an example model, to save and edit."""
+    click.echo(examples.model_path(name).read_text(encoding="utf-8"), nl=False)
+
+
+@commands.command()
+@click.argument("file", type=_FILE)
+@click.option("--set", "settings", type=_Parsed("NAME=VALUE", parse_setting), multiple=True, help="Set a parameter.")
+@click.option(
+    "--sweep",
+    "axes",
+    type=_Parsed("NAME=VALUES", Axis.parse),
+    multiple=True,
+    help="Sweep a parameter over START:STOP:COUNT or V1,V2,... Several form a grid, the last one fastest.",
+)
+@click.option("--table", type=_FILE, help="One instance for each row of a CSV, TSV, XLSX or Parquet file.")
+@click.option("--out", type=_FILE, help="Write the results as .csv, .parquet or .json; - is CSV on standard output.")
+@click.option("--plot", type=_FILE, help="Draw the results as .png, .svg or .pdf.")
+@click.option("--resume", is_flag=True, help="Go on from the finished chunks of an interrupted run.")
+@click.option("--workers", type=_COUNT, metavar="N", help="Solve on a local Dask cluster of N processes.")
+@click.option("--scheduler", metavar="ADDRESS", help="Solve on the Dask cluster at this address.")
+@click.option("--chunk-size", type=_COUNT, metavar="N", help="Instances in a chunk.  [default: by their size]")
+@click.option("--sheet", metavar="NAME", help="The table's sheet in a workbook.")
+@click.option("--encoding", type=_Parsed("NAME", _encoding), help="The table's encoding, such as cp1250.")
+@click.option("--decimal", type=click.Choice(["point", "comma"]), help="The table's decimal mark.")
+@click.option("--atol", default=Options.atol, show_default=True, help="The absolute gap that closes an instance.")
+@click.option("--rtol", default=Options.rtol, show_default=True, help="The relative gap that closes an instance.")
+@click.option("--method", type=click.Choice(METHODS), default=Options.method, help="The relaxation.")
+@click.option("--kernel", type=click.Choice(KERNELS), default=Options.kernel, help="The LP solver.")
+@click.option("--exact/--no-exact", default=Options.exact, show_default=True, help="Re-check in exact arithmetic.")
+@click.option("--time-limit", type=float, metavar="SECONDS", help="A limit for the whole run.")
+@click.option("--node-limit", type=_COUNT, metavar="N", help="A limit for each instance.")
+@click.option("--progress/--no-progress", default=None, help="Show a progress bar.  [default: on a terminal]")
+def solve(**given: Any) -> int:
+    """Solve FILE: a .toml model, or .json or .npz with Problem's fields.
+
+    \b
+    jaxslr example transport > transport.toml
+    jaxslr solve transport.toml --sweep toll=0:12:200 --out results.csv --plot results.png
+
+    Exits with 0 if every instance has a definite answer, infeasible included; with 1 if some hit a limit,
+    invalid data or a numerical error; and with 2 on bad usage or an unreadable file.
+    """
+    from jaxslr.cli.request import Request
+    from jaxslr.cli.solve import run_solve
+
+    options = Options(**{field.name: given.pop(field.name) for field in fields(Options)})
+    return run_solve(Request(options=options, **given))

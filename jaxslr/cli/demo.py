@@ -1,0 +1,72 @@
+"""`jaxslr demo`: the paper's examples, a sweep of one of them, and a model file."""
+
+import sys
+import time
+from dataclasses import replace
+from typing import Any
+
+import click
+import numpy as np
+
+import jaxslr
+from jaxslr import Model, Problem, Result, Status, examples
+from jaxslr.cli.bar import progress_bar
+from jaxslr.examples.paper import EXAMPLES
+
+VARIATIONS = 10_000
+_TOLLS = (0, 2, 4, 6, 8)
+
+
+def run_demo() -> int:
+    results = [*_paper_examples(), _variations(EXAMPLES[1]), _transport_model()]
+    click.echo("\nTry a sweep of your own:")
+    click.echo("  jaxslr example transport > transport.toml")
+    click.echo("  jaxslr solve transport.toml --sweep toll=0:12:200 --out results.csv --plot results.png")
+    return 0 if all(np.all(result.status == Status.OPTIMAL) for result in results) else 1
+
+
+def _paper_examples() -> list[Result]:
+    click.secho("The three examples of Ding, Liu and Li (each shape of problem is compiled once)", bold=True)
+    results = []
+    for number, problem in enumerate(EXAMPLES, 1):
+        _, first = _timed(problem)
+        result, second = _timed(problem)
+        point = ", ".join(f"{value:.6g}" for value in result.x)
+        proof = "verified" if result.verified else "not verified"
+        click.echo(
+            f"  Example {number}: {Status(int(result.status)).name.lower()}, {result.value:.6f} at ({point}), {proof};"
+            f" solved in {second * 1e3:.0f} ms, compiled in {max(first - second, 0):.1f} s"
+        )
+        results.append(result)
+    return results
+
+
+def _variations(problem: Problem) -> Result:
+    click.secho(f"\n{VARIATIONS:,} variations of Example 2, each ratio's coefficients moved by up to 20%", bold=True)
+    random = np.random.default_rng(0)
+    varied = {
+        name: getattr(problem, name) * random.uniform(0.8, 1.2, (VARIATIONS, *getattr(problem, name).shape))
+        for name in ("num", "num0", "den", "den0")
+    }
+    with progress_bar(VARIATIONS, sys.stderr.isatty()) as report:
+        result, seconds = _timed(replace(problem, **varied), lambda progress: report(progress.done, None))
+    optimal = np.count_nonzero(result.status == Status.OPTIMAL)
+    click.echo(f"  {optimal:,} optimal, {result.verified.sum():,} verified in exact arithmetic")
+    click.echo(f"  values from {np.nanmin(result.value):.6f} to {np.nanmax(result.value):.6f}")
+    click.echo(f"  {seconds:.2f} s, compile time apart: {VARIATIONS / seconds:,.0f} instances per second")
+    return result
+
+
+def _transport_model() -> Result:
+    click.secho("\nA model file: transport cost per unit of profit, as the road toll rises", bold=True)
+    model = Model.load(examples.model_path("transport"))
+    result = jaxslr.solve(model.problem(toll=_TOLLS), progress=False)
+    click.echo("".join(f"{name:>12}" for name in ("toll", "value", *model.variables)))
+    for toll, one in zip(_TOLLS, result):
+        click.echo("".join(f"{value:12.5g}" for value in (toll, one.value, *one.x)))
+    return result
+
+
+def _timed(problem: Problem, progress: Any = False) -> tuple[Result, float]:
+    start = time.perf_counter()
+    return jaxslr.solve(problem, progress=progress), time.perf_counter() - start

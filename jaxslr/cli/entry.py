@@ -1,0 +1,80 @@
+"""The process around a command: its notes, its compilation cache, and how it ends."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+import click
+import platformdirs
+
+from jaxslr.cli.commands import commands
+
+_BAD_USAGE = 2
+# What a shell reports for SIGINT and SIGPIPE.
+_INTERRUPTED, _PIPE_CLOSED = 130, 141
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and give its exit code."""
+    _use_compilation_cache()
+    try:
+        with (
+            _notes_on_stderr(),
+            commands.make_context("jaxslr", list(sys.argv[1:] if arguments is None else arguments)) as context,
+        ):
+            return commands.invoke(context) or 0
+    except click.exceptions.Exit as early:
+        return early.exit_code
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return _BAD_USAGE
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains as it exits
+        return _PIPE_CLOSED
+    except (click.ClickException, ValueError, OSError, MemoryError, KeyboardInterrupt) as error:
+        line = "; ".join([_cause(error), *getattr(error, "__notes__", [])])
+        click.echo("jaxslr: " + " ".join(line.splitlines()), err=True)
+        return _INTERRUPTED if isinstance(error, KeyboardInterrupt) else _BAD_USAGE
+
+
+def _cause(error: BaseException) -> str:
+    match error:
+        case click.ClickException():
+            return error.format_message()
+        case KeyboardInterrupt():
+            return "interrupted"
+        case MemoryError():
+            return "out of memory"
+        case OSError(strerror=str(cause), filename=name):
+            return f"{name}: {cause}" if name else cause
+    return str(error)
+
+
+def _use_compilation_cache() -> None:
+    """Through the environment, which workers inherit, and where the user's own settings come first."""
+    with suppress(OSError):  # with a read-only home, compile each time
+        folder = platformdirs.user_cache_path("jaxslr", appauthor=False)
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # private, since it holds code that will run
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+class _Note(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"note: {record.getMessage()}", file=sys.stderr)  # looked up now, as a progress bar replaces it
+
+
+@contextmanager
+def _notes_on_stderr() -> Iterator[None]:
+    log, handler = logging.getLogger("jaxslr"), _Note()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)

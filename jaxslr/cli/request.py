@@ -1,0 +1,90 @@
+"""The arguments of `jaxslr solve`, checked against each other before any work is done."""
+
+import os
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from jaxslr.model import Model
+from jaxslr.options import Options
+from jaxslr.sweep.arrays import ArraySource
+from jaxslr.sweep.grid import Axis
+from jaxslr.sweep.output import WRITERS
+from jaxslr.sweep.scenarios import ModelSource
+from jaxslr.sweep.source import Source
+from jaxslr.sweep.tables import Reading, Table
+
+_PICTURES = (".png", ".svg", ".pdf")
+_DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
+
+
+@dataclass(frozen=True)
+class Request:
+    """The fields are the command's options."""
+
+    file: Path
+    settings: Sequence[tuple[str, float]]
+    axes: Sequence[Axis]
+    table: Path | None
+    out: Path | None
+    plot: Path | None
+    resume: bool
+    workers: int | None
+    scheduler: str | None
+    chunk_size: int | None
+    sheet: str | None
+    encoding: str | None
+    decimal: str | None
+    progress: bool | None
+    options: Options
+
+    def __post_init__(self) -> None:
+        if self.workers and self.scheduler:
+            raise ValueError("--workers starts a cluster and --scheduler joins one; give only one of them")
+        if self.resume and not self.out_file:
+            raise ValueError("--resume needs --out FILE, beside which the finished chunks are kept")
+        if not self.table and (self.sheet or self.encoding or self.decimal):
+            raise ValueError("--sheet, --encoding and --decimal describe a --table, but none is given")
+        if self.out_file:
+            self._check_output("--out", self.out_file, WRITERS)
+        if self.plot:
+            self._check_output("--plot", self.plot, _PICTURES)
+
+    @property
+    def to_stdout(self) -> bool:
+        return self.out == Path("-")
+
+    @property
+    def out_file(self) -> Path | None:
+        return None if self.to_stdout else self.out
+
+    def source(self) -> Source:
+        """Read the input files."""
+        suffix = self.file.suffix.lower()
+        if suffix not in (".toml", ".json", ".npz"):
+            raise ValueError(f"{self.file}: the problem must be a .toml model, or a .json or .npz file")
+        if suffix != ".toml":
+            if self.settings or self.axes or self.table:
+                raise ValueError(f"{self.file} has no parameters; --set, --sweep and --table need a .toml model")
+            return ArraySource(self.file)
+        model = Model.load(self.file)
+        reading = Reading(self.encoding, _DECIMAL_MARKS[self.decimal], self.sheet)
+        table = Table(self.table, model.parameters, reading) if self.table else None
+        try:
+            return ModelSource(model, self.settings, self.axes, table)
+        except ValueError as error:
+            raise ValueError(f"{self.file}: {error}") from None
+
+    def _check_output(self, option: str, path: Path, suffixes: Collection[str]) -> None:
+        for given in (self.file, self.table):
+            if given and given.exists() and path.exists() and path.samefile(given):
+                raise ValueError(f"{option} {path} would overwrite the input {given}; choose another name")
+        if path.suffix.lower() not in suffixes:
+            raise ValueError(f"{option} {path}: the name must end in one of {', '.join(suffixes)}")
+        folder = path.resolve().parent
+        if not folder.is_dir():
+            raise ValueError(f"{option} {path}: the folder {folder} does not exist")
+        if path.exists() and not path.is_file():
+            raise ValueError(f"{option} {path}: it is not a regular file")
+        if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
+            raise ValueError(f"{option} {path}: there is no permission to write it")

@@ -1,0 +1,88 @@
+"""`jaxslr solve`: from the source, through the solver, to the output, the plot and the summary."""
+
+import sys
+from collections import deque
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+import click
+import pyarrow as pa
+
+from jaxslr.cli.bar import progress_bar
+from jaxslr.cli.request import Request
+from jaxslr.executor import worker_count
+from jaxslr.sweep.checkpoint import Checkpoint, checkpointing
+from jaxslr.sweep.cluster import dask_executor
+from jaxslr.sweep.output import WRITERS, replacing, write_csv
+from jaxslr.sweep.run import chunk_size_for, solved_rows
+from jaxslr.sweep.source import Source
+from jaxslr.sweep.summary import Summary
+
+if TYPE_CHECKING:
+    from jaxslr.sweep.plots import Plot
+
+
+def run_solve(request: Request) -> int:
+    source, summary = request.source(), Summary()
+    with ExitStack() as stack:
+        executor = None
+        if request.workers or request.scheduler:
+            executor = stack.enter_context(dask_executor(request.workers, request.scheduler))
+        size = request.chunk_size or chunk_size_for(source, worker_count(executor) if executor else None)
+        checkpoint = None
+        if request.out_file:
+            fingerprint = _fingerprint(request, source)
+            checkpoint = stack.enter_context(checkpointing(request.out_file, fingerprint, size, request.resume))
+            size = checkpoint.chunk_size
+        plot = _start_plot(request, source)
+        with (
+            progress_bar(source.count, _wants_bar(request)) as report,
+            closing(solved_rows(source, request.options, size, checkpoint, executor, report)) as chunks,
+        ):
+            _write(request, _observed(chunks, summary, plot), checkpoint)
+        if plot:
+            plot.save(summary.counts)
+    click.echo(str(summary), err=request.to_stdout)
+    if summary.counts.total() > 1 and not (request.out or request.plot):
+        click.echo("note: --out FILE keeps every row, and --plot FILE draws them", err=True)
+    return 0 if summary.all_definite else 1
+
+
+def _fingerprint(request: Request, source: Source) -> dict[str, str]:
+    options = asdict(request.options) | {name: getattr(request, name) for name in ("sheet", "encoding", "decimal")}
+    return source.fingerprint | {f"--{name.replace('_', '-')}": str(value) for name, value in options.items()}
+
+
+def _wants_bar(request: Request) -> bool:
+    """By default on a terminal, unless the rows are going there too."""
+    if request.progress is not None:
+        return request.progress
+    return sys.stderr.isatty() and not (request.to_stdout and sys.stdout.isatty())
+
+
+def _observed(chunks: Iterator[pa.Table], summary: Summary, plot: "Plot | None") -> Iterator[pa.Table]:
+    for rows in chunks:
+        summary.add(rows)
+        if plot:
+            plot.add(rows)
+        yield rows
+
+
+def _write(request: Request, chunks: Iterator[pa.Table], checkpoint: Checkpoint | None) -> None:
+    if request.out_file and checkpoint:
+        with replacing(request.out_file.resolve(), checkpoint.folder / "output.tmp") as file:
+            WRITERS[request.out_file.suffix.lower()](chunks, file)
+    elif request.to_stdout:
+        write_csv(chunks, sys.stdout.buffer)
+    else:
+        deque(chunks, maxlen=0)
+
+
+def _start_plot(request: Request, source: Source) -> "Plot | None":
+    if not request.plot:
+        return None
+    from jaxslr.sweep.plots import Plot  # matplotlib is slow to import
+
+    return Plot(source, request.file.name, request.plot)

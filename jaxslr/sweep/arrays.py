@@ -1,0 +1,130 @@
+"""Instances from a .json or .npz file with Problem's field names."""
+
+import hashlib
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from jaxslr import fields
+from jaxslr.model.encoding import read_text
+from jaxslr.model.spelling import shortened, unknown
+from jaxslr.sweep.columns import tabulate
+from jaxslr.sweep.grid import Axis
+from jaxslr.sweep.source import Solver
+
+# Problem's own, repeated so that a bad file is refused without waiting for JAX to load.
+_DEFAULTS = dict(weights=1, c=0, c0=0, A_ub=None, b_ub=None, A_eq=None, b_eq=None, lb=0, ub=math.inf)
+# What null stands for inside a field. Elsewhere it is a missing value, which fails its instance.
+_NULLS = {"lb": -math.inf, "ub": math.inf, "b_ub": math.inf}
+
+
+class ArraySource:
+    """The file's batch, flattened with its last axis fastest."""
+
+    axes: Sequence[Axis] = ()
+
+    def __init__(self, path: Path) -> None:
+        try:
+            given = _read_npz(path) if path.suffix.lower() == ".npz" else _read_json(path)
+            self._sense = _sense(given.pop("sense", "min"))
+            if missing := [name for name in fields.CORE_AXES if name not in _DEFAULTS | given]:
+                raise ValueError(f"{', '.join(missing)} must be given")
+            self._arrays = fields.checked(_DEFAULTS | given)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+        self.count = math.prod(fields.batch_shape(self._arrays))
+        self.weight = sum(
+            math.prod(self._arrays[name].shape[self._arrays[name].ndim - len(axes) :])
+            for name, axes in fields.CORE_AXES.items()
+        )
+        with path.open("rb") as file:
+            self.fingerprint = {"the problem file": hashlib.file_digest(file, "sha256").hexdigest()}
+
+    def chunk(self, start: int, stop: int) -> "ArrayChunk":
+        picked = fields.select(self._arrays, np.arange(start, stop))._asdict()
+        # Shared fields travel once. c0 always has the batch axis.
+        shared = {
+            name: array
+            for name, array in self._arrays.items()
+            if array.ndim == len(fields.CORE_AXES[name]) and name != "c0"
+        }
+        return ArrayChunk(picked | shared | {"sense": self._sense})
+
+
+class ArrayChunk(NamedTuple):
+    arguments: dict[str, Any]
+
+    def solve(self, solver: Solver) -> pa.Table:
+        from jaxslr.problem import Problem
+
+        result = solver(Problem(**self.arguments))
+        return tabulate([], [], [f"x[{k}]" for k in range(result.x.shape[-1])], result)
+
+
+def _read_npz(path: Path) -> dict[str, Any]:
+    with path.open("rb") as file:
+        try:
+            # Unlike np.load, this takes nothing but an archive.
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                return {name: _plain_array(archive, name) for name in _known(archive.files)}
+        except (zipfile.BadZipFile, zlib.error, EOFError) as error:
+            raise ValueError(f"it is not a readable .npz archive ({error})") from None
+
+
+def _plain_array(archive: Any, name: str) -> np.ndarray:
+    try:
+        return np.asarray(archive[name])
+    except ValueError as error:
+        cause = "holds pickled Python objects, which are never loaded" if "pickle" in str(error) else "is damaged"
+        raise ValueError(f"{name} {cause}; save it as an array of numbers") from None
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    try:
+        document = json.loads(read_text(path), object_pairs_hook=_without_repeats, parse_int=float)
+        if not isinstance(document, dict):
+            raise ValueError("it must hold one object with Problem's field names, such as num and den")
+        # A field that is null as a whole is absent, except that null is an infinite bound.
+        names = [name for name in _known(list(document)) if document[name] is not None or name in ("lb", "ub")]
+        return {name: document[name] if name == "sense" else _numbers(name, document[name]) for name in names}
+    except json.JSONDecodeError as error:
+        raise ValueError(f"line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}") from None
+    except RecursionError:
+        raise ValueError("its brackets are nested too deeply") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    names = [name for name, _ in pairs]
+    if len(set(names)) < len(names):
+        raise ValueError(f"{max(names, key=names.count)} is given twice")
+    return dict(pairs)
+
+
+def _numbers(name: str, value: Any) -> Any:
+    if isinstance(value, list):
+        return [entry if isinstance(entry, float) else _numbers(name, entry) for entry in value]
+    if value is None or isinstance(value, float):
+        return _NULLS.get(name, math.nan) if value is None else value
+    raise ValueError(f"{name} holds {shortened(json.dumps(value), 40)}, which is not a number")
+
+
+def _known(names: list[str]) -> list[str]:
+    for name in names:
+        if name not in (*fields.CORE_AXES, "sense"):
+            raise ValueError(unknown("field", name, (*fields.CORE_AXES, "sense")))
+    return names
+
+
+def _sense(value: Any) -> str:
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.astype(str).item()
+    if not isinstance(value, str) or value not in ("min", "max"):
+        raise ValueError(f"sense must be 'min' or 'max', not {shortened(repr(value))}")
+    return value

@@ -1,0 +1,54 @@
+"""Two swept parameters: the optimal value as a heat map."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from matplotlib.axis import Axis as PlotAxis
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+
+from jaxslr.result import Status
+from jaxslr.sweep.grid import Axis
+from jaxslr.sweep.plots.marks import COLOURS, Cells, status_codes
+
+# Fewer than the picture has pixels, so that one failed cell still shows.
+_CELLS = 400
+_TICKS = 12
+
+
+class HeatMap:
+    def __init__(self, across: Axis, up: Axis) -> None:
+        self._across, self._up, self._seen = Cells(across, _CELLS), Cells(up, _CELLS), 0
+        self._values = np.full((self._up.count, self._across.count), np.nan)
+        self._status = np.zeros(self._values.shape, int)
+
+    def add(self, rows: pa.Table) -> None:
+        across, up = np.divmod(self._seen + np.arange(rows.num_rows), self._up.axis.size)
+        self._seen += rows.num_rows
+        cell = self._up.of(up)[0], self._across.of(across)[0]
+        self._values[cell] = rows["value"].to_numpy()
+        np.maximum.at(self._status, cell, status_codes(rows))
+
+    def draw(self, figure: Figure) -> None:
+        axes = figure.subplots()
+        extent = (*_span(axes.xaxis, self._across), *_span(axes.yaxis, self._up))
+        style: dict[str, Any] = dict(extent=extent, origin="lower", aspect="auto", interpolation="nearest")
+        solved = self._status == Status.OPTIMAL
+        if solved.any():
+            image = axes.imshow(np.where(solved, self._values, np.nan), cmap="viridis", **style)
+            figure.colorbar(image, label="optimal value")
+        palette = ListedColormap([COLOURS.get(status, "none") for status in Status])
+        axes.imshow(self._status, cmap=palette, vmin=-0.5, vmax=len(Status) - 0.5, **style)
+
+
+def _span(axis: PlotAxis, cells: Cells) -> tuple[float, float]:
+    """Label one side of the map and give its ends. Listed values get equal cells, however they are spaced."""
+    axis.set_label_text(cells.axis.name)
+    first, last = cells.values[[0, -1]]
+    if cells.axis.is_range and first < last:
+        half = (last - first) / (cells.count - 1) / 2
+        return first - half, last + half
+    ticks = np.arange(0, cells.count, -(-cells.count // _TICKS))
+    axis.set_ticks(ticks, [f"{value:g}" for value in cells.values[ticks]])
+    return -0.5, cells.count - 0.5

@@ -1,0 +1,44 @@
+"""Choosing the picture, and saving it."""
+
+from collections import Counter
+from pathlib import Path
+
+import pyarrow as pa
+from matplotlib.figure import Figure
+
+from jaxslr.sweep.output import replacing
+from jaxslr.sweep.plots.curves import Curves
+from jaxslr.sweep.plots.distribution import Distribution
+from jaxslr.sweep.plots.heat_map import HeatMap
+from jaxslr.sweep.plots.marks import failure_legend
+from jaxslr.sweep.source import Source
+
+
+class Plot:
+    def __init__(self, source: Source, title: str, path: Path) -> None:
+        self._title, self._path = title, path
+        self._picture: Curves | HeatMap | Distribution
+        match source.axes:
+            case [axis]:
+                self._picture = Curves(axis)
+            case [across, up]:
+                self._picture = HeatMap(across, up)
+            case _:
+                self._picture = Distribution(source.count)
+
+    def add(self, rows: pa.Table) -> None:
+        """Take in the next rows of the output."""
+        self._picture.add(rows)
+
+    def figure(self, counts: Counter[str]) -> Figure:
+        """`counts` has the number of instances of each status."""
+        figure = Figure(figsize=(8, 5.5), dpi=120, layout="constrained")
+        figure.suptitle(f"{self._title}: {counts['optimal']:,} of {counts.total():,} optimal", parse_math=False)
+        self._picture.draw(figure)
+        failure_legend(figure, counts)
+        return figure
+
+    def save(self, counts: Counter[str]) -> None:
+        target = self._path.resolve()
+        with replacing(target, target.with_name(f".{target.name}.tmp")) as file:
+            self.figure(counts).savefig(file, format=self._path.suffix.lower().removeprefix("."))

@@ -1,0 +1,113 @@
+"""Instances from a model: each row of a table, crossed with a grid."""
+
+import hashlib
+import logging
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from jaxslr.model import Model
+from jaxslr.model.spelling import shortened, unknown
+from jaxslr.result import Result, Status
+from jaxslr.sweep.columns import tabulate
+from jaxslr.sweep.grid import Axis
+from jaxslr.sweep.source import Solver
+from jaxslr.sweep.tables import Scenarios, Table
+
+log = logging.getLogger(__name__)
+
+
+class ModelSource:
+    """The table's rows vary slowest, and the last axis fastest."""
+
+    def __init__(
+        self, model: Model, settings: Sequence[tuple[str, float]], axes: Sequence[Axis], table: Table | None
+    ) -> None:
+        origins = {
+            "from the table": list(table.parameters) if table else [],
+            "swept": [axis.name for axis in axes],
+            "set": [name for name, _ in settings],
+        }
+        _check_names(model, origins)
+        self._model, self._settings, self._grid, self._table = model, dict(settings), axes, table
+        self._shape = (len(table) if table else 1, *(axis.size for axis in axes))
+        self.count = math.prod(self._shape)
+        if self.count >= 2**53:
+            raise ValueError("the sweeps have too many instances between them: more than 2^53")
+        draft = model._draft({})
+        self.weight = (2 * len(draft.objective.ratios) + len(draft.rows) + 3) * (len(model.variables) + 1)
+        self.axes: Sequence[Axis] = [] if table else [axis for axis in axes if axis.size > 1]
+
+        given = {name for names in origins.values() for name in names}
+        defaults = {name: value for name, value in model.parameters.items() if name not in given}
+        statement = (model.sense, model.objective, model.subject_to, model.variables, list(model.parameters))
+        self.fingerprint = {
+            "the model": hashlib.sha256(repr(statement).encode()).hexdigest(),
+            "the table": table.digest if table else "none",
+            "--sweep": " ".join(map(str, axes)) or "none",
+            **{f"parameter {name}": repr(value) for name, value in (defaults | self._settings).items()},
+        }
+        origins["kept at their defaults"] = [f"{name} = {value:.10g}" for name, value in defaults.items()]
+        if table:
+            log.info("parameters " + "; ".join(f"{how}: {', '.join(names)}" for how, names in origins.items() if names))
+
+    def chunk(self, start: int, stop: int) -> "ModelChunk":
+        rows, *places = np.unravel_index(np.arange(start, stop), self._shape)
+        scenarios = self._table.take(rows) if self._table else Scenarios({}, [], {})
+        scenarios.values.update({axis.name: axis.at(place) for axis, place in zip(self._grid, places)})
+        return ModelChunk(self._model, self._settings, scenarios, stop - start)
+
+
+class ModelChunk(NamedTuple):
+    model: Model
+    settings: dict[str, float]
+    scenarios: Scenarios
+    size: int
+
+    def solve(self, solver: Solver) -> pa.Table:
+        values, carried, faults = self.scenarios
+        problem, signs = self.model._pose(self.settings | values)
+        # A faulty cell fails its row even if the model never uses that parameter.
+        poison = np.zeros(self.size)
+        poison[list(faults)] = np.nan
+        result = solver(replace(problem, c0=problem.c0 + poison))
+        parameters = self.model.parameters | self.settings | values
+        columns = [(name, np.broadcast_to(value, self.size)) for name, value in parameters.items()]
+        return tabulate(carried, columns, list(self.model.variables), self._explained(result, signs))
+
+    def _explained(self, result: Result, signs: list[np.ndarray]) -> Result:
+        """The result with its messages in the model's own terms."""
+        draft = self.model._draft({})
+        variables, ratios = list(self.model.variables), [ratio.text for ratio in draft.objective.ratios]
+
+        def rename(match: re.Match[str]) -> str:
+            return variables[int(match[1])] if match[1] else f"{match[2]} {ratios[int(match[3])] if ratios else 0}"
+
+        texts = result.message.tolist()
+        renamed = {text: re.sub(r"\bx\[(\d+)\]|\b([Rr]atio) (\d+)", rename, text) for text in set(texts)}
+        messages = np.array([renamed[text] for text in texts], object)
+        for row, sign in zip((row for row in draft.rows if row.den is not None), signs):
+            messages[(sign == 0) & (result.status == Status.ZERO_DENOMINATOR)] = (
+                f"The denominator in the constraint {shortened(row.text)} can be zero or change sign. "
+                "Add a bound or a linear constraint that keeps it to one side of zero, or multiply it out."
+            )
+        messages[list(self.scenarios.faults)] = list(self.scenarios.faults.values())
+        return replace(result, message=messages)
+
+
+def _check_names(model: Model, origins: dict[str, list[str]]) -> None:
+    seen: dict[str, str] = {}
+    for how, names in origins.items():
+        for name in names:
+            if name in model.variables:
+                raise ValueError(f"{name} is a variable; only parameters can be {how}")
+            if name not in model.parameters:
+                raise ValueError(unknown("parameter", name, model.parameters))
+            if name in seen:
+                raise ValueError(f"parameter {name} is given twice: {seen[name]}, and {how}")
+            seen[name] = how

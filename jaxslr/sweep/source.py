@@ -1,0 +1,35 @@
+"""What a run needs to know of the place that its instances come from."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Protocol
+
+import pyarrow as pa
+
+from jaxslr.result import Result
+from jaxslr.sweep.grid import Axis
+
+if TYPE_CHECKING:
+    from jaxslr.problem import Problem
+
+Solver = Callable[["Problem"], Result]
+
+
+class Chunk(Protocol):
+    """Consecutive instances. It is picklable, so that a worker can solve it."""
+
+    def solve(self, solver: Solver) -> pa.Table:
+        """The chunk's rows of the output."""
+
+
+class Source(Protocol):
+    """Instances in the order of the output."""
+
+    count: int
+    # The number of coefficients in one instance.
+    weight: int
+    # The swept parameters, if nothing else varies.
+    axes: Sequence[Axis]
+    # All that decides the instances, under names that the user knows.
+    fingerprint: dict[str, str]
+
+    def chunk(self, start: int, stop: int) -> Chunk: ...

@@ -1,0 +1,5 @@
+"""Tables of scenarios, as people save them."""
+
+from jaxslr.sweep.tables.table import Reading, Scenarios, Table
+
+__all__ = ["Reading", "Scenarios", "Table"]

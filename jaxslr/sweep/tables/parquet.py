@@ -1,0 +1,42 @@
+"""Parquet files."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from jaxslr.sweep.tables.header import BATCH_ROWS, Sheet, bind
+
+
+@contextmanager
+def open_parquet(path: Path, parameters: Collection[str]) -> Iterator[Sheet]:
+    with path.open("rb") as source:
+        try:
+            file = pq.ParquetFile(source, pre_buffer=False, buffer_size=1 << 20)
+            header = [title.strip() for title in file.schema_arrow.names]
+            numeric = set(bind(header, parameters).values())
+            batches = (
+                [_number(cells) if column in numeric else _text(cells) for column, cells in enumerate(batch.columns)]
+                for batch in file.iter_batches(BATCH_ROWS)
+            )
+            yield Sheet(header, batches)
+        except pa.ArrowException as error:
+            raise ValueError(f"it is not a readable Parquet file ({error})") from None
+
+
+def _number(cells: pa.Array) -> pa.Array:
+    """Float64 if the column's type is numeric. Through text, a float32's 0.1 stays 0.1."""
+    if pa.types.is_float64(cells.type) or pa.types.is_integer(cells.type):
+        return cells.cast(pa.float64(), safe=False)
+    if pa.types.is_floating(cells.type) or pa.types.is_decimal(cells.type):
+        return cells.cast(pa.string()).cast(pa.float64())
+    return _text(cells)
+
+
+def _text(cells: pa.Array) -> pa.Array:
+    try:
+        return cells.cast(pa.string()).fill_null("")
+    except pa.ArrowException:  # lists, structs and raw bytes
+        return pa.array(["" if value is None else str(value) for value in cells.to_pylist()], pa.string())
