@@ -4,12 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxslr.derivatives import optimal_point, optimal_value
     from jaxslr.model import Model
     from jaxslr.problem import Problem
     from jaxslr.result import Result, Status
     from jaxslr.solver import solve
 
-__all__ = ["Model", "Problem", "Result", "Status", "solve"]
+__all__ = ["Model", "Problem", "Result", "Status", "optimal_point", "optimal_value", "solve"]
 
 # Names load on first use, so that importing the package does not import JAX.
 _HOMES = {
@@ -17,6 +18,8 @@ _HOMES = {
     "Problem": "problem",
     "Result": "result",
     "Status": "result",
+    "optimal_point": "derivatives",
+    "optimal_value": "derivatives",
     "solve": "solver",
 }
 

@@ -1,0 +1,57 @@
+"""The optimum with all its multipliers, worked out on the host in float64."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxslr.problem import Field, Problem
+from jaxslr.result import Result, Status
+
+# A bound's multiplier below this, relative to the terms that cancel in it, is rounding.
+ZERO_MULTIPLIER = 1e-11
+
+
+class Optimum(NamedTuple):
+    """What the value's derivative is made of. A failed instance holds its status, and zeros.
+
+    Every multiplier is a derivative of the value by a limit. The rows are those of A_ub, then those of A_eq.
+    """
+
+    status: Float[Field, "*batch"]
+    value: Float[Field, "*batch"]
+    x: Float[Field, "*batch variables"]
+    ratios: Float[Field, "*batch ratios"]
+    reciprocals: Float[Field, "*batch ratios"]  # of the denominators
+    by_row: Float[Field, "*batch rows"]
+    by_lb: Float[Field, "*batch variables"]
+    by_ub: Float[Field, "*batch variables"]
+
+    @classmethod
+    def failed(cls, batch: tuple[int, ...], p: int, m: int, n: int) -> "Optimum":
+        cores = [(), (n,), (p,), (p,), (m,), (n,), (n,)]
+        return cls(np.full(batch, float(Status.NUMERICAL_ERROR)), *(np.zeros(batch + core) for core in cores))
+
+
+def read_optimum(problem: Problem, result: Result) -> Optimum:
+    """Complete a result with the bounds' multipliers, which are what the rows leave of the objective's gradient."""
+    x = result.x
+    reciprocals = 1 / (np.einsum("...pn,...n->...p", problem.den, x) + problem.den0)
+    ratios = (np.einsum("...pn,...n->...p", problem.num, x) + problem.num0) * reciprocals
+    scales = problem.weights * reciprocals
+    terms: list[tuple[Field, Field]] = [
+        (scales, problem.num),
+        (-scales * ratios, problem.den),
+        (-result.dual_ub, problem.A_ub),
+        (-result.dual_eq, problem.A_eq),
+    ]
+    left = problem.c + sum(np.einsum("...r,...rn->...n", y, A) for y, A in terms)
+    size = np.abs(problem.c) + sum(np.einsum("...r,...rn->...n", np.abs(y), np.abs(A)) for y, A in terms)
+    pull = np.where(abs(left) > ZERO_MULTIPLIER * size, left if problem.sense == "min" else -left, 0)
+    by_lb = np.where((x == problem.lb) & (pull > 0), left, 0)
+    by_ub = np.where((x == problem.ub) & (pull < 0), left, 0)
+
+    parts = (result.value, x, ratios, reciprocals, np.concatenate([result.dual_ub, result.dual_eq], -1), by_lb, by_ub)
+    solved = np.asarray(result.status == Status.OPTIMAL)
+    masked = (np.where(solved[..., None] if np.ndim(part) > solved.ndim else solved, part, 0) for part in parts)
+    return Optimum(np.asarray(result.status, float), *masked)
