@@ -1,0 +1,193 @@
+"""The interior-point kernel: Mehrotra's primal-dual predictor-corrector.
+
+The unknowns v = (z, s) satisfy rows z - s = 0 inside a finite box. A curve's slope k is one more dual
+variable, with the optimality condition r - k d = 0, so it adds one row to the normal equations.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxslr.lp.program import Curves, Polytope, Program, Solution
+from jaxslr.lp.tableau import at
+
+ITERATIONS = 60
+FEASIBLE = 1e-10  # the residual of a row of size 1 that counts as none
+THIN = 1e-11  # an interval this narrow is a point: it has no interior to stay in
+TO_BOUNDARY = 0.995
+ENOUGH = 0.03  # a duality gap this share of the way to the cutoff cannot change the box's fate
+DEPENDENT = 1e-14  # elimination leaves a dependent row this share of its pivot
+
+
+class Iterate(NamedTuple):
+    """Also a step between two iterates."""
+
+    below: Float[Array, " unknowns"]  # v - lo
+    above: Float[Array, " unknowns"]  # hi - v
+    below_price: Float[Array, " unknowns"]
+    above_price: Float[Array, " unknowns"]
+    duals: Float[Array, " rows"]
+    slopes: Float[Array, " curves"]
+
+
+class Scaled(NamedTuple):
+    """A program with its objective divided down to size 1."""
+
+    rows: Float[Array, "rows columns"]
+    lo: Float[Array, " unknowns"]
+    hi: Float[Array, " unknowns"]
+    inside: Bool[Array, " unknowns"]  # has an interior
+    cost: Float[Array, " columns"]
+    curves: Curves
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    solution: Solution
+    done: Bool[Array, ""]
+
+
+def solve(program: Program) -> Solution:
+    lp, scale = _scaled(program)
+    cutoff, accuracy = program.cutoff / scale, program.accuracy / scale
+
+    def step(state: State) -> State:
+        iterate = _advance(lp, state.iterate)
+        new, lower = _appraise(lp, iterate, state.solution.steps + 1)
+        target = jnp.maximum(accuracy, 1e-11 * (1 + jnp.abs(lower)))
+        target = jnp.maximum(target, jnp.where(jnp.isfinite(cutoff), ENOUGH * (cutoff - new.value), 0))
+        finished = (new.feasible & (new.value - lower <= target)) | new.empty | (lower > cutoff + accuracy)
+        broken = ~jnp.isfinite(lower + new.value)
+        solution = Solution(*(jnp.where(broken, old, now) for old, now in zip(state.solution, new)))
+        return State(iterate, solution, finished | broken | (new.steps >= ITERATIONS))
+
+    first = _first_iterate(lp)
+    state = State(first, _appraise(lp, first, jnp.int64(0))[0], jnp.bool_(False))
+    end = lax.while_loop(lambda state: ~state.done, step, state).solution
+    return end._replace(duals=scale * end.duals, slopes=jnp.sqrt(scale) * end.slopes, value=scale * end.value)
+
+
+def _scaled(program: Program) -> tuple[Scaled, Float[Array, ""]]:
+    region, curves = program.region, program.curves or Curves.none(len(program.cost))
+    lo, hi = region.working_box()
+    size = jnp.abs(program.cost) + jnp.abs(curves.tangent(curves.slope)).sum(0)
+    scale = (size * (hi - lo)).max()
+    scale = jnp.where(scale > 0, scale, 1)
+    shrink = lax.rsqrt(scale)
+    curves = curves._replace(root=shrink * curves.root, root0=shrink * curves.root0, slope=shrink * curves.slope)
+    row_lo, row_hi = _finite_row_bounds(region._replace(lo=lo, hi=hi))
+    lo, hi = jnp.concatenate([lo, row_lo]), jnp.concatenate([hi, row_hi])
+    return Scaled(region.rows, lo, hi, hi - lo > THIN, program.cost / scale, curves), scale
+
+
+def _finite_row_bounds(region: Polytope) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
+    """Close each open side of a row beyond what the box lets it reach, so that it never binds."""
+    middle = region.rows @ (region.lo + region.hi) / 2
+    reach = jnp.abs(region.rows) @ (region.hi - region.lo) + 1e-3
+    row_lo = jnp.maximum(region.row_lo, jnp.minimum(middle, region.row_hi) - reach)
+    return row_lo, jnp.minimum(region.row_hi, jnp.maximum(middle, region.row_lo) + reach)
+
+
+def _first_iterate(lp: Scaled) -> Iterate:
+    """The centre of the box, with equal products of distance and price."""
+    half = jnp.where(lp.inside, (lp.hi - lp.lo) / 2, 1)
+    price = jnp.where(lp.inside, 0.1 / half, 0)
+    return Iterate(half, half, price, price, jnp.zeros(len(lp.rows)), lp.curves.slope)
+
+
+def _position(lp: Scaled, iterate: Iterate) -> tuple[Float[Array, " columns"], Float[Array, " rows"]]:
+    v = jnp.where(iterate.below < iterate.above, lp.lo + iterate.below, lp.hi - iterate.above)
+    v = jnp.where(lp.inside, v, (lp.lo + lp.hi) / 2)
+    return v[: len(lp.cost)], v[len(lp.cost) :]
+
+
+def _appraise(lp: Scaled, iterate: Iterate, steps: Int[Array, ""]) -> tuple[Solution, Float[Array, ""]]:
+    """The iterate as a solution, and the bound that its duals give before any margin for rounding."""
+    (z, s), y, k, curves = _position(lp, iterate), iterate.duals, iterate.slopes, lp.curves
+
+    def least(prices: Float[Array, " columns"]) -> Float[Array, ""]:
+        prices = jnp.concatenate([prices, y])
+        return (prices * jnp.where(prices > 0, lp.lo, lp.hi)).sum()
+
+    pull = y @ lp.rows
+    lower = least(lp.cost + curves.tangent(k).sum(0) - pull) + (2 * k * curves.root0).sum()
+    r, d = curves.root @ z + curves.root0, curves.den @ z
+    value = lp.cost @ z + (r * r / jnp.maximum(d, curves.least_den + 1e-300)).sum()
+    activity = lp.rows @ z
+    feasible = (jnp.abs(activity - jnp.clip(activity, lp.lo[len(z) :], lp.hi[len(z) :])) <= FEASIBLE * (1 + jnp.abs(s))).all()
+    return Solution(z, y, k, value, feasible, least(-pull) > FEASIBLE * jnp.abs(y).sum(), steps), lower
+
+
+def _advance(lp: Scaled, iterate: Iterate) -> Iterate:
+    """One predictor and one corrector on the same factorisation."""
+    below, above, below_price, above_price = iterate[:4]
+    newton = _newton_system(lp, iterate)
+
+    def gap(point: Iterate) -> Float[Array, ""]:
+        return (point.below * point.below_price + point.above * point.above_price).sum()
+
+    predictor = newton(-below * below_price, -above * above_price)
+    centring = (gap(_moved(iterate, predictor, 1.0)) / gap(iterate)) ** 3
+    target = jnp.where(lp.inside, centring * gap(iterate) / (2 * lp.inside.sum()), 0)
+    corrector = newton(
+        target - below * below_price - predictor.below * predictor.below_price,
+        target - above * above_price - predictor.above * predictor.above_price,
+    )
+    return _moved(iterate, corrector, TO_BOUNDARY)
+
+
+def _moved(iterate: Iterate, step: Iterate, share: float) -> Iterate:
+    """Go as far along the step as keeps distances and prices positive."""
+    falls = [jnp.where(change < 0, -change / now, 0) for now, change in zip(iterate[:4], step[:4])]
+    primal = share / jnp.maximum(jnp.maximum(falls[0], falls[1]).max(), share)
+    dual = share / jnp.maximum(jnp.maximum(falls[2], falls[3]).max(), share)
+    lengths = (primal, primal, dual, dual, dual, dual)
+    moved = Iterate(*(now + length * change for now, length, change in zip(iterate, lengths, step)))
+    return moved._replace(slopes=jnp.clip(moved.slopes, iterate.slopes / 4, 4 * iterate.slopes))
+
+
+def _newton_system(lp: Scaled, iterate: Iterate) -> Callable[[Array, Array], Iterate]:
+    """The Newton step, as a function of the changes wanted in the products of distance and price."""
+    (z, s), curves, (m, n) = _position(lp, iterate), lp.curves, lp.rows.shape
+    below, above, below_price, above_price, y, k = iterate
+    r, d = curves.root @ z + curves.root0, curves.den @ z
+    stiffness = 2 * jnp.maximum(d, jnp.where(k > 0, r / (4 * k), 1))  # d may be negative at an infeasible iterate
+    rows = jnp.concatenate([lp.rows, 2 * (k[:, None] * curves.den - curves.root)])
+    primal_residual = jnp.concatenate([s - lp.rows @ z, 2 * (r - k * d)])
+    gradient = jnp.concatenate([lp.cost + curves.tangent(k).sum(0) - y @ lp.rows, y])
+    dual_residual = gradient - below_price + above_price
+    freedom = jnp.where(lp.inside, 1 / (below_price / below + above_price / above), 0)
+    normal = (rows * freedom[:n]) @ rows.T + jnp.diag(jnp.concatenate([freedom[n:], stiffness]))
+    factor, weights = _inverse_factor(normal)
+
+    def newton(at_lo: Float[Array, " unknowns"], at_hi: Float[Array, " unknowns"]) -> Iterate:
+        drift = freedom * (at_lo / below - at_hi / above - dual_residual)
+        wanted = primal_residual - rows @ drift[:n] + jnp.pad(drift[n:], (0, len(k)))
+        dy = (weights * (factor @ wanted)) @ factor
+        dv = drift + freedom * jnp.concatenate([dy @ rows, -dy[:m]])
+        return Iterate(dv, -dv, (at_lo - below_price * dv) / below, (at_hi + above_price * dv) / above, dy[:m], dy[m:])
+
+    return newton
+
+
+def _inverse_factor(matrix: Float[Array, "size size"]) -> tuple[Float[Array, "size size"], Float[Array, " size"]]:
+    """F and w with F' diag(w) F = inverse(matrix), by elimination that survives dependent rows."""
+    size, index = len(matrix), jnp.arange(len(matrix))
+    diagonal = jnp.where(index[:, None] == index, matrix, 0).sum(0)
+
+    # Columns before j already hold F and the rest what remains of the matrix; step j's update is applied in step j + 1.
+    def eliminate(j: Int[Array, ""], carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        work, left, right, weights = carry
+        work = jnp.where(index == j - 1, 0, work) + left[:, None] * right
+        row = at(work, j)
+        pivot = at(row, j)
+        weight = 1 / jnp.maximum(pivot, DEPENDENT * at(diagonal, j) + 1e-100)
+        left = jnp.where(index > j, -weight * row, 0)
+        return work, left, jnp.where(index == j, 1, row), jnp.where(index == j, weight, weights)
+
+    zeros = jnp.zeros(size)
+    work, _, _, weights = lax.fori_loop(0, size, eliminate, (matrix, zeros, zeros, zeros))
+    return jnp.where(index[:, None] > index, work, jnp.eye(size)), weights

@@ -1,0 +1,80 @@
+"""What a kernel is given and what it returns."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+# Where kernels put an infinite edge of a box. It only steers them: `certify` sees the true box.
+WORKING_EDGE = 4096.0
+
+
+class Polytope(NamedTuple):
+    """row_lo <= rows z <= row_hi and lo <= z <= hi. On the host, every field has a leading batch axis."""
+
+    rows: Float[Any, "*batch rows columns"]
+    row_lo: Float[Any, "*batch rows"]
+    row_hi: Float[Any, "*batch rows"]
+    lo: Float[Any, "*batch columns"]
+    hi: Float[Any, "*batch columns"]
+
+    def with_rows(
+        self,
+        rows: Float[Any, "*batch more columns"],
+        row_lo: Float[Any, "*batch more"],
+        row_hi: Float[Any, "*batch more"],
+    ) -> "Polytope":
+        join = self.rows.__array_namespace__().concatenate
+        return self._replace(
+            rows=join([self.rows, rows], axis=-2),
+            row_lo=join([self.row_lo, row_lo], axis=-1),
+            row_hi=join([self.row_hi, row_hi], axis=-1),
+        )
+
+    def working_box(self) -> tuple[Float[Array, " columns"], Float[Array, " columns"]]:
+        lo = jnp.where(jnp.isinf(self.lo), jnp.minimum(self.hi, 0) - WORKING_EDGE, self.lo)
+        return lo, jnp.where(jnp.isinf(self.hi), jnp.maximum(self.lo, 0) + WORKING_EDGE, self.hi)
+
+
+class Curves(NamedTuple):
+    """Convex terms r^2 / d, where r = root.z + root0 and d = den.z >= 0.
+
+    Each is the upper envelope of its tangents 2 k r - k^2 d, and touches the one of slope k = r / d.
+    """
+
+    root: Float[Array, "curves columns"]
+    root0: Float[Array, " curves"]
+    den: Float[Array, "curves columns"]
+    slope: Float[Array, " curves"]  # a first guess of k
+    least_den: Float[Array, " curves"]  # below this the term is too large to matter, so tangents get no steeper
+
+    @staticmethod
+    def none(columns: int) -> "Curves":
+        return Curves(jnp.zeros((0, columns)), jnp.zeros(0), jnp.zeros((0, columns)), jnp.zeros(0), jnp.zeros(0))
+
+    def tangent(self, slope: Float[Array, " curves"]) -> Float[Array, "curves columns"]:
+        """The coefficients of 2 k r - k^2 d; its constant is 2 k root0."""
+        return 2 * slope[:, None] * self.root - slope[:, None] ** 2 * self.den
+
+
+class Program(NamedTuple):
+    """Minimise cost.z, plus the curves if there are any, over the region.
+
+    A kernel may stop once it has shown that the minimum exceeds `cutoff`, or clearly does not.
+    """
+
+    region: Polytope
+    cost: Float[Array, " columns"]
+    curves: Curves | None = None
+    cutoff: Float[Array, ""] | float = jnp.inf
+    accuracy: Float[Array, ""] | float = 0.0  # an error in the minimum that does no harm
+
+
+class Solution(NamedTuple):
+    point: Float[Array, " columns"]
+    duals: Float[Array, " rows"]  # positive at row_lo, negative at row_hi; a Farkas ray if `empty`
+    slopes: Float[Array, " curves"]  # the tangents that the duals belong to
+    value: Float[Array, ""]  # the kernel's estimate of the minimum, not to be trusted
+    feasible: Bool[Array, ""]  # whether `point` is in the region, to the kernel's tolerance
+    empty: Bool[Array, ""]
+    steps: Int[Array, ""]

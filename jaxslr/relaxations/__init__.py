@@ -1,0 +1,1 @@
+"""One file per method. Each has `bound(kernel, data, box, hint, incumbent, tolerance) -> Bounded`."""

@@ -1,0 +1,114 @@
+"""The method of Ding, Liu and Li (2022), with the repairs that docs/paper.md explains. Numbers are the paper's.
+
+Each ratio is a product y z, with y = P(x) > 0 and z = 1 / D(x) > 0. On a box of x the product is bounded by its
+linear envelopes, which gives the linear relaxation RLP. The search takes the least bound first (step k3) and
+drops a box once its bound is within the gap of the best value found (step k2, repaired).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxslr import lp
+from jaxslr.lp import intervals
+from jaxslr.lp.tableau import argmax, at
+from jaxslr.objective import Objective
+from jaxslr.relaxations.interface import ACCURACY, Bounded, Box, Scalar, with_offset
+
+NARROW = 0.25  # rule III.A yields to the widest edge when its own choice is narrower than this share of it
+
+Range = Float[Any, "*batch 2 ratios"]
+
+
+class Data(NamedTuple):
+    region: lp.Polytope  # S_0, inside the first box X^0 that the 2n LPs (2) gave
+    objective: Objective  # with P > 0 and D > 0
+    num_range: Range  # [l, u] of section II.A
+    den_range: Range  # [1 / U, 1 / L]
+
+
+class Plane(NamedTuple):
+    """on_y * y + on_z * z + constant."""
+
+    on_y: Float[Any, " ratios"]
+    on_z: Float[Any, " ratios"]
+    constant: Float[Any, " ratios"]
+
+
+def first_ranges(
+    region: lp.Polytope, objective: Objective, den_range: Range, ranges: Callable[[np.ndarray], Range]
+) -> Data:
+    """Sections I and II.A, given positive denominators: add sigma D to each P until it is positive, then range it."""
+    least = ranges(objective.num)[:, 0]
+    sigma = 1.01 * np.maximum(-least, 0) / den_range[:, 0]
+    num = objective.num + sigma[..., None] * objective.den
+    return Data(region, objective._replace(num=num, offset=objective.offset - sigma.sum(1)), ranges(num), den_range)
+
+
+def lower_envelopes(y_range: Range, z_range: Range) -> tuple[Plane, Plane]:
+    """(7) and (8): y z is at least each of e^1 and e^2, and so at least their maximum, (9) and (10)."""
+    (l, u), (L, U) = y_range, z_range  # noqa: E741
+    return Plane(L, l, -l * L), Plane(U, u, -u * U)
+
+
+def upper_envelopes(y_range: Range, z_range: Range) -> tuple[Plane, Plane]:
+    """(11): y z is at most each of e^3 and e^4, and so at most their minimum, (12) and (13). Together, (14)."""
+    (l, u), (L, U) = y_range, z_range  # noqa: E741
+    return Plane(U, l, -l * U), Plane(L, u, -L * u)
+
+
+def range_on_box(forms: Float[Array, "ratios columns"], box: Box, first: Range) -> Range:
+    """m and M below (15), by interval arithmetic. Repaired: also used for y, and cut to the first range."""
+    return jnp.clip(jnp.stack(intervals.ranges(forms, *box)), first[0], first[1])
+
+
+def rlp(data: Data, box: Box) -> lp.Program:
+    """(15) over (x, z, e), with e standing for the envelope e^l.
+
+    Repaired: y = P(x), and z D(x) >= 1 is kept through the upper envelopes (11) of that product.
+    """
+    num, den, linear, _ = data.objective
+    unit = jnp.where(data.num_range[1] > 0, data.num_range[1], 1)  # y is measured in this, to keep rows of size 1
+    y_range = range_on_box(num, box, data.num_range) / unit
+    den_range = range_on_box(den, box, data.den_range)
+    z_range = 1 / den_range[::-1]
+    p = len(num)
+    no_e, unbounded = jnp.zeros((p, p)), jnp.full(p, jnp.inf)
+
+    region = lp.Polytope(
+        jnp.pad(data.region.rows, ((0, 0), (0, 2 * p))),
+        data.region.row_lo,
+        data.region.row_hi,
+        jnp.concatenate([box[0], z_range[0], (y_range[0] * z_range).min(0)]),
+        jnp.concatenate([box[1], z_range[1], y_range[1] * z_range[1]]),
+    )
+    for on_y, on_z, constant in lower_envelopes(y_range, z_range):  # e >= plane(P(x), z)
+        rows = jnp.concatenate([(on_y / unit)[:, None] * num, jnp.diag(on_z), -jnp.eye(p)], axis=1)
+        region = region.with_rows(rows, -unbounded, -constant)
+    for on_den, on_z, constant in upper_envelopes(den_range, z_range):  # plane(D(x), z) >= 1
+        rows = jnp.concatenate([on_den[:, None] * den, jnp.diag(on_z), no_e], axis=1)
+        region = region.with_rows(rows, 1 - constant, unbounded)
+    return lp.Program(region, jnp.concatenate([linear, jnp.zeros(p), unit]))
+
+
+def splitting_edge(box: Box, x: Float[Array, " columns"]) -> Int[Array, ""]:
+    """Rule III.A: the variable farthest from its box's faces. Repaired: the widest, if that one is narrow."""
+    width = box[1] - box[0]
+    chosen = argmax(jnp.abs(jnp.minimum(box[1] - x, x - box[0])))
+    return jnp.where(at(width, chosen) < NARROW * width.max(), argmax(width), chosen)
+
+
+def bound(
+    kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], incumbent: Scalar, tolerance: Scalar
+) -> Bounded:
+    """Step k2 for one box: the RLP's value is a bound (18), and its x a feasible point. The cut is (19) and (20)."""
+    offset = data.objective.offset
+    program = rlp(data, box)._replace(cutoff=incumbent - tolerance - offset, accuracy=ACCURACY * tolerance)
+    solution = kernel(program)
+    proof, x = lp.certify(program, solution), solution.point[: box.shape[1]]
+    value = jnp.where(solution.feasible, data.objective.at(x), jnp.inf)
+    edge = splitting_edge(box, x)
+    return Bounded(with_offset(proof.bound, offset), value, x, box, hint, edge, at(box.mean(0), edge), proof.sound)

@@ -1,0 +1,93 @@
+"""Boxes of the variables: for few variables and any number of ratios.
+
+At the centre m of a box, with h = x - m, g = (num - t(m) den) / D(m) and e = den / D(m), each ratio is exactly
+
+    t(x) = t(m) + g.h - (g.h)(e.h) + (g.h)(e.h)^2 / (1 + e.h)
+
+The linear and quadratic terms are summed over the ratios before they are bounded, so that they cancel.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxslr import lp
+from jaxslr.lp import intervals
+from jaxslr.lp.safe import EPS
+from jaxslr.lp.tableau import argmax, at
+from jaxslr.objective import Objective
+from jaxslr.relaxations.interface import ACCURACY, Bounded, Box, Scalar, shrink, with_offset
+
+EXPANDS = 0.95  # the series is used while the denominator stays within this share of its value at the centre
+
+
+class Data(NamedTuple):
+    region: lp.Polytope
+    objective: Objective
+    den_range: Float[Any, "*batch 2 ratios"]
+
+
+class Minorant(NamedTuple):
+    """objective(z) >= slope.z + constant on the box."""
+
+    slope: Float[Array, " columns"]
+    constant: Scalar
+    blame: Float[Array, " columns"]  # each edge's part in the error
+
+
+def bound(
+    kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], incumbent: Scalar, tolerance: Scalar
+) -> Bounded:
+    region = intervals.propagate(data.region._replace(lo=box[0], hi=box[1]))
+    empty = (region.lo > region.hi).any()
+    region = region._replace(hi=jnp.maximum(region.lo, region.hi))
+    box = jnp.stack([region.lo, region.hi])
+    slope, constant, blame = minorant(data, box)
+    cutoff = jnp.where(jnp.isfinite(constant), incumbent - tolerance - constant, jnp.inf)
+    program = lp.Program(region, slope, None, cutoff, ACCURACY * tolerance)
+    solution = kernel(program)
+    proof = lp.certify(program, solution)
+    lower = jnp.where(empty | (proof.bound == jnp.inf), jnp.inf, with_offset(proof.bound, constant))
+    value = jnp.where(solution.feasible, data.objective.at(solution.point), jnp.inf)
+
+    shrunk = shrink(box, proof.column_prices, jnp.minimum(incumbent, value) - lower)
+    edge = argmax(blame * (shrunk[1] - shrunk[0]))
+    sound = proof.sound & (blame @ (box[1] - box[0]) > 1e-3 * jnp.minimum(incumbent - tolerance - lower, tolerance))
+    return Bounded(lower, value, solution.point, shrunk, hint, edge, at(shrunk.mean(0), edge), sound)
+
+
+def minorant(data: Data, box: Box) -> Minorant:
+    num, den, linear, offset = data.objective
+    centre = box.mean(0)
+    radius = jnp.maximum(box[1] - centre, centre - box[0]) * (1 + 4 * EPS)
+    bottom, den_reach = den @ centre, jnp.abs(den) @ radius
+    expands = den_reach < EXPANDS * bottom
+    inverse = jnp.where(expands, 1 / bottom, 0)
+    top = num @ centre
+    t = top * inverse
+    g, e = (num - t[:, None] * den) * inverse[:, None], den * inverse[:, None]
+    g_reach, e_reach = jnp.abs(g) @ radius, den_reach * inverse
+
+    product = (g[:, :, None] * e[:, None, :]).sum(0)
+    bend = (product + product.T) / 2
+    loss = jnp.where(jnp.eye(len(centre), dtype=bool), jnp.maximum(bend, 0), jnp.abs(bend)) @ radius
+    cubic = e_reach**2 / (1 - e_reach)
+    slope = g.sum(0) + linear
+
+    # A ratio whose denominator varies too much for the series is bounded by intervals.
+    extent = jnp.abs(centre) + radius
+    rounding = (len(num) + len(centre) + 8) * EPS
+    num_error, den_error = rounding * (jnp.abs(num) @ extent), rounding * (jnp.abs(den) @ extent)
+    least_top = top - jnp.abs(num) @ radius - num_error
+    least_bottom = jnp.maximum(bottom - den_reach - den_error, data.den_range[0])
+    greatest_bottom = jnp.maximum(jnp.minimum(bottom + den_reach + den_error, data.den_range[1]), 1e-300)
+    crude = jnp.where(expands, 0, least_top / jnp.where(least_top >= 0, greatest_bottom, least_bottom))
+
+    error = (2 * (num_error + jnp.abs(t) * den_error) * inverse / (1 - e_reach) + rounding * jnp.abs(crude)).sum()
+    error = error + rounding * (jnp.abs(linear) @ extent + jnp.abs(offset))
+    constant = offset + (t + crude).sum() - g.sum(0) @ centre - loss @ radius - g_reach @ cubic - error
+    vague = jnp.where(expands, 0, 1 / greatest_bottom)
+    blame = jnp.abs(bend) @ radius + cubic @ jnp.abs(g) + (g_reach * e_reach / (1 - e_reach)) @ jnp.abs(e)
+    blame = blame + vague @ jnp.abs(num) + (vague**2 * (jnp.abs(top) + jnp.abs(num) @ radius)) @ jnp.abs(den)
+    return Minorant(slope, constant, blame)

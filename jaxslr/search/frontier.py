@@ -1,0 +1,47 @@
+"""The open boxes of many instances, as arrays."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+# Past this size the search turns from the best boxes to the worst, which close soonest, so memory stops growing.
+FULL_BYTES = 32 * 2**20
+
+
+class Frontier(NamedTuple):
+    owner: Int[np.ndarray, " boxes"]
+    bound: Float[np.ndarray, " boxes"]
+    box: Float[np.ndarray, "boxes 2 edges"]
+    hint: Float[np.ndarray, "boxes hints"]
+    strikes: Float[np.ndarray, " boxes"]  # a tally of the recent ancestors whose bound rounding has spoilt
+
+    def where(self, mask: Bool[np.ndarray, " boxes"]) -> "Frontier":
+        index = np.flatnonzero(mask)
+        return self if len(index) == len(mask) else Frontier(*(a.take(index, axis=0) for a in self))
+
+    def joined(self, other: "Frontier") -> "Frontier":
+        return Frontier(*map(np.concatenate, zip(self, other))) if len(other.owner) else self
+
+    def due(self, quota: Int[np.ndarray, " instances"]) -> Bool[np.ndarray, " boxes"]:
+        """Each instance's `quota` boxes of least bound, or of greatest if memory is full."""
+        counts = np.bincount(self.owner, minlength=len(quota))
+        due = (counts <= quota)[self.owner]
+        crowded = np.flatnonzero(~due)
+        if len(crowded):
+            full = sum(a.nbytes for a in self) > FULL_BYTES
+            order = crowded[np.lexsort(((-1 if full else 1) * self.bound[crowded], self.owner[crowded]))]
+            owner = self.owner[order]
+            due[order] = np.arange(len(order)) - np.searchsorted(owner, owner) < quota[owner]
+        return due
+
+    def split(self, edge: Int[np.ndarray, " boxes"], cut: Float[np.ndarray, " boxes"]) -> "Frontier":
+        """Both halves of each box. A box whose cut is not inside its edge stays whole, with a strike."""
+        lo, hi = self.box[np.arange(len(edge)), :, edge].T
+        inside = (lo < cut) & (cut < hi)
+        halved = np.flatnonzero(inside)
+        parents = np.concatenate([np.arange(len(edge)), halved])
+        children = Frontier(*(a.take(parents, axis=0) for a in self._replace(strikes=self.strikes + ~inside)))
+        children.box[halved, 1, edge[halved]] = cut[halved]
+        children.box[len(edge) + np.arange(len(halved)), 0, edge[halved]] = cut[halved]
+        return children
