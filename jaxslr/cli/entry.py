@@ -1,5 +1,6 @@
 """The process around a command: its notes, its compilation cache, and how it ends."""
 
+import io
 import logging
 import os
 import sys
@@ -19,6 +20,8 @@ _INTERRUPTED, _PIPE_CLOSED = 130, 141
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and give its exit code."""
     _use_compilation_cache()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show is no failure
     try:
         with (
             _notes_on_stderr(),

@@ -21,9 +21,9 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp950
 
 
 def read_text(path: Path) -> str:
-    """The whole file, with plain line ends."""
+    """The whole file, with plain spaces and line ends."""
     with open_text(path) as file:
-        return file.read().replace("\r\n", "\n").replace("\r", "\n").strip("\ufeff\x1a")
+        return file.read().replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").strip("\ufeff\x1a")
 
 
 def open_text(path: Path, encoding: str | None = None) -> TextIO:
@@ -63,10 +63,19 @@ def _code_page(path: Path) -> str:
 
     with path.open(encoding="latin-1") as file:
         lines = [line.encode("latin-1") for line in islice((line for line in file if not line.isascii()), 200)]
-    matches = from_bytes(b"".join(lines), cp_isolation=_CODE_PAGES)
+    # Text in a code page is hardly ever valid UTF-8 by chance.
+    as_utf8 = (sample := b"".join(lines)).decode(errors="replace")
+    if 2 * as_utf8.count("\ufffd") <= sum(not character.isascii() for character in as_utf8):
+        raise ValueError(f"line {_first_bad_line(path)} is not UTF-8, though the rest is; retype it and save as UTF-8")
+    matches = from_bytes(sample, cp_isolation=_CODE_PAGES)
     plausible = [name for name in _CODE_PAGES if any(name in match.could_be_from_charset for match in matches)]
     encoding = next((name for name in [*plausible, "cp1252"] if _decodes(path, name)), None)
     if encoding is None:
         raise ValueError("it is not text in a known encoding; save it as UTF-8")
     log.warning(f"{path} is not UTF-8; read as {encoding}, which gives {lines[0].decode(encoding).strip()[:60]!r}")
     return encoding
+
+
+def _first_bad_line(path: Path) -> int:
+    with path.open(encoding="utf-8", errors="replace") as file:
+        return next(number for number, line in enumerate(file, 1) if "\ufffd" in line)

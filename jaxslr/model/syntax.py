@@ -14,7 +14,9 @@ MAX_NESTING = 100
 TOO_DEEP = f"it is nested past the limit of {MAX_NESTING} levels"
 
 _SIGNS = str.maketrans(
-    {"^": "**", "≤": "<=", "≥": ">=", "·": "*", "\N{MULTIPLICATION SIGN}": "*", "\N{MINUS SIGN}": "-"}
+    {"^": "**", "≤": "<=", "≥": ">="}
+    | dict.fromkeys("\N{MIDDLE DOT}\N{MULTIPLICATION SIGN}", "*")
+    | dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}", "-")
 )
 _KEYWORD = re.compile(rf"\b({'|'.join(word for word in keyword.kwlist if word.islower())})\b")
 _TO_FULL_WIDTH = ord("\N{FULLWIDTH LATIN SMALL LETTER A}") - ord("a")

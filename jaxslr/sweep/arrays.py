@@ -20,7 +20,8 @@ from jaxslr.sweep.grid import Axis
 from jaxslr.sweep.source import Solver
 
 # Problem's own, repeated so that a bad file is refused without waiting for JAX to load.
-_DEFAULTS = dict(weights=1, c=0, c0=0, A_ub=None, b_ub=None, A_eq=None, b_eq=None, lb=0, ub=math.inf)
+_OPTIONAL = dict.fromkeys(["A_ub", "b_ub", "A_eq", "b_eq"])
+_DEFAULTS = dict(weights=1, c=0, c0=0, lb=0, ub=math.inf) | _OPTIONAL
 # What null stands for inside a field. Elsewhere it is a missing value, which fails its instance.
 _NULLS = {"lb": -math.inf, "ub": math.inf, "b_ub": math.inf}
 
@@ -91,8 +92,7 @@ def _read_json(path: Path) -> dict[str, Any]:
         document = json.loads(read_text(path), object_pairs_hook=_without_repeats, parse_int=float)
         if not isinstance(document, dict):
             raise ValueError("it must hold one object with Problem's field names, such as num and den")
-        # A field that is null as a whole is absent, except that null is an infinite bound.
-        names = [name for name in _known(list(document)) if document[name] is not None or name in ("lb", "ub")]
+        names = [name for name in _known(list(document)) if document[name] is not None or name not in _OPTIONAL]
         return {name: document[name] if name == "sense" else _numbers(name, document[name]) for name in names}
     except json.JSONDecodeError as error:
         raise ValueError(f"line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}") from None

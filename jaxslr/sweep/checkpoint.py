@@ -20,7 +20,7 @@ import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
 from jaxslr.model.spelling import shortened
-from jaxslr.sweep.output import replacing, write_parquet
+from jaxslr.sweep.output import replacing
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,15 @@ class Checkpoint:
 
     def save(self, number: int, rows: pa.Table) -> None:
         with replacing(self._path(number), self.folder / "chunk.tmp") as file:
-            write_parquet([rows], file)
+            # Plain, since packing costs more time than this short-lived file is worth.
+            pq.write_table(
+                rows,
+                file,
+                compression="none",
+                use_dictionary=["status", "message"],
+                write_statistics=False,
+                write_page_checksum=True,
+            )
 
     def load(self, number: int) -> pa.Table:
         with self._path(number).open("rb") as file:

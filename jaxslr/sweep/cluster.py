@@ -9,11 +9,8 @@ from typing import Any
 log = logging.getLogger(__name__)
 
 _CONNECT_SECONDS = 4
-_SETTINGS = {
-    # Dask's own log would bury the one line that says what went wrong.
-    "logging.distributed": "critical",
-    "distributed.admin.large-graph-warning-threshold": "64MB",
-}
+# Chunks are large on purpose.
+_SETTINGS = {"distributed.admin.large-graph-warning-threshold": "64MB"}
 
 
 @contextmanager
@@ -21,12 +18,12 @@ def dask_executor(workers: int | None, scheduler: str | None) -> Iterator[Execut
     """An executor on `workers` new local processes, or on the cluster at `scheduler`."""
     try:
         import dask.config
-
-        with dask.config.set(_SETTINGS):
-            import distributed
+        import distributed
     except ImportError:
         raise ValueError("--workers and --scheduler need Dask: pip install 'dask[distributed]'") from None
     with dask.config.set(_SETTINGS), ExitStack() as stack:
+        # Dask's own log would bury the one line that says what went wrong.
+        stack.enter_context(distributed.utils.silence_logging_cmgr(logging.CRITICAL))
         cluster = scheduler or stack.enter_context(_local_cluster(distributed, workers))
         client = stack.enter_context(_connect(distributed, cluster))
         if not client.nthreads():

@@ -62,7 +62,7 @@ def write_json(chunks: Iterable[pa.Table], file: IO[bytes]) -> None:
 def write_parquet(chunks: Iterable[pa.Table], file: IO[bytes]) -> None:
     first = next(chunks := iter(chunks))
     texts = [field.name for field in first.schema if pa.types.is_string(field.type)]
-    with pq.ParquetWriter(file, first.schema, use_dictionary=texts, write_page_checksum=True) as writer:
+    with pq.ParquetWriter(file, first.schema, use_dictionary=texts) as writer:
         for rows in chain([first], chunks):
             writer.write_table(rows)
 

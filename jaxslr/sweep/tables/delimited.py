@@ -7,7 +7,10 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Bool
 
 from jaxslr.model.encoding import open_text
 from jaxslr.sweep.tables.header import BATCH_ROWS, SEARCHED_ROWS, Sheet, find_header
@@ -30,7 +33,7 @@ def open_delimited(path: Path, parameters: Collection[str], encoding: str | None
         # Spaces around cells are padding if the header has them too, and otherwise part of the text.
         padded = bool(rows) and f"{delimiter} " in top[: above.line_num][-1]
         reader = csv.reader(file, delimiter=delimiter, skipinitialspace=padded, strict=True)
-        batches = _batches(_rows(reader, len(header), above.line_num), padded)
+        batches = _batches(reader, len(header), position + 1, padded)
         yield Sheet([title.strip() for title in header], batches, "," if delimiter == ";" else ".")
 
 
@@ -41,22 +44,29 @@ def _loosely(lines: list[str], delimiter: str) -> list[list[str]]:
         raise ValueError(f"it is not a table: {error}") from None
 
 
-def _rows(reader: Any, width: int, lines_above: int) -> Iterator[list[str]]:
-    """The rows that hold anything, each as wide as the header."""
-    last_line = 0
-    try:
-        for row in reader:
-            if len(row) > width and "".join(row[width:]).strip():
-                cause = f"{len(row)} cells under a header of {width}; quote the cells that hold the delimiter"
-                raise ValueError(f"line {lines_above + reader.line_num}: {cause}")
-            last_line = reader.line_num
-            # In a table of one column, "" is an empty cell and not an empty row.
-            if "".join(row).strip(" \t\xa0\x1a") or (width == 1 and row == [""]):
-                yield row if len(row) == width else (row + [""] * width)[:width]
-    except csv.Error as error:
-        raise ValueError(f"line {lines_above + last_line + 1}: a quote is not closed properly ({error})") from None
+def _batches(reader: Any, width: int, rows_above: int, padded: bool) -> Iterator[list[pa.Array]]:
+    """Columns of the rows that hold anything. Short rows end in empty cells. No Python code runs per row."""
+    while True:
+        batch: list[list[str]] = []
+        try:
+            batch.extend(islice(reader, BATCH_ROWS))
+        except csv.Error as error:
+            raise ValueError(f"row {rows_above + len(batch) + 1}: a quote is not closed properly ({error})") from None
+        if not batch:
+            return
+        rows = pa.array(batch, pa.list_(pa.string()))
+        lengths = rows.value_lengths().to_numpy()
+        if lengths.max() > width and (excess := _hold_text(pc.list_slice(rows, width))).any():
+            cause = f"{lengths[(row := excess.argmax())]} cells under a header of {width}"
+            raise ValueError(f"row {rows_above + row + 1}: {cause}; quote the cells that hold the delimiter")
+        # In a table of one column, "" is an empty cell and not an empty row.
+        kept = rows.filter(_hold_text(rows) | ((lengths == 1) & (width == 1)))
+        cells = pc.list_slice(kept, 0, width, return_fixed_size_list=True).flatten().fill_null("")
+        cells = pc.utf8_trim_whitespace(cells) if padded else cells
+        if len(kept):
+            yield [cells.take(np.arange(column, len(cells), width)) for column in range(width)]
+        rows_above += len(batch)
 
 
-def _batches(rows: Iterator[list[str]], padded: bool) -> Iterator[list[pa.Array]]:
-    while batch := list(islice(rows, BATCH_ROWS)):
-        yield [pa.array([cell.strip() for cell in cells] if padded else cells, pa.string()) for cells in zip(*batch)]
+def _hold_text(rows: pa.ListArray) -> Bool[np.ndarray, " rows"]:
+    return pc.binary_length(pc.utf8_trim(pc.binary_join(rows, ""), " \t\xa0\x1a")).to_numpy() > 0

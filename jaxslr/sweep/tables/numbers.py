@@ -4,6 +4,8 @@ Most cells can be read only one way: 2,5 and 1.234,5 and 0.125. A cell such as 1
 is settled by the file's other cells and its delimiter, or else refused.
 """
 
+from contextlib import suppress
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -49,7 +51,7 @@ class DecimalMarks:
             return usual
         if self._proven == self._doubtful.keys() == {_OTHER[usual]}:
             return _OTHER[usual]
-        cell = self._doubtful.get(_OTHER[usual]) or self._doubtful[usual]
+        cell = self._doubtful[min(self._doubtful, key=lambda mark: (mark in self._proven, mark == usual))]
         raise ValueError(f"{cell} is ambiguous: it may have decimals or thousands; pass --decimal point or comma")
 
 
@@ -57,6 +59,9 @@ def parse_numbers(cells: pa.Array, decimal: str) -> Float[np.ndarray, " rows"]:
     """The cells' values, with NaN for those that are not numbers."""
     if not pa.types.is_string(cells.type):
         return cells.to_numpy(zero_copy_only=False)
+    if decimal == ".":
+        with suppress(pa.ArrowInvalid):  # clean cells need no patterns
+            return cells.cast(pa.float64()).to_numpy()
     values, rows, cells = np.full(len(cells), np.nan), np.arange(len(cells)), _trimmed(cells)
     for mark in (decimal, _OTHER[decimal]):
         fits = pc.match_substring_regex(cells, _PATTERNS[mark]).to_numpy(zero_copy_only=False)

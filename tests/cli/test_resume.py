@@ -1,0 +1,117 @@
+import errno
+import json
+import os
+import signal
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from filelock import FileLock
+
+import jaxslr
+
+SWEEP = "solve plant.toml --sweep budget=5:20:10 --chunk-size 3 --out results.csv"
+PARTIAL = Path("results.csv.partial")
+
+
+@pytest.fixture
+def solved_sizes(monkeypatch):
+    """The size of each batch that reaches the solver."""
+    sizes, solve = [], jaxslr.solve
+    monkeypatch.setitem(
+        vars(jaxslr), "solve", lambda p, **options: sizes.append(p.batch_shape[0]) or solve(p, **options)
+    )
+    return sizes
+
+
+@pytest.fixture
+def disk_filled(run, monkeypatch):
+    """A run that found the disk full at its third chunk, with an earlier output in place."""
+    Path("results.csv").write_text("earlier")
+
+    def fsync(descriptor):
+        if len(list(PARTIAL.glob("chunk-*"))) == 2:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        return run(SWEEP)
+
+
+def test_a_full_disk_loses_nothing(run, disk_filled, solved_sizes):
+    assert disk_filled.code == 2 and "No space left" in disk_filled.err and "--resume" in disk_filled.err
+    assert Path("results.csv").read_text() == "earlier"
+    resumed = run(SWEEP.replace("--chunk-size 3", "--resume"))
+    assert solved_sizes == [3, 1]
+    assert "10 optimal" in resumed.out and not PARTIAL.exists()
+    assert Path("results.csv").read_text() == run(SWEEP.replace("results.csv", "-")).out
+
+
+def test_a_damaged_chunk_is_solved_again(run, disk_filled, solved_sizes):
+    (PARTIAL / "chunk-000000.parquet").write_bytes(b"PAR1")
+    assert run(f"{SWEEP} --resume").code == 0
+    assert solved_sizes == [3, 3, 1]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        (SWEEP, "pass --resume"),
+        (f"{SWEEP} --resume --atol 1e-3", "--atol changed from 1e-06 to 0.001"),
+        (f"{SWEEP} --resume --set price=3", "parameter price changed from 2.0 to 3.0"),
+        (f"{SWEEP.replace(':10', ':11')} --resume", "--sweep changed"),
+        (f"{SWEEP.replace('plant', 'other')} --resume", "the model changed"),
+        (f"{SWEEP} --resume --table t.csv", "the table changed"),
+    ],
+)
+def test_unfinished_work_is_neither_mixed_nor_discarded(run, disk_filled, line, cause):
+    Path("other.toml").write_text(Path("plant.toml").read_text().replace("6*y", "7*y"))
+    Path("t.csv").write_text("price\n2\n")
+    code, _, err = run(line)
+    assert code == 2 and cause in err
+    assert len(list(PARTIAL.glob("chunk-*"))) == 2
+
+
+def test_a_newer_format_is_refused(run, disk_filled):
+    (PARTIAL / "manifest.json").write_text('{"format": 2}')
+    assert "format version 2" in run(f"{SWEEP} --resume").err
+
+
+def test_two_runs_cannot_share_an_output(run, disk_filled):
+    with FileLock(PARTIAL / "lock"):
+        assert "another run" in run(f"{SWEEP} --resume").err
+
+
+def test_format_1_still_opens(run):
+    """Written out here, so that a change to the stored form fails this test."""
+    fingerprint = {
+        "the model": "DIGEST",
+        "the table": "none",
+        "--sweep": "budget=5.0:20.0:10",
+        "parameter price": "2.0",
+        "parameter shift": "50.0",
+        **{"--atol": "1e-06", "--rtol": "1e-08", "--method": "auto", "--kernel": "auto", "--exact": "True"},
+        **dict.fromkeys(["--time-limit", "--node-limit", "--sheet", "--encoding", "--decimal"], "None"),
+    }
+    row = dict(budget=5.0, price=2.0, shift=50.0, status="optimal", value=3.0, bound=3.0, gap=0.0, verified=True)
+    PARTIAL.mkdir()
+    (PARTIAL / "manifest.json").write_text(json.dumps({"format": 1, "chunk_size": 9, "fingerprint": fingerprint}))
+    rows = pa.Table.from_pylist([row | dict(nodes=1, x=2.5, y=0.0, message="stored")] * 9)
+    pq.write_table(rows, PARTIAL / "chunk-000000.parquet")
+    assert run(f"{SWEEP} --resume").code == 0
+    assert [line.endswith("stored") for line in Path("results.csv").read_text().splitlines()[1:]] == [True] * 9 + [
+        False
+    ]
+
+
+@pytest.mark.parametrize(("sent", "code"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)])
+def test_a_killed_process_is_resumed(run, start, sent, code):
+    line = "solve plant.toml --sweep budget=5:20:6000 --chunk-size 100 --out results.csv"
+    process = start(line)
+    process.send_signal(sent)
+    assert process.wait(60) == code
+    assert "Traceback" not in process.stderr.read() and not Path("results.csv").exists()
+    assert "resuming with" in run(f"{line} --resume").err
+    budgets = [float(row.split(",")[0]) for row in Path("results.csv").read_text().splitlines()[1:]]
+    assert len(budgets) == 6000 and budgets == sorted(set(budgets))

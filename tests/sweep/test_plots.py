@@ -1,0 +1,62 @@
+from collections import Counter
+from types import SimpleNamespace
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from matplotlib.colors import to_rgba
+
+from jaxslr import Status
+from jaxslr.sweep.grid import Axis
+from jaxslr.sweep.plots import Plot
+from jaxslr.sweep.plots.curves import jumps
+from jaxslr.sweep.plots.marks import COLOURS
+
+T = np.linspace(0, 1, 101)
+
+
+def draw(sweeps, values):
+    """A figure of these values, of which NaN stands for an infeasible instance."""
+    status = np.where(np.isnan(values), "infeasible", "optimal").tolist()
+    rows = pa.table({"status": status, "value": values, "nodes": values, "x": 2 * values, "message": status})
+    plot = Plot(SimpleNamespace(axes=[Axis.parse(text) for text in sweeps], count=len(values)), "model", None)
+    for start in range(0, len(values), 1000):
+        plot.add(rows.slice(start, 1000))
+    return plot.figure(Counter(status))
+
+
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [(T + (T > 0.505), [50]), (np.abs(T - 0.5), []), (np.exp(9 * T), []), (1 + 1e-12 * (T > 0.5), [])],
+)
+def test_jumps_are_told_from_kinks_slopes_and_rounding(values, expected):
+    assert jumps(T, values).tolist() == expected
+
+
+def test_a_curve_is_broken_at_a_jump_and_drawn_in_ascending_order():
+    [line] = draw(["t=1:0:101"], (T + (T > 0.505))[::-1]).axes[0].lines
+    np.testing.assert_allclose(line.get_ydata(), np.insert(T + (T > 0.505), 51, np.nan))
+
+
+def test_one_failure_shows_in_a_thinned_curve():
+    values = np.linspace(0, 1, 50_000)
+    values[12_346] = np.nan
+    figure = draw(["t=0:1:50000"], values)
+    assert [patch.get_facecolor() for patch in figure.axes[0].patches] == [to_rgba(COLOURS[Status.INFEASIBLE])]
+    assert [text.get_text() for text in figure.legends[0].texts] == ["infeasible (1)"]
+
+
+def test_heat_map_has_the_first_sweep_across():
+    axes = draw(["a=0:1:3", "b=7,5"], np.array([1, 2, 3, 4, np.nan, 6])).axes[0]
+    values, statuses = (image.get_array() for image in axes.images)
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("a", "b")
+    assert values.tolist() == [[2, 4, 6], [1, 3, None]]
+    assert statuses[1, 2] == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("sweeps", [["a=0:1:4"], ["a=1,2", "b=1,2"], []])
+@pytest.mark.parametrize("value", [np.nan, 3.0])
+def test_nothing_to_show_still_draws(sweeps, value):
+    figure = draw(sweeps, np.full(4, value))
+    figure.draw_without_rendering()
+    assert len(figure.legends) == np.isnan(value)
