@@ -5,12 +5,11 @@ A GPU runs a chunk under `vmap`. A CPU runs it lane by lane, the whole loop comp
 """
 
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -42,12 +41,19 @@ class Task(NamedTuple):
     settings: tuple[Any, ...] = ()
 
 
+class Team(Protocol):
+    """Threads that may share the chunks of one call."""
+
+    def hands(self) -> int: ...
+    def map(self, function: Callable[[Any], Any], chunks: Sequence[Any]) -> Iterable[Any]: ...
+
+
 @dataclass(frozen=True)
 class Engine:
     device: Any
     layout: Layout
-    helpers: Executor | None = None  # idle cores, which may share the chunks of one call
-    cores: int = 1
+    team: Team
+    grain: int  # the fewest lanes that are worth handing to another thread
 
     def bind(self, task: Task, data: PyTree) -> Callable[..., Any]:
         """Send the instances' data to the device once. The result maps `(owner, *lane_data)` to NumPy arrays."""
@@ -62,10 +68,9 @@ class Engine:
                 return jax.tree.map(lambda a: np.asarray(a)[:count], output)
 
         def run(*lanes: PyTree) -> PyTree:
-            size = max(1, min(self.layout.lanes, -(-len(lanes[0]) // self.cores)))
+            size = min(self.layout.lanes, max(self.grain, -(-len(lanes[0]) // self.team.hands())))
             chunks = [take(lanes, slice(first, first + size)) for first in range(0, max(len(lanes[0]), 1), size)]
-            spread = self.helpers.map if self.helpers and len(chunks) > 1 else map
-            return jax.tree.map(lambda *parts: np.concatenate(parts), *spread(run_chunk, chunks))
+            return jax.tree.map(lambda *parts: np.concatenate(parts), *self.team.map(run_chunk, chunks))
 
         return run
 
@@ -73,6 +78,11 @@ class Engine:
 def take(tree: PyTree, index: Any) -> PyTree:
     """Index the leading axis of every array."""
     return jax.tree.map(lambda a: a[index], tree)
+
+
+def put(tree: PyTree, index: Any, part: PyTree) -> None:
+    """Write `part` where `take` would read it."""
+    jax.tree.map(lambda a, b: a.__setitem__(index, b), tree, part)
 
 
 @contextmanager
@@ -139,7 +149,7 @@ def _compile(program: Callable[..., PyTree], layout: Layout, device: Any, argume
             native = jax.jit(as_one_call).lower(*arguments).compile(CPU_OPTIONS)
             return lambda *arguments: native(*arguments)[0]
         except jax.errors.JaxRuntimeError:  # the hint is experimental, and only buys speed
-            raise
+            pass
     return jax.jit(program).lower(*arguments).compile()
 
 

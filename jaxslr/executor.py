@@ -11,16 +11,20 @@ T = TypeVar("T")
 # One task runs and one waits on each worker, so that none idles while a result travels.
 _TASKS_PER_WORKER = 2
 # How soon a cluster that has grown gets more tasks. It also keeps Ctrl-C prompt on Windows.
-_POLL_SECONDS = 0.5
+_POLL_SECONDS = 0.2
 
 
 def completed(
-    executor: Executor, function: Callable[..., T], tasks: Iterable[tuple[Any, ...]]
+    executor: Executor,
+    function: Callable[..., T],
+    tasks: Iterable[tuple[Any, ...]],
+    tick: Callable[[], None] = lambda: None,
 ) -> Generator[tuple[int, T], None, None]:
     """Yield `(position, function(*task))` for each task, in the order in which they finish.
 
     Tasks are drawn only as workers come free, so memory does not grow with their number. A task's exception
     is raised here. Then, as on Ctrl-C or when the iterator is closed, the tasks in flight are cancelled.
+    `tick` is called every so often meanwhile.
     """
     waiting = enumerate(tasks)
     in_flight: dict[Future[T], int] = {}
@@ -31,7 +35,8 @@ def completed(
                 in_flight[executor.submit(function, *task)] = position
             if not in_flight:
                 return
-            wait(in_flight, _POLL_SECONDS, FIRST_COMPLETED)
+            if not wait(in_flight, _POLL_SECONDS, FIRST_COMPLETED).done:
+                tick()
             # Unlike wait's result, done() includes tasks that were cancelled by the executor's shutdown.
             for future in [future for future in in_flight if future.done()]:
                 yield in_flight.pop(future), future.result()

@@ -115,7 +115,14 @@ def _newton(local: Local, moving: Bool[Array, " columns"], value: Float[Array, "
         residual = residual - length * bent
         new_norm = (inverse * residual) @ residual
         going = convex & (new_norm > 1e-16 * first_norm) & (count < 2 * len(value))
-        return solution + length * direction, residual, inverse * residual + new_norm / norm * direction, new_norm, count + 1, going
+        return (
+            solution + length * direction,
+            residual,
+            inverse * residual + new_norm / norm * direction,
+            new_norm,
+            count + 1,
+            going,
+        )
 
     start = (jnp.zeros_like(first), -local.gradient, first, first_norm, jnp.int64(0), first_norm > 0)
     return lax.while_loop(lambda state: state[-1], step, start)[0]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import click
 import pyarrow as pa
 
-from jaxslr.cli.bar import progress_bar
+from jaxslr.bar import progress_bar
 from jaxslr.cli.request import Request
 from jaxslr.executor import worker_count
 from jaxslr.sweep.checkpoint import Checkpoint, checkpointing

@@ -69,7 +69,9 @@ def mend(
     widening = jnp.where(forgiven & (jnp.arange(len(tableau.matrix)) == violation.row), jnp.abs(violation.shortfall), 0)
     basic = tableau.basic._replace(lo=tableau.basic.lo - widening, hi=tableau.basic.hi + widening)
     tableau = tableau._replace(basic=basic)
-    return exchange(tableau, violation.row, column, violation.entries, violation.bound, wanted & ~stuck), stuck & ~forgiven
+    return exchange(
+        tableau, violation.row, column, violation.entries, violation.bound, wanted & ~stuck
+    ), stuck & ~forgiven
 
 
 def farkas_ray(tableau: Tableau, row: Int[Array, ""], shortfall: Float[Array, ""]) -> Float[Array, " labels"]:

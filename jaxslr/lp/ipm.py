@@ -117,7 +117,9 @@ def _appraise(lp: Scaled, iterate: Iterate, steps: Int[Array, ""]) -> tuple[Solu
     r, d = curves.root @ z + curves.root0, curves.den @ z
     value = lp.cost @ z + (r * r / jnp.maximum(d, curves.least_den + 1e-300)).sum()
     activity = lp.rows @ z
-    feasible = (jnp.abs(activity - jnp.clip(activity, lp.lo[len(z) :], lp.hi[len(z) :])) <= FEASIBLE * (1 + jnp.abs(s))).all()
+    feasible = (
+        jnp.abs(activity - jnp.clip(activity, lp.lo[len(z) :], lp.hi[len(z) :])) <= FEASIBLE * (1 + jnp.abs(s))
+    ).all()
     return Solution(z, y, k, value, feasible, least(-pull) > FEASIBLE * jnp.abs(y).sum(), steps), lower
 
 

@@ -31,6 +31,12 @@ class Polytope(NamedTuple):
             row_hi=join([self.row_hi, row_hi], axis=-1),
         )
 
+    def holds(self, z: Float[Any, "*batch columns"], tolerance: float) -> Bool[Any, "*batch"]:
+        """Whether z satisfies the rows, to this share of 1 plus the size of their terms."""
+        activity, size = ((rows @ v[..., None])[..., 0] for rows, v in ((self.rows, z), (abs(self.rows), abs(z))))
+        slack = tolerance * (1 + size)
+        return ((activity >= self.row_lo - slack) & (activity <= self.row_hi + slack)).all(-1)
+
     def working_box(self) -> tuple[Float[Array, " columns"], Float[Array, " columns"]]:
         lo = jnp.where(jnp.isinf(self.lo), jnp.minimum(self.hi, 0) - WORKING_EDGE, self.lo)
         return lo, jnp.where(jnp.isinf(self.hi), jnp.maximum(self.lo, 0) + WORKING_EDGE, self.hi)

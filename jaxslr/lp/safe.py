@@ -11,6 +11,7 @@ EPS = 2.0**-53
 # No float64 multipliers cancel a column exactly. So on an infinite edge, a reduced cost this far below
 # the largest term counts as zero beyond the working edge.
 CANCELLED = 1e-12
+ENDLESS = 1e7  # so it does on an edge this long, where that cost's rounding error alone would ruin the bound
 
 
 class Certificate(NamedTuple):
@@ -57,8 +58,16 @@ def lagrangian(
     size = size + jnp.abs(y) @ jnp.abs(region.rows)
     error = (m + 2 * len(constants) + 8) * EPS * size
     cancelled = jnp.abs(reduced) <= CANCELLED * jnp.where(region.lo < region.hi, size, 0).max()
-    lo = jnp.where(cancelled & jnp.isinf(region.lo), jnp.minimum(region.hi, 0) - WORKING_EDGE, region.lo)
-    hi = jnp.where(cancelled & jnp.isinf(region.hi), jnp.maximum(region.lo, 0) + WORKING_EDGE, region.hi)
+    lo = jnp.where(
+        cancelled & (region.lo < jnp.minimum(region.hi, 0) - ENDLESS),
+        jnp.minimum(region.hi, 0) - WORKING_EDGE,
+        region.lo,
+    )
+    hi = jnp.where(
+        cancelled & (region.hi > jnp.maximum(region.lo, 0) + ENDLESS),
+        jnp.maximum(region.lo, 0) + WORKING_EDGE,
+        region.hi,
+    )
 
     def least(price: Float[Array, " columns"]) -> Float[Array, " columns"]:
         return jnp.where(price == 0, 0, price * jnp.where(price > 0, lo, hi))

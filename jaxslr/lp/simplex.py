@@ -63,7 +63,9 @@ def solve(program: Program) -> Solution:
         if p:
             tableau, tangents = _note_tangent(tableau, tangents, cutting, curve, slope)
         best = jnp.maximum(state.best, values[-1])
-        return State(tableau, tangents, row, shortfall, best, stalled, state.steps + 1, stuck & ~cutting, stuck | ~wanted)
+        return State(
+            tableau, tangents, row, shortfall, best, stalled, state.steps + 1, stuck & ~cutting, stuck | ~wanted
+        )
 
     tangents = Tangents(jnp.arange(-n, p), jnp.ones(n + p))
     zero, no = jnp.int64(0), jnp.bool_(False)
@@ -142,7 +144,9 @@ def _note_tangent(
     basic = tableau.basic._replace(lo=jnp.where(released, -jnp.inf, tableau.basic.lo))
     nonbasic = tableau.nonbasic._replace(lo=jnp.where(in_column & cutting, tableau.value, tableau.nonbasic.lo))
     curve = jnp.where(in_column, jnp.where(cutting, curve, tb.NOWHERE), tangents.curve)
-    return tableau._replace(basic=basic, nonbasic=nonbasic), Tangents(curve, jnp.where(in_column, slope, tangents.slope))
+    return tableau._replace(basic=basic, nonbasic=nonbasic), Tangents(
+        curve, jnp.where(in_column, slope, tangents.slope)
+    )
 
 
 def _mean_slopes(tangents: Tangents, prices: Float[Array, " columns"], p: int) -> Float[Array, " curves"]:

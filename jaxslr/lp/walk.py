@@ -20,7 +20,7 @@ ZERO = 1e-13  # a sum this far below its terms is zero
 
 class Minima(NamedTuple):
     value: Float[Any, "*batch objectives"]  # the infimum as computed; NaN if the walk failed
-    bound: Float[Any, "*batch objectives"]  # for a linear objective, a safe bound below it
+    bound: Float[Any, "*batch objectives"]  # a safe bound below num - value * den, or below a linear num
     point: Float[Any, "*batch objectives columns"]  # the last vertex
     ray: Float[Any, "*batch objectives columns"]  # zero, unless the value falls to -inf along it
     empty: Bool[Any, "*batch"]  # proven by a Farkas ray
@@ -52,10 +52,11 @@ def minima(
         end = _descend(_tracking(tableau, den, num), num, den, region, feasible)
         tableau = end.tableau
         # Over an empty region the same safe bound, without a cost, tests the Farkas ray.
-        duals = tb.by_label(tableau, tableau.matrix[-1], jnp.zeros(m + 2))
+        level = jnp.where(jnp.isfinite(end.level), end.level, 0)
+        duals = tb.by_label(tableau, tableau.matrix[-1] - level * tableau.matrix[-2], jnp.zeros(m + 2))
         duals = jnp.where(feasible, duals, dual.farkas_ray(tableau, found.row, found.shortfall))[n : n + m]
-        cost = jnp.where(feasible, num, 0)
-        bound = lagrangian(region, cost, jnp.abs(cost), jnp.zeros(1), duals)[0]
+        cost, size = (jnp.where(feasible, a, 0) for a in (num - level * den, jnp.abs(num) + jnp.abs(level * den)))
+        bound = lagrangian(region, cost, size, jnp.zeros(1), duals)[0]
         point = jnp.clip(tb.by_label(tableau, tableau.value, tableau.matrix @ tableau.value)[:n], region.lo, region.hi)
         ray = tb.by_label(tableau, end.heading, tableau.matrix @ end.heading)[:n]
         value = jnp.where(feasible & (end.steps <= _step_limit(region)), end.level, jnp.nan)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxslr import lp
 from jaxslr.lp.tableau import argmax, at
+from jaxslr.objective import Objective
 from jaxslr.relaxations import outcome
 from jaxslr.relaxations.interface import ACCURACY, Bounded, Box, Scalar, shrink, with_offset
 
@@ -22,21 +23,25 @@ NEAR_FACE = 1e-3  # with N below this share of its edge, the ratio's value is sp
 
 
 class Data(NamedTuple):
-    outcome: outcome.Data
+    region: lp.Polytope
+    objective: Objective  # with numerators >= 0
+    floor: Float[Any, "*batch"]  # a bound on the objective without its ratios
     guards: Float[Any, "*batch guards columns"]  # positive at every real point; zero rows are absent
 
 
 def bound(
     kernel: lp.Kernel, data: Data, box: Box, slopes: Float[Array, " ratios"], incumbent: Scalar, tolerance: Scalar
 ) -> Bounded:
-    (num, den, linear, offset), ceiling = data.outcome.objective, incumbent - data.outcome.floor
+    (num, den, linear, offset), ceiling = data.objective, incumbent - data.floor
     p = len(num)
     tops, (a, b) = box[:, :p], box[:, p:]
     b = jnp.maximum(a, jnp.minimum(b, ceiling * (1 + 1e-12) - (a.sum() - a)))
     rows = jnp.concatenate([num, num - a[:, None] * den, b[:, None] * den - num])
-    size = outcome.row_sizes(jnp.concatenate([num, jnp.abs(num) + a[:, None] * jnp.abs(den), jnp.abs(num) + b[:, None] * jnp.abs(den)]))
+    size = outcome.row_sizes(
+        jnp.concatenate([num, jnp.abs(num) + a[:, None] * jnp.abs(den), jnp.abs(num) + b[:, None] * jnp.abs(den)])
+    )
     row_lo, row_hi = jnp.pad(tops[0], (0, 2 * p)), jnp.pad(tops[1], (0, 2 * p), constant_values=jnp.inf)
-    region = data.outcome.region.with_rows(rows / size[:, None], row_lo / size, row_hi / size)
+    region = data.region.with_rows(rows / size[:, None], row_lo / size, row_hi / size)
 
     # Each ratio takes whichever of its two chords has the smaller worst error.
     low, high = jnp.sqrt(tops)
@@ -58,7 +63,7 @@ def bound(
     defined = bottom > ON_FACE * den_size
     from_inner = jnp.where(den @ inner > ON_FACE * den_size, (num @ inner) / (den @ inner), jnp.inf)
     ratios = jnp.where(defined, top / bottom, jnp.where(top > ON_FACE * 1e3 * size[:p], jnp.inf, from_inner))
-    value = jnp.where(solution.feasible & ~hollow, ratios.sum() + linear @ z + data.outcome.objective.offset, jnp.inf)
+    value = jnp.where(solution.feasible & ~hollow, ratios.sum() + linear @ z + data.objective.offset, jnp.inf)
     relaxed = lift + jnp.where(defined, (curves.root @ z + curves.root0) ** 2 / bottom, 0)
     errors = jnp.maximum(jnp.where(defined, jnp.minimum(ratios, b), b) - relaxed, 0)
 

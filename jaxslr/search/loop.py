@@ -14,7 +14,7 @@ GROWTH = 8  # an instance may bound 1/GROWTH as many boxes in a round as it has 
 
 class Limits(NamedTuple):
     tolerance: Callable[[np.ndarray], np.ndarray]  # the gap to close, by incumbent
-    nodes: float  # for each instance
+    nodes: Float[np.ndarray, " instances"]
     breadth: int  # boxes of one instance in an early round; fewer follows the least bound more closely
     round_size: int  # boxes in one round, so that `interrupted` is asked often
     interrupted: Callable[[int, float], bool]  # told the new nodes and the largest gap

@@ -87,7 +87,9 @@ def test_simplex_solves_beales_cycling_example():
     rows = np.array([[0.25, -8, -1, 9], [0.5, -12, -0.5, 3], [0, 0, 1, 0]])
     # The dual of Beale's LP, on which the textbook dual simplex cycles.
     cost_of_primal = np.array([-0.75, 20, -0.5, 6])
-    region = lp.Polytope(rows.T[None], -cost_of_primal[None], np.full((1, 4), np.inf), np.zeros((1, 3)), np.full((1, 3), 9.0))
+    region = lp.Polytope(
+        rows.T[None], -cost_of_primal[None], np.full((1, 4), np.inf), np.zeros((1, 3)), np.full((1, 3), 9.0)
+    )
     _, certificate = solve("simplex", region, np.array([[0.0, 0, 1]]))
     assert certificate.bound[0] == pytest.approx(1.25)
 

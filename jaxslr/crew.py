@@ -1,0 +1,89 @@
+"""The threads that keep the local devices busy, and how work is cut up for each kind of device."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
+from queue import SimpleQueue
+from typing import Any
+
+from jaxslr.engine import Layout
+from jaxslr.fields import Instances
+
+LARGEST = 4_000_000  # entries of one instance's dense tableau, 32 MB
+
+
+def tableau_entries(instances: Instances) -> int:
+    """The size of the LPs of one instance. Raises ValueError if dense kernels cannot take them."""
+    _, ratios, variables = instances.num.shape
+    rows = instances.b_ub.shape[1] + instances.b_eq.shape[1]
+    entries = (rows + 5 * ratios + 2) * (variables + ratios + 1)
+    if entries > LARGEST:
+        raise ValueError(
+            f"an instance with {ratios:,} ratios, {rows:,} rows and {variables:,} variables is too large for dense"
+            f" kernels: (rows + 5 ratios + 2) * (variables + ratios + 1) is {entries:,}, and the limit is {LARGEST:,}"
+        )
+    return entries
+
+
+def layout(device: Any, entries: int) -> Layout:
+    """A CPU gets chunks that stay in its cache. An accelerator gets as many lanes as a part of its memory holds."""
+    if device.platform == "cpu":
+        return Layout(_fitting(2**19, entries, 2048), _fitting(2**18, entries, 512), vectorised=False)
+    return accelerator_layout((device.memory_stats() or {}).get("bytes_limit", 4 * 2**30), entries)
+
+
+def accelerator_layout(memory: int, entries: int) -> Layout:
+    lanes = _fitting(memory // 1024, entries, 8192)  # a lane holds some 32 tableaus, and may fill a quarter
+    return Layout(max(1, lanes // 4), lanes, vectorised=True)
+
+
+def _fitting(room: int, entries: int, most: int) -> int:
+    return min(most, 1 << max(0, (room // entries).bit_length() - 1))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Crew:
+    """One seat for each core of a lone CPU device, or else for each device. A block of instances takes one seat."""
+
+    def __init__(self, devices: Sequence[Any], cpu_threads: int) -> None:
+        lone_cpu = len(devices) == 1 and devices[0].platform == "cpu"
+        self.seats = list(devices) * (cpu_threads if lone_cpu else 1)
+        self._free: SimpleQueue[Any] = SimpleQueue()
+        for device in self.seats:
+            self._free.put(device)
+        self._helpers = ThreadPoolExecutor(cpu_threads, "jaxslr-helper") if lone_cpu and cpu_threads > 1 else None
+        self._dismissed = threading.Event()
+
+    @contextmanager
+    def seat(self) -> Iterator[Any]:
+        device = self._free.get()
+        try:
+            yield device
+        finally:
+            self._free.put(device)
+
+    def hands(self) -> int:
+        """How many threads one block may use now: its own, and those of the empty seats."""
+        return 1 + self._free.qsize() if self._helpers else 1
+
+    def map(self, function: Callable[[Any], Any], chunks: Sequence[Any]) -> Iterable[Any]:
+        def unless_dismissed(chunk: Any) -> Any:
+            if self._dismissed.is_set():
+                raise CancelledError
+            return function(chunk)
+
+        shared = self._helpers is not None and len(chunks) > 1 and self.hands() > 1
+        return (
+            self._helpers.map(unless_dismissed, chunks) if self._helpers and shared else map(unless_dismissed, chunks)
+        )
+
+    def dismiss(self) -> None:
+        """Blocks that are still running end at their next chunk."""
+        self._dismissed.set()
+        if self._helpers:
+            self._helpers.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,49 @@
+"""From the user's data to what a search needs. Instances that need no search get their verdict here."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxslr.engine import Engine, take
+from jaxslr.fields import Instances
+from jaxslr.incumbents import Incumbents
+from jaxslr.ledger import Ledger
+from jaxslr.prepare.extremes import Extremes
+from jaxslr.prepare.normal import Normal
+from jaxslr.prepare.plans import Plan, few_variables, paper_plan, plan
+from jaxslr.prepare.rough import tame
+from jaxslr.prepare.screen import first_box, screen
+from jaxslr.prepare.survey import frame, orient
+
+__all__ = ["Normal", "Plan", "Prepared", "prepare"]
+
+LONGEST_WALK = 32  # objectives on one tableau, before its rounding errors are dropped
+
+
+class Prepared(NamedTuple):
+    normal: Normal
+    incumbents: Incumbents
+    plans: list[Plan]
+    touching: Bool[np.ndarray, "batch ratios"]  # denominators that may reach zero
+
+
+def prepare(instances: Instances, maximize: bool, method: str, engine: Engine, ledger: Ledger) -> Prepared:
+    instances = screen(instances, ledger)
+    _, ratios, variables = instances.num.shape
+    rows = instances.b_ub.shape[1] + instances.b_eq.shape[1]
+    extremes = Extremes(engine, rows + 1, min(2 * ratios, LONGEST_WALK))
+    tight_box = few_variables(variables, ratios) if method == "auto" else method != "outcome"
+    normal, inside = frame(instances, maximize, first_box(instances, ledger), extremes, ledger, tight_box)
+    survey = orient(normal, inside, extremes, ledger, method == "paper")
+    incumbents = Incumbents(engine, normal.region, normal.objective)
+    touching = survey.den_range[:, 0] == 0
+    if method == "paper":
+        return Prepared(normal, incumbents, list(paper_plan(survey, extremes, ledger)), touching)
+
+    smooth = survey.compact & survey.steady.all(1)
+    parts = [take(survey, ledger.pending & smooth)]
+    if np.any(rough := ledger.pending & ~smooth):
+        parts += tame(take(survey, rough), extremes, incumbents, ledger)
+    plans = [each for part in parts for each in plan(part, method, extremes, incumbents, ledger)]
+    return Prepared(normal, incumbents, plans, touching)

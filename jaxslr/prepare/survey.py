@@ -1,0 +1,163 @@
+"""What LPs tell of an instance before the search: its box, its denominators' signs, and each ratio's floor."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxslr.engine import put, take
+from jaxslr.fields import Instances
+from jaxslr.ledger import Ledger, listed
+from jaxslr.lp import Polytope, intervals
+from jaxslr.lp.safe import EPS
+from jaxslr.objective import Objective
+from jaxslr.prepare.extremes import Extremes
+from jaxslr.prepare.normal import Normal, normal_form
+from jaxslr.prepare.screen import NO_POINT
+from jaxslr.prepare.units import VAST
+from jaxslr.result import Status
+
+SPREAD = 1e4  # a denominator that varies by more than this factor comes close to zero, or to infinity
+FEW = 128  # up to this many variables, two LPs for each are cheap
+LP_FAILED = "Rounding errors defeated an LP over the region. Remove rows that are nearly dependent, or rescale."
+
+
+class Survey(NamedTuple):
+    """Some instances of a block, in one chart."""
+
+    index: Int[np.ndarray, " batch"]  # type: ignore[assignment]
+    region: Polytope  # its box is as tight as is known
+    bounds: Float[np.ndarray, "batch 2 columns"]  # the bounds that define the region, with its rows
+    objective: Objective  # with denominators >= 0
+    den_range: Float[np.ndarray, "batch 2 ratios"]
+    landmarks: Float[np.ndarray, "batch points columns"]  # feasible points
+
+    @property
+    def compact(self) -> Bool[np.ndarray, " batch"]:
+        return (self.region.hi - self.region.lo <= 2 * VAST).all(1)
+
+    @property
+    def steady(self) -> Bool[np.ndarray, "batch ratios"]:
+        """Which denominators stay well away from zero and infinity."""
+        return self.den_range[:, 1] < SPREAD * self.den_range[:, 0]
+
+
+class Floors(NamedTuple):
+    """For each ratio, and last the linear term."""
+
+    level: Float[np.ndarray, "batch terms"]  # a proven bound below it, or -inf
+    found: Float[np.ndarray, "batch terms"]
+    point: Float[np.ndarray, "batch terms columns"]
+    ray: Float[np.ndarray, "batch terms columns"]
+
+
+def frame(
+    instances: Instances,
+    maximize: bool,
+    box: Float[np.ndarray, "batch 2 variables"],
+    extremes: Extremes,
+    ledger: Ledger,
+    thorough: bool,
+) -> tuple[Normal, Float[np.ndarray, "batch columns"]]:
+    """The normal form, and a feasible point. LPs shrink the box if it is in doubt, or if we are `thorough`."""
+    normal = normal_form(instances, maximize, box)
+    region, variables = boxed(normal), box.shape[2]
+    inside = np.zeros_like(region.lo)
+    inside[:, -1] = 1
+    vast = (region.hi - region.lo > VAST).any(1)
+    doubtful = ledger.pending & (thorough | vast | ~region.holds(inside, 0))
+    for count, chosen in (
+        (variables, thorough | vast | (variables <= FEW)),
+        (1, ~vast & ~thorough & (variables > FEW)),
+    ):
+        if not len(index := np.flatnonzero(doubtful & chosen)):
+            continue
+        shrunk, ranges = extremes.enclose(take(region, index), count)
+        ledger.settle(ranges.empty, Status.INFEASIBLE, NO_POINT.format(""), index)
+        ledger.settle(np.isnan(ranges.found).all((1, 2)), Status.NUMERICAL_ERROR, LP_FAILED, index)
+        normal.box[index], inside[index] = np.stack([shrunk.lo, shrunk.hi], axis=1), ranges.points.mean(1)
+
+    # A box that shrank a lot gives a better origin and better units.
+    width, before = normal.box[:, 1] - normal.box[:, 0], region.hi - region.lo
+    moved = (normal.box[:, 0] > 4) | (normal.box[:, 1] < -4)
+    if len(index := np.flatnonzero(ledger.pending & ((16 * width < before) | moved).any(1))):
+        origin, unit = normal.origin[index], normal.unit[index]
+        ends = origin[:, None] + unit[:, None] * normal.box[index, :, :-1]
+        ends = np.clip(ends + 2 * EPS * np.abs(ends) * [[-1], [1]], box[index, :1], box[index, 1:])
+        put(normal, index, normal_form(take(instances, index), maximize, ends))
+        inside[index, :-1] = (origin - normal.origin[index] + unit * inside[index, :-1]) / normal.unit[index]
+    return normal, inside
+
+
+def boxed(normal: Normal) -> Polytope:
+    return normal.region._replace(lo=normal.box[:, 0].copy(), hi=normal.box[:, 1].copy())
+
+
+def orient(
+    normal: Normal, inside: Float[np.ndarray, "batch columns"], extremes: Extremes, ledger: Ledger, thorough: bool
+) -> Survey:
+    """Make every denominator >= 0 in `normal`, and settle the instances where one changes sign."""
+    region, (num, den, _, _) = boxed(normal), normal.objective
+    den_range = np.stack(intervals.ranges(den, region.lo, region.hi), axis=1)
+    landmarks = np.repeat(inside[:, None], 2 * den.shape[1], axis=1)
+    clear = (den_range[:, 1] < SPREAD * den_range[:, 0]) | (den_range[:, 0] > SPREAD * den_range[:, 1])
+    negative = den_range[:, 1] < 0
+    if len(index := np.flatnonzero(ledger.pending & (thorough | ~clear.all(1)))):
+        ranges = extremes.ranges(take(region, index), den[index])
+        den_range[index], landmarks[index] = _intersection(den_range[index], ranges.safe), ranges.points
+        blur = (
+            1e-13
+            + 32 * EPS * (np.abs(den[index, :, :-1]) @ np.abs(normal.origin / normal.unit)[index, :, None])[..., 0]
+        )
+        below = (ranges.found[:, 0] < -blur) | (den_range[index, 1] < 0)
+        above = (ranges.found[:, 1] > blur) | (den_range[index, 0] > 0)
+        ledger.settle(np.isnan(ranges.found).any((1, 2)), Status.NUMERICAL_ERROR, LP_FAILED, index)
+        _undefined(
+            ledger, index, below & above, "changes sign on the region. Add a constraint that keeps it on one side"
+        )
+        _undefined(ledger, index, ~below & ~above, "is zero on the whole region. Remove the ratio, or correct its data")
+        negative[index] = below
+    if negative.any():
+        num[negative], den[negative] = -num[negative], -den[negative]
+        den_range = np.where(negative[:, None], -den_range[:, ::-1], den_range)
+    # A ratio of zero has no say in where the search goes.
+    if (void := ~num.any(2)).any():
+        den[void], den_range = np.eye(den.shape[2])[-1], np.where(void[:, None], 1, den_range)
+    bounds = np.stack([normal.region.lo, normal.region.hi], axis=1)
+    return Survey(np.arange(len(den)), region, bounds, normal.objective, np.maximum(den_range, 0), landmarks)
+
+
+def resurvey(survey: Survey, extremes: Extremes) -> Survey:
+    """Find the box and the denominators' ranges again, for a region that has changed."""
+    region = extremes.enclose(survey.region, survey.region.lo.shape[1])[0]
+    ranges = extremes.ranges(region, survey.objective.den)
+    usable = ~np.isnan(ranges.found).any(1, keepdims=True)
+    den_range = np.where(usable, _intersection(survey.den_range, ranges.safe), survey.den_range)
+    return survey._replace(region=region, den_range=den_range, landmarks=ranges.points)
+
+
+def floors(survey: Survey, extremes: Extremes, sign: float = 1) -> Floors:
+    """The least value of each term, times `sign`. If P - t D >= -e on the region, then P / D >= t - e / D."""
+    num, den, linear, _ = survey.objective
+    tops, bottoms = sign * np.concatenate([num, linear[:, None]], axis=1), np.pad(den, ((0, 0), (0, 1), (0, 0)))
+    least = extremes.minima(survey.region, tops, bottoms)
+    found, shortfall = least.value[:, :-1], np.minimum(least.bound[:, :-1], 0)
+    # Where D can vanish, no float64 multipliers show that e = 0; an e of rounding size is taken at a steady D.
+    rounding = -shortfall <= 1e-10 * (np.abs(num).max(2) + np.abs(found))
+    level = found + shortfall / np.maximum(survey.den_range[:, 0], np.where(rounding, 1 / SPREAD, 0))
+    level = np.concatenate([level, least.bound[:, -1:]], axis=1)
+    return Floors(np.where(np.isfinite(level + least.value), level, -np.inf), least.value, least.point, least.ray)
+
+
+def _intersection(
+    first: Float[np.ndarray, "batch 2 forms"], second: Float[np.ndarray, "batch 2 forms"]
+) -> Float[np.ndarray, "batch 2 forms"]:
+    return np.clip(second, first[:, :1], first[:, 1:])
+
+
+def _undefined(
+    ledger: Ledger, index: Int[np.ndarray, " batch"], bad: Bool[np.ndarray, "batch ratios"], why: str
+) -> None:
+    ledger.settle(
+        bad.any(1), Status.ZERO_DENOMINATOR, lambda k: f"The denominator of {listed('ratio {}', bad[k])} {why}.", index
+    )

@@ -1,0 +1,100 @@
+"""`solve`: the way in."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any, overload
+
+import jax
+import numpy as np
+
+from jaxslr import fields, schedule
+from jaxslr.options import Options
+from jaxslr.problem import Problem
+from jaxslr.progress import Progress, meter
+from jaxslr.result import Result
+
+
+@overload
+def solve(problem: Problem, **options: Any) -> Result: ...
+@overload
+def solve(problem: Sequence[Problem], **options: Any) -> list[Result]: ...
+def solve(  # type: ignore[misc]
+    problem: Problem | Sequence[Problem],
+    *,
+    atol: float = 1e-6,
+    rtol: float = 1e-8,
+    method: str = "auto",
+    kernel: str = "auto",
+    exact: bool = True,
+    time_limit: float | None = None,
+    node_limit: int | None = None,
+    progress: bool | Callable[[Progress], object] | None = None,
+    devices: Sequence[Any] | None = None,
+    executor: Executor | None = None,
+) -> Result | list[Result]:
+    """Find the global optimum of every instance of a Problem, or of each Problem in a list.
+
+    Args:
+        atol, rtol: An instance is closed when `gap <= max(atol, rtol * abs(value))`.
+        method: "outcome" for few ratios, "variable" for few variables, "paper", or "auto" to choose by shape.
+        kernel: The LP solver: "simplex", "ipm", or "auto" for the first on a CPU and the second elsewhere.
+        exact: Whether to re-check each optimum in rational arithmetic.
+        time_limit: Seconds for the whole call.
+        node_limit: Boxes for each instance. Either limit leaves the best point and a valid bound.
+        progress: None for a bar on a terminal once the work runs long, True, False, or a function to call
+            with a `Progress(done, total, nodes, gap, seconds)`.
+        devices: JAX devices to spread the batch over; by default all local ones.
+        executor: A `concurrent.futures.Executor` that gets blocks of the batch instead.
+
+    Raises:
+        ValueError: For a wrong option, or an instance too large for dense kernels. Bad values in the data
+            never raise: they become that instance's status.
+    """
+    options = Options(atol, rtol, method, kernel, exact, time_limit, node_limit)
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise ValueError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
+    problems = list(problem) if isinstance(problem, Sequence) else [problem]
+    arrays = [_concrete(each) for each in problems]
+
+    # Single instances of one shape form a batch. A batch stays by itself, so that its shared fields stay shared.
+    groups: dict[Any, list[int]] = {}
+    for k, each in enumerate(problems):
+        shapes = tuple(array.shape for array in arrays[k].values())
+        groups.setdefault(k if fields.batch_shape(arrays[k]) else (each.sense, shapes), []).append(k)
+    batches = [
+        schedule.Batch(_stacked([arrays[k] for k in ks]), problems[ks[0]].sense == "max") for ks in groups.values()
+    ]
+
+    with meter(progress, sum(batch.count for batch in batches)) as shown:
+        schedule.run(batches, options, _devices(devices), executor, shown)
+
+    results: dict[int, Result] = {}
+    for members, batch in zip(groups.values(), batches):
+        flat = batch.ledger.result
+        if shape := fields.batch_shape(arrays[members[0]]):
+            results[members[0]] = Result(**{name: a.reshape(shape + a.shape[1:]) for name, a in vars(flat).items()})
+        else:
+            results.update(zip(members, flat))
+    return [results[k] for k in range(len(problems))] if isinstance(problem, Sequence) else results[0]
+
+
+def _concrete(problem: object) -> dict[str, np.ndarray]:
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem or a list of them, not {type(problem).__name__}")
+    given = {name: getattr(problem, name) for name in fields.CORE_AXES}
+    if any(isinstance(field, jax.core.Tracer) for field in given.values()):
+        raise ValueError("solve cannot run under jit, vmap or grad: use jaxslr.optimal_value or jaxslr.optimal_point")
+    return {name: np.asarray(field, np.float64) for name, field in given.items()}
+
+
+def _stacked(members: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    return members[0] if len(members) == 1 else {name: np.stack([m[name] for m in members]) for name in members[0]}
+
+
+def _devices(devices: Any) -> list[Any]:
+    if devices is None:
+        return jax.local_devices()
+    chosen = list(devices) if isinstance(devices, Sequence) else [devices]
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
+        raise ValueError(f"devices must be a list of JAX devices, such as jax.devices(), not {devices!r}")
+    return chosen
