@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 import jaxslr
+from jaxslr.derivatives.callback import to_words
 from jaxslr.derivatives.face import Face
-from jaxslr.derivatives.host import Request, each_field, run, to_words
+from jaxslr.derivatives.host import Request, each_field, run
 from jaxslr.derivatives.optimum import Optimum
 from jaxslr.derivatives.tangents import optimum_tangent, value_tangent
 from jaxslr.problem import Field, Problem

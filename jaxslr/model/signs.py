@@ -9,6 +9,9 @@ sign on the region of the bounds and linear constraints. Three tests, each deare
    points at which the ratio is undefined. A trial solve shows whether the optimum is one of them.
 """
 
+import logging
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,10 +20,12 @@ from jaxtyping import Bool, Float
 
 import jaxslr
 from jaxslr import fields
+from jaxslr.derivatives.callback import call_host, from_words, to_words
+from jaxslr.derivatives.devices import callers_devices, with_own_queue
 from jaxslr.model.draft import Draft
 from jaxslr.model.forms import ONE, Affine, Coefficient, Form, scaled
 from jaxslr.problem import Problem
-from jaxslr.result import Status
+from jaxslr.result import Result, Status
 
 # A denominator this small beside its own terms is zero but for rounding.
 _ROUNDING = 1e-11
@@ -28,6 +33,7 @@ _ROUNDING = 1e-11
 _NODE_LIMIT = 100_000
 
 Batch = Float[np.ndarray, "..."]
+Solver = Callable[..., Result]
 
 
 def denominator_signs(draft: Draft) -> list[Coefficient]:
@@ -36,29 +42,33 @@ def denominator_signs(draft: Draft) -> list[Coefficient]:
         ranges = [[_least_on_box(scaled(den, side), draft) for side in (1, -1)] for den in draft.denominators]
         if all((np.maximum(above, below) > _ROUNDING).all() for above, below in ranges):
             return [_shared(np.where(above > 0, 1.0, -1.0)) for above, _ in ranges]
-    return _through_callback(draft) if _is_traced(draft) else _established(draft)
+    return _through_callback(draft) if _is_traced(draft) else _established(draft, _solver(None))
 
 
-def _established(draft: Draft) -> list[Batch]:
-    signs, touching = map(list, zip(*(_sign_on_region(den, draft) for den in draft.denominators)))
+def _solver(devices: list[Any] | None) -> Solver:
+    return partial(jaxslr.solve, exact=False, node_limit=_NODE_LIMIT, progress=False, devices=devices)
+
+
+def _established(draft: Draft, solve: Solver) -> list[Batch]:
+    signs, touching = map(list, zip(*(_sign_on_region(den, draft, solve) for den in draft.denominators)))
     if not any(mask.any() for mask in touching):
         return signs
     trial = Problem(**draft.fields(signs))
     shape = np.broadcast_shapes(trial.batch_shape, *(mask.shape for mask in touching))
     doubtful = np.any([np.broadcast_to(mask, shape) for mask in touching], axis=0)
-    x, unfinished = _solve_where(trial, doubtful)
+    x, unfinished = _solve_where(trial, doubtful, solve)
     return [
         _shared(np.where(mask & (unfinished | (_relative(den, x) * sign <= _ROUNDING)), 0.0, sign))
         for den, sign, mask in zip(draft.denominators, signs, touching)
     ]
 
 
-def _sign_on_region(den: Affine, draft: Draft) -> tuple[Batch, Bool[np.ndarray, "..."]]:
+def _sign_on_region(den: Affine, draft: Draft, solve: Solver) -> tuple[Batch, Bool[np.ndarray, "..."]]:
     """The sign, and whether the denominator reaches zero."""
     least = {side: _least_on_box(scaled(den, side), draft) for side in (1, -1)}
     for side in least:
         if (np.maximum(least[1], least[-1]) <= _ROUNDING).any():
-            least[side] = np.fmax(least[side], _least_on_region(scaled(den, side), draft))
+            least[side] = np.fmax(least[side], _least_on_region(scaled(den, side), draft, solve))
     clearance = np.maximum(least[1], least[-1])
     # NaN compares false and so gets a sign, which leaves it to the solver to report the invalid data.
     sign = np.where(clearance < -_ROUNDING, 0.0, np.where(least[-1] > least[1], -1.0, 1.0))
@@ -75,22 +85,24 @@ def _least_on_box(affine: Affine, draft: Draft) -> Batch:
     return np.where(np.isinf(total) | (size == 0), np.sign(total), total / size)
 
 
-def _least_on_region(affine: Affine, draft: Draft) -> Batch:
+def _least_on_region(affine: Affine, draft: Draft, solve: Solver) -> Batch:
     """The least value under the linear constraints too: 1 if there is no point, and -1 if it is unknown."""
     linear_rows = [row for row in draft.rows if row.den is None]
     lp = Draft("min", Form(affine, []), linear_rows, draft.bounds).fields([])
     size = np.abs(lp["c"]).max(axis=-1, initial=np.finfo(float).tiny)
     lp |= {"c": lp["c"] / size[..., None], "c0": lp["c0"] / size}
-    result = jaxslr.solve(Problem(**lp), atol=1e-9, exact=False, node_limit=_NODE_LIMIT, progress=False)
+    result = solve(Problem(**lp), atol=1e-9)
     no_point = np.isin(result.status, [Status.INFEASIBLE, Status.INVALID_DATA])
     return np.where(result.status == Status.OPTIMAL, _relative(affine, result.x), np.where(no_point, 1.0, -1.0))
 
 
-def _solve_where(problem: Problem, chosen: Bool[np.ndarray, "..."]) -> tuple[Batch, Bool[np.ndarray, "..."]]:
+def _solve_where(
+    problem: Problem, chosen: Bool[np.ndarray, "..."], solve: Solver
+) -> tuple[Batch, Bool[np.ndarray, "..."]]:
     """The chosen instances' optimal points, NaN elsewhere, and which of them are unproven."""
     arrays = vars(problem) | {"c0": np.broadcast_to(problem.c0, chosen.shape)}
     subset = Problem(**fields.select(arrays, np.flatnonzero(chosen))._asdict(), sense=problem.sense)
-    result = jaxslr.solve(subset, exact=False, node_limit=_NODE_LIMIT, progress=False)
+    result = solve(subset)
     x, unfinished = np.full((*chosen.shape, result.x.shape[-1]), np.nan), np.zeros(chosen.shape, bool)
     x[chosen], unfinished[chosen] = result.x, result.status == Status.NODE_LIMIT
     return x, unfinished
@@ -112,20 +124,21 @@ def _through_callback(draft: Draft) -> list[Coefficient]:
     """Run the tests on the host once the traced values are known. Signs have no derivative."""
     leaves, structure = jax.tree.flatten(draft)
     shape = np.broadcast_shapes(*map(np.shape, leaves))
-    traced = {
-        place: jax.numpy.broadcast_to(jax.lax.stop_gradient(leaf), shape)
-        for place, leaf in enumerate(leaves)
-        if _is_traced(leaf)
-    }
+    traced = {k: to_words(jax.numpy.broadcast_to(leaf, shape)) for k, leaf in enumerate(leaves) if _is_traced(leaf)}
+    solve = _solver([with_own_queue(device) for device in callers_devices(leaves)])
 
-    def on_host(known: dict[int, Any]) -> list[np.ndarray]:
-        filled = [np.asarray(known[k], float) if k in known else leaf for k, leaf in enumerate(leaves)]
-        with np.errstate(all="ignore"):
-            signs = _established(jax.tree.unflatten(structure, filled))
-        return [np.broadcast_to(sign, known[min(known)].shape).astype(np.float32) for sign in signs]
+    def on_host(words: dict[int, Any]) -> list[np.ndarray]:
+        filled = [from_words(words[k]) if k in words else leaf for k, leaf in enumerate(leaves)]
+        try:
+            with np.errstate(all="ignore"), jax.core.eval_context():
+                signs = _established(jax.tree.unflatten(structure, filled), solve)
+        except Exception:  # raising in a callback is undefined behaviour; a NaN sign fails its instance
+            logging.getLogger("jaxslr").exception("the signs of denominators failed inside a JAX callback")
+            signs = [np.array(np.nan)] * len(draft.denominators)
+        batch = np.broadcast_shapes(*map(np.shape, filled))
+        return [np.broadcast_to(sign, batch).astype(np.float32) for sign in signs]
 
-    results = [jax.ShapeDtypeStruct(shape, np.float32) for _ in draft.denominators]
-    return jax.pure_callback(on_host, results, traced, vmap_method="broadcast_all")
+    return call_host(on_host, [jax.ShapeDtypeStruct(shape, np.float32) for _ in draft.denominators], traced)
 
 
 def _is_traced(tree: Any) -> bool:

@@ -39,6 +39,16 @@ with ThreadPoolExecutor(4) as threads:
 heavy = jax.jit(lambda t: slopes(jnp.full(30_000, jnp.nan).at[:8].set(t))[:8])
 check(heavy(totals))
 check([heavy(t) for t in [late()] * 3])
+
+# A model has a callback of its own, here with an LP for the sign of a denominator.
+model = jaxslr.Model(
+    maximize="x", subject_to=["y <= 4", "x / (y - a) <= 1"], variables=dict(x=[0, 9], y=[0, 9]), parameters={"a": 0}
+)
+same = jax.jit(lambda a: model.problem(a=a).b_ub[:, 1])
+queued = late()
+for _ in range(40):
+    queued = same(queued)
+check(queued / 128)
 """
 
 DEVICES = """
@@ -61,6 +71,13 @@ assert devices_of(lambda: jax.grad(value)(jax.device_put(0.0, second))) == [1]
 assert devices_of(lambda: jax.jit(lambda c0: value(c0, devices=[second]))(0.0)) == [1]
 assert devices_of(lambda: jax.jit(value)(0.0)) == [0, 1]
 """
+
+
+@pytest.fixture(autouse=True)
+def shared_compilation(tmp_path_factory, monkeypatch):
+    """Only the first process compiles the solver."""
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "callbacks"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 
 def run(script, *arguments):

@@ -16,9 +16,12 @@ SLOPE = np.array([0.2, 0.2, 0.6])
 def varied(sense, count=24):
     """Saturating returns with every field disturbed, so that optima fall on vertices, on edges and inside faces."""
     rng = np.random.default_rng(0)
-    centres = dict(num=np.eye(3), den=np.eye(3), A_ub=[[1, 0.3, 0], [0, 1, 0.3]], b_ub=[1.5] * 2, A_eq=[[1] * 3])
-    centres |= dict(num0=[0] * 3, den0=[1] * 3, weights=[1] * 3, c=[0] * 3, c0=0, b_eq=[3], lb=[0.6] * 3, ub=[1.4] * 3)
-    fields = {name: a + rng.uniform(-0.2, 0.2, (count, *np.shape(a))) for name, a in centres.items()}
+    centres = dict(num=np.eye(3), den=np.eye(3), A_ub=[[1, 0.3, 0], [0, 1, 0.3]], b_ub=[0.22] * 2, A_eq=[[1] * 3])
+    centres |= dict(num0=[0] * 3, den0=[1] * 3, weights=[1] * 3, c=[0] * 3, c0=0, b_eq=[0], lb=[0.6] * 3, ub=[1.4] * 3)
+    spread = np.resize([0.2, 0.2, 0.03], count)
+    fields = {name: a + (rng.uniform(-1, 1, (*np.shape(a)[::-1], count)) * spread).T for name, a in centres.items()}
+    fields["b_ub"] += fields["A_ub"].sum(-1)  # so that there are points near (1, 1, 1)
+    fields["b_eq"] = fields["b_eq"] / 10 + fields["A_eq"].sum(-1)
     fields["c"] *= rng.choice([0.1, 2], (count, 1))
     return Problem(**fields | {"weights": fields["weights"] * (1 if sense == "max" else -1)}, sense=sense)
 
