@@ -1,8 +1,9 @@
 """What derivatives cost beside the solve alone, on the family `small`.
 
-python -m experiments.gradient_cost
+python -m experiments.gradient_cost [--count 2000]
 """
 
+import argparse
 import time
 from collections.abc import Callable
 from typing import Any
@@ -24,8 +25,10 @@ def seconds(task: Callable[[], Any]) -> float:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--count", type=int, default=FAMILIES["small"].batch)
     jax.config.update("jax_enable_x64", True)  # so that every task solves the very same data
-    problem = FAMILIES["small"].problem()
+    problem = FAMILIES["small"].problem(parser.parse_args().count)
     value = jax.value_and_grad(lambda q: jaxslr.optimal_value(q).sum())
     point = jax.value_and_grad(lambda q: (jaxslr.optimal_point(q) ** 2).sum())
     jitted_value, jitted_point = jax.jit(value), jax.jit(point)

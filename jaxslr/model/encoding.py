@@ -2,6 +2,7 @@
 
 import codecs
 import logging
+import re
 from itertools import islice
 from pathlib import Path
 from typing import TextIO
@@ -18,6 +19,8 @@ _MARKS = {
 }
 # What Windows saves in, most widespread first. A few words cannot tell more code pages apart.
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp950", "cp1253", "cp1255", "cp1256"]
+# A symbol inside a word betrays the wrong code page, unless it is an apostrophe, a dash or East Asian punctuation.
+_GARBLED = re.compile(r"\w[^\w\s\x00-\x7f\xb0\xb4\xb7\xd7\u2013\u2014\u2019\u3000-\u30ff\uff00-\uff65]\w")
 
 
 def read_text(path: Path) -> str:
@@ -69,6 +72,7 @@ def _code_page(path: Path) -> str:
         raise ValueError(f"line {_first_bad_line(path)} is not UTF-8, though the rest is; retype it and save as UTF-8")
     matches = from_bytes(sample, cp_isolation=_CODE_PAGES)
     plausible = [name for name in _CODE_PAGES if any(name in match.could_be_from_charset for match in matches)]
+    plausible.sort(key=lambda name: bool(_GARBLED.search(sample.decode(name, "replace"))))
     encoding = next((name for name in [*plausible, "cp1252"] if _decodes(path, name)), None)
     if encoding is None:
         raise ValueError("it is not text in a known encoding; save it as UTF-8")

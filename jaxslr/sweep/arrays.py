@@ -3,8 +3,6 @@
 import hashlib
 import json
 import math
-import zipfile
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +14,7 @@ from jaxslr import fields
 from jaxslr.model.encoding import read_text
 from jaxslr.model.spelling import shortened, unknown
 from jaxslr.sweep.columns import tabulate
+from jaxslr.sweep.damage import reading_as
 from jaxslr.sweep.grid import Axis
 from jaxslr.sweep.source import Solver
 
@@ -70,13 +69,9 @@ class ArrayChunk(NamedTuple):
 
 
 def _read_npz(path: Path) -> dict[str, Any]:
-    with path.open("rb") as file:
-        try:
-            # Unlike np.load, this takes nothing but an archive.
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                return {name: _plain_array(archive, name) for name in _known(archive.files)}
-        except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-            raise ValueError(f"it is not a readable .npz archive ({error})") from None
+    # Unlike np.load, NpzFile takes nothing but an archive.
+    with path.open("rb") as file, reading_as(".npz archive"), np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        return {name: _plain_array(archive, name) for name in _known(archive.files)}
 
 
 def _plain_array(archive: Any, name: str) -> np.ndarray:

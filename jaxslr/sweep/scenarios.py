@@ -3,7 +3,6 @@
 import hashlib
 import logging
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,6 +12,7 @@ import pyarrow as pa
 
 from jaxslr.model import Model
 from jaxslr.model.spelling import shortened, unknown
+from jaxslr.model.wording import reworded
 from jaxslr.result import Result, Status
 from jaxslr.sweep.columns import tabulate
 from jaxslr.sweep.grid import Axis
@@ -83,13 +83,8 @@ class ModelChunk(NamedTuple):
     def _explained(self, result: Result, signs: list[np.ndarray]) -> Result:
         """The result with its messages in the model's own terms."""
         draft = self.model._draft({})
-        variables, ratios = list(self.model.variables), [ratio.text for ratio in draft.objective.ratios]
-
-        def rename(match: re.Match[str]) -> str:
-            return variables[int(match[1])] if match[1] else f"{match[2]} {ratios[int(match[3])] if ratios else 0}"
-
         texts = result.message.tolist()
-        renamed = {text: re.sub(r"\bx\[(\d+)\]|\b([Rr]atio) (\d+)", rename, text) for text in set(texts)}
+        renamed = {text: reworded(text, draft, list(self.model.variables)) for text in set(texts)}
         messages = np.array([renamed[text] for text in texts], object)
         for row, sign in zip((row for row in draft.rows if row.den is not None), signs):
             messages[(sign == 0) & (result.status == Status.ZERO_DENOMINATOR)] = (

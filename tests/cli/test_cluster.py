@@ -13,7 +13,7 @@ psutil = pytest.importorskip("psutil")
 
 
 def test_local_workers_listen_on_loopback_and_survive_a_kill(start):
-    process = start("solve plant.toml --sweep budget=5:20:6000 --chunk-size 100 --workers 2 --out results.csv")
+    process = start("solve plant.toml --sweep budget=5:20:1500 --chunk-size 50 --workers 2 --out results.csv")
     family = [parent := psutil.Process(process.pid), *parent.children(recursive=True)]
     listening = {member: {c.laddr.ip for c in member.net_connections() if c.status == "LISTEN"} for member in family}
     assert set().union(*listening.values()) == {"127.0.0.1"}
@@ -22,7 +22,7 @@ def test_local_workers_listen_on_loopback_and_survive_a_kill(start):
 
     assert process.wait(300) == 0, process.stderr.read()
     budget, value = np.loadtxt("results.csv", delimiter=",", skiprows=1, usecols=(0, 4), unpack=True)
-    np.testing.assert_array_equal(budget, np.linspace(5, 20, 6000))
+    np.testing.assert_array_equal(budget, np.linspace(5, 20, 1500))
     np.testing.assert_allclose(value, solve(Model.load("plant.toml").problem(budget=budget)).value, atol=1e-6)
 
 

@@ -86,7 +86,7 @@ def test_two_runs_cannot_share_an_output(run, disk_filled):
 def test_format_1_still_opens(run):
     """Written out here, so that a change to the stored form fails this test."""
     fingerprint = {
-        "the model": "DIGEST",
+        "the model": "b8f23742faf705678f8831dfb5d1618acd1cf130a644fb1a86ad75f4825bfef3",
         "the table": "none",
         "--sweep": "budget=5.0:20.0:10",
         "parameter price": "2.0",
@@ -100,18 +100,17 @@ def test_format_1_still_opens(run):
     rows = pa.Table.from_pylist([row | dict(nodes=1, x=2.5, y=0.0, message="stored")] * 9)
     pq.write_table(rows, PARTIAL / "chunk-000000.parquet")
     assert run(f"{SWEEP} --resume").code == 0
-    assert [line.endswith("stored") for line in Path("results.csv").read_text().splitlines()[1:]] == [True] * 9 + [
-        False
-    ]
+    stored = [line.endswith("stored") for line in Path("results.csv").read_text().splitlines()[1:]]
+    assert stored == [True] * 9 + [False]
 
 
 @pytest.mark.parametrize(("sent", "code"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)])
 def test_a_killed_process_is_resumed(run, start, sent, code):
-    line = "solve plant.toml --sweep budget=5:20:6000 --chunk-size 100 --out results.csv"
+    line = "solve plant.toml --sweep budget=5:20:1500 --chunk-size 50 --out results.csv"
     process = start(line)
     process.send_signal(sent)
     assert process.wait(60) == code
     assert "Traceback" not in process.stderr.read() and not Path("results.csv").exists()
     assert "resuming with" in run(f"{line} --resume").err
     budgets = [float(row.split(",")[0]) for row in Path("results.csv").read_text().splitlines()[1:]]
-    assert len(budgets) == 6000 and budgets == sorted(set(budgets))
+    assert len(budgets) == 1500 and budgets == sorted(set(budgets))

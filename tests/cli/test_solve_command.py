@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
@@ -50,6 +51,9 @@ def test_messages_use_the_models_own_terms(run):
     outcome = run("solve plant.toml --set shift=-3 --out -")
     assert (outcome.code, outcome.rows[0]["status"]) == (0, "zero_denominator")
     assert "(x + 5*y + shift)" in outcome.rows[0]["message"]
+    endless = run("solve plant.toml --sweep price=inf,2 --set budget=-inf --out -").rows
+    assert endless[0]["message"].startswith("The coefficient of y in the numerator of")
+    assert "the limit in 2*x + y <= budget is -inf" in endless[1]["message"]
 
 
 def test_a_limit_exits_with_1_and_a_whole_output(run):
@@ -61,7 +65,8 @@ def test_a_limit_exits_with_1_and_a_whole_output(run):
 def test_files_agree_and_nothing_else_is_left(run):
     for out, plot in (("r.json", "r.png"), ("r.parquet", "r.svg")):
         assert run(f"solve plant.toml --sweep budget=-1,5,9 --out {out} --plot {plot}").code == 0
-    assert json.loads(Path("r.json").read_text()) == pq.read_table("r.parquet").to_pylist()
+    infeasible, *solved = pq.read_table("r.parquet").to_pylist()
+    assert json.loads(Path("r.json").read_text()) == [infeasible | {"bound": None}, *solved]  # JSON has no infinity
     assert Path("r.png").read_bytes().startswith(b"\x89PNG")
     assert sorted(os.listdir()) == ["plant.toml", "r.json", "r.parquet", "r.png", "r.svg"]
 
@@ -121,6 +126,19 @@ def test_bad_usage_gets_one_line(run, line, cause):
     assert (code, out, len(err.splitlines())) == (2, "", 1)
     assert cause in err
     assert Path("t.csv").read_text() == files["t.csv"]
+
+
+@pytest.mark.parametrize("line", ["p.npz", "plant.toml --table t.xlsx", "plant.toml --table t.parquet"])
+def test_a_damaged_file_is_named(run, line):
+    np.savez("p.npz", num=[[1]])
+    archive = bytearray(Path("p.npz").read_bytes())
+    archive[archive.index(b"PK\x01\x02") + 6] = 255  # a version of the zip format that does not exist
+    for name in ("p.npz", "t.xlsx"):
+        Path(name).write_bytes(archive)
+    pq.write_table(pa.table({"budget": [1.0]}), "t.parquet")
+    Path("t.parquet").write_bytes(b"PAR1" + b"\xff" * 8 + Path("t.parquet").read_bytes()[12:])
+    code, _, err = run(f"solve {line}")
+    assert code == 2 and f"{line.split()[-1]}: it is not a readable" in err
 
 
 def test_help_and_errors_come_without_jax_and_the_cache_is_the_users(monkeypatch):

@@ -47,7 +47,9 @@ def test_objective_is_the_expression(text, function):
     a, b = np.array([[1.0], [2.5], [4.0]]), np.array([0.5, 3.0])
     problem = model(text).problem(a=a, b=b)
     assert problem.batch_shape == (3, 2)
-    np.testing.assert_allclose(problem.objective([1.3, 0.7]), function(1.3, 0.7, a, b), rtol=1e-14)
+    np.testing.assert_allclose(
+        problem.objective([1.3, 0.7]), function(1.3, 0.7, *np.broadcast_arrays(a, b)), rtol=1e-14
+    )
 
 
 def test_rows_are_in_the_order_written():

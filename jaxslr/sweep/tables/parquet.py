@@ -7,23 +7,27 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from jaxslr.sweep.damage import reading_as
 from jaxslr.sweep.tables.header import BATCH_ROWS, Sheet, bind
 
 
 @contextmanager
 def open_parquet(path: Path, parameters: Collection[str]) -> Iterator[Sheet]:
-    with path.open("rb") as source:
-        try:
-            file = pq.ParquetFile(source, pre_buffer=False, buffer_size=1 << 20)
-            header = [title.strip() for title in file.schema_arrow.names]
-            numeric = set(bind(header, parameters).values())
-            batches = (
-                [_number(cells) if column in numeric else _text(cells) for column, cells in enumerate(batch.columns)]
-                for batch in file.iter_batches(BATCH_ROWS)
-            )
-            yield Sheet(header, batches)
-        except pa.ArrowException as error:
-            raise ValueError(f"it is not a readable Parquet file ({error})") from None
+    with path.open("rb") as source, reading_as("Parquet file"):
+        file = pq.ParquetFile(source, pre_buffer=False, buffer_size=1 << 20, page_checksum_verification=True)
+        header = [title.strip() for title in file.schema_arrow.names]
+        numeric = set(bind(header, parameters).values())
+        batches = (
+            [_number(cells) if column in numeric else _text(cells) for column, cells in enumerate(batch.columns)]
+            for batch in _batches(file)
+        )
+        yield Sheet(header, batches)
+
+
+def _batches(file: pq.ParquetFile) -> Iterator[pa.RecordBatch]:
+    for batch in file.iter_batches(BATCH_ROWS):
+        batch.validate(full=True)  # the reader does not check that text is UTF-8
+        yield batch
 
 
 def _number(cells: pa.Array) -> pa.Array:

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import tempfile
+import weakref
 from collections.abc import Collection
 from contextlib import AbstractContextManager
 from itertools import chain
@@ -44,6 +45,7 @@ class Table:
 
     def __init__(self, path: Path, parameters: Collection[str], reading: Reading) -> None:
         self._spool = tempfile.TemporaryFile()  # noqa: SIM115  # it lives as long as the table
+        weakref.finalize(self, self._spool.close)
         try:
             with _open(path, parameters, reading) as sheet:
                 self._header, self.parameters = sheet.header, bind(sheet.header, parameters)

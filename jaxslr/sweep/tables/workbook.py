@@ -9,15 +9,13 @@ from decimal import Decimal
 from itertools import islice
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import ParseError
-from zipfile import BadZipFile
-from zlib import error as ZlibError
 
 import openpyxl
 import pyarrow as pa
 from openpyxl.cell.read_only import EMPTY_CELL
 
 from jaxslr.model.spelling import unknown
+from jaxslr.sweep.damage import reading_as
 from jaxslr.sweep.tables.header import BATCH_ROWS, SEARCHED_ROWS, Sheet, bind, find_header
 
 log = logging.getLogger(__name__)
@@ -26,17 +24,18 @@ log = logging.getLogger(__name__)
 @contextmanager
 def open_workbook(path: Path, parameters: Collection[str], sheet_name: str | None) -> Iterator[Sheet]:
     # An open file, since openpyxl would judge a path by its extension. Its warnings are about styles.
-    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-        try:
-            with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-                sheet = _choose_sheet(book, parameters, sheet_name)
-                _, position = find_header(top := _top(sheet), parameters)
-                header = [title.strip() for title in top[position]] if top else []
-                numeric = set(bind(header, parameters).values())
-                rows = _rows(sheet, position + 2, len(header), numeric, _formulas(file, sheet.title, position + 2))
-                yield Sheet(header, _batches(rows))
-        except (BadZipFile, KeyError, ParseError, ZlibError) as error:
-            raise ValueError(f"it is not a readable .xlsx workbook ({error})") from None
+    with (
+        path.open("rb") as file,
+        warnings.catch_warnings(action="ignore"),
+        reading_as(".xlsx workbook"),
+        closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book,
+    ):
+        sheet = _choose_sheet(book, parameters, sheet_name)
+        _, position = find_header(top := _top(sheet), parameters)
+        header = [title.strip() for title in top[position]] if top else []
+        numeric = set(bind(header, parameters).values())
+        rows = _rows(sheet, position + 2, len(header), numeric, _formulas(file, sheet.title, position + 2))
+        yield Sheet(header, _batches(rows))
 
 
 def _choose_sheet(book: Any, parameters: Collection[str], name: str | None) -> Any:
