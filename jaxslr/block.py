@@ -10,16 +10,17 @@ from jaxtyping import Bool, Float
 from jaxslr import lp, verdict
 from jaxslr.engine import Engine, Task, take
 from jaxslr.fields import Instances
+from jaxslr.incumbents import affine
 from jaxslr.ledger import Ledger
 from jaxslr.options import Options
 from jaxslr.prepare import Plan, Prepared, prepare
-from jaxslr.relaxations import paper, variable
+from jaxslr.relaxations import paper, singular, variable
 from jaxslr.result import Result
-from jaxslr.search import Limits, search
+from jaxslr.search import Found, Limits, search
 
 SHARE = 0.9  # of the tolerance goes to the search; the rest is for polishing and rounding
 INLAND = 1e3  # the second look for an optimum stays within this factor of the data's own scale
-INLAND_NODES = 20_000
+HORIZON_NODES = 10_000  # spent on a best point at infinity, before it is taken to be one
 
 
 @dataclass(frozen=True)
@@ -39,62 +40,94 @@ def solve_block(instances: Instances, maximize: bool, run: Run) -> Result:
         prepared = prepare(instances, maximize, run.options.method, run.engine, ledger)
         proof = verdict.Proof(np.full(count, -np.inf), ledger.result.nodes, np.zeros(count, bool))
         for plan in prepared.plans:
-            _close(plan, prepared, proof, run)
+            _Searches(plan, prepared, proof, run).close()
         verdict.conclude(instances, maximize, prepared, proof, run.options, ledger)
         if run.options.exact:
             verdict.recheck(instances, maximize, prepared, run.options, run.deadline, ledger)
     return ledger.result
 
 
-def _close(plan: Plan, prepared: Prepared, proof: verdict.Proof, run: Run) -> None:
-    """Search, and give a second chance to the instances that rounding or a far point has left in doubt."""
-    incumbents, index = prepared.incumbents, plan.index
-    preferred = "ipm" if run.engine.layout.vectorised else "simplex"
-    kernel = "simplex" if plan.needs_vertices else preferred if run.options.kernel == "auto" else run.options.kernel
-    allowance = np.full(len(index), run.options.node_limit or np.inf)
+class _Searches:
+    """The searches of one plan: one for every instance, and more for those that it leaves in doubt."""
 
-    def attempt(plan: Plan, chosen: Bool[np.ndarray, " batch"], kernel: str, most: float) -> tuple[np.ndarray, ...]:
-        index, data, box, hint = take(plan[1:5], chosen)
-        nodes = np.minimum(allowance[chosen] - proof.nodes[index], most)
-        found = search(
-            run.engine.bind(Task(plan.relaxation, (lp.KERNELS[kernel],)), data),
-            *(box, hint, incumbents.value[index], prepared.normal.box.shape[2]),
-            _limits(run, nodes, breadth=2 if plan.relaxation is paper.bound else 16),
-        )
-        proof.nodes[index] += found.nodes
-        improved = ~np.isnan(found.point).any(1)
-        incumbents.offer(index[improved], found.point[improved])
-        return found.bound, found.unfinished
+    def __init__(self, plan: Plan, prepared: Prepared, proof: verdict.Proof, run: Run) -> None:
+        self.plan, self.prepared, self.proof, self.run = plan, prepared, proof, run
+        self.index, self.incumbents = plan.index, prepared.incumbents
 
-    def still_open() -> Bool[np.ndarray, " batch"]:
-        value = incumbents.value[index]
-        return ~(value - proof.bound[index] <= run.options.tolerance(value))
+    def close(self) -> None:
+        kernel, everyone = self._kernel(), np.ones(len(self.index), bool)
+        self._prove(everyone, kernel, HORIZON_NODES if self.plan.relaxation is singular.bound else np.inf)
+        remote = self._remote() & self._may_go_on()
+        self._look_inland(remote, kernel)
+        # Limits at infinity close slowly, and no ordinary point has come near this one: more nodes would not matter.
+        self.proof.stopped[self.index[remote & self._remote() & self._may_go_on()]] = False
+        retry = self.proof.stopped[self.index] | (kernel == "ipm")
+        self._prove(retry & self._open() & self._may_go_on(), "simplex", np.inf)
 
-    def may_go_on() -> Bool[np.ndarray, " batch"]:
-        return ~proof.stopped[index] & (proof.nodes[index] < allowance)
+    def _kernel(self) -> str:
+        if self.plan.needs_vertices:
+            return "simplex"
+        if self.run.options.kernel == "auto":
+            return "ipm" if self.run.engine.layout.vectorised else "simplex"
+        return self.run.options.kernel
 
-    proof.bound[index], proof.stopped[index] = attempt(plan, np.ones(len(index), bool), kernel, np.inf)
-    if kernel == "ipm" and (stuck := still_open() & may_go_on()).any():
-        bound, proof.stopped[index[stuck]] = attempt(plan, stuck, "simplex", np.inf)
-        proof.bound[index[stuck]] = np.maximum(proof.bound[index[stuck]], bound)
+    def _prove(self, chosen: Bool[np.ndarray, " batch"], kernel: str, most_nodes: float) -> None:
+        if chosen.any():
+            index, found = self.index[chosen], self._search(self.plan, chosen, kernel, most_nodes)
+            self.proof.bound[index] = np.maximum(self.proof.bound[index], found.bound)
+            self.proof.stopped[index] = found.unfinished
 
-    # A best point at infinity or at a pole may only be tied with an ordinary one.
-    if (remote := verdict.remoteness(prepared, index).any(1) & may_go_on()).any():
+    def _look_inland(self, chosen: Bool[np.ndarray, " batch"], kernel: str) -> None:
+        """A best point at infinity or at 0/0 may only be tied with an ordinary one."""
+        if not chosen.any():
+            return
+        index, incumbents = self.index[chosen], self.incumbents
         value, best = incumbents.value[index], take(incumbents.best, index)
-        incumbents.value[index[remote]] += 2 * run.options.tolerance(value[remote])
-        attempt(_inland(plan), remote, kernel, INLAND_NODES)
-        in_vain = remote & (still_open() | verdict.remoteness(prepared, index).any(1))
+        tolerance = self.run.options.tolerance(value)
+        incumbents.value[index] += 2 * tolerance
+        self._search(_inland(self.plan), chosen, kernel, HORIZON_NODES)
+        in_vain = self._remote()[chosen] | (incumbents.value[index] > value + (1 - SHARE) * tolerance)
         incumbents.keep(index[in_vain], value[in_vain], take(best, in_vain))
 
+    def _search(self, plan: Plan, chosen: Bool[np.ndarray, " batch"], kernel: str, most_nodes: float) -> Found:
+        """Branch and bound, then polish what it found."""
+        index, data, box, hint = take((plan.index, plan.data, plan.box, plan.hint), chosen)
+        relax, incumbents = self.run.engine.bind(Task(plan.relaxation, (lp.KERNELS[kernel],)), data), self.incumbents
+        limits = self._limits(np.minimum(self._nodes_left()[chosen], most_nodes))
+        found = search(relax, box, hint, incumbents.value[index], incumbents.best.point.shape[1], limits)
+        self.proof.nodes[index] += found.nodes
+        improved = ~np.isnan(found.point).any(1)
+        index, value, point = index[improved], found.value[improved], affine(found.point[improved])
+        incumbents.offer(index, point)
+        # A limit may be out of the polish's reach. It is never reported as an optimum, so it needs none.
+        lost = value + (1 - SHARE) * self.run.options.tolerance(value) < incumbents.value[index]
+        if (lost := lost & verdict.remoteness(self.prepared, index, point).any(1)).any():
+            incumbents.value[index[lost]], incumbents.best.point[index[lost]] = value[lost], point[lost]
+        return found
 
-def _limits(run: Run, nodes: Float[np.ndarray, " batch"], breadth: int) -> Limits:
-    def interrupted(new_nodes: int, gap: float) -> bool:
-        run.report(new_nodes, gap)
-        return time.monotonic() > run.deadline
+    def _limits(self, nodes: Float[np.ndarray, " chosen"]) -> Limits:
+        run = self.run
 
-    return Limits(
-        lambda value: SHARE * run.options.tolerance(value), nodes, breadth, 16 * run.engine.layout.lanes, interrupted
-    )
+        def interrupted(new_nodes: int, gap: float) -> bool:
+            run.report(new_nodes, gap)
+            return time.monotonic() > run.deadline
+
+        breadth = 2 if self.plan.relaxation is paper.bound else 16  # the paper takes one box, and bounds its halves
+        round_size = 16 * run.engine.layout.lanes
+        return Limits(lambda value: SHARE * run.options.tolerance(value), nodes, breadth, round_size, interrupted)
+
+    def _open(self) -> Bool[np.ndarray, " batch"]:
+        value = self.incumbents.value[self.index]
+        return ~(value - self.proof.bound[self.index] <= self.run.options.tolerance(value))
+
+    def _remote(self) -> Bool[np.ndarray, " batch"]:
+        return verdict.remoteness(self.prepared, self.index, self.incumbents.best.point[self.index]).any(1)
+
+    def _nodes_left(self) -> Float[np.ndarray, " batch"]:
+        return (self.run.options.node_limit or np.inf) - self.proof.nodes[self.index]
+
+    def _may_go_on(self) -> Bool[np.ndarray, " batch"]:
+        return (self._nodes_left() > 0) & (time.monotonic() <= self.run.deadline)
 
 
 def _inland(plan: Plan) -> Plan:

@@ -17,6 +17,7 @@ from jaxslr.result import Status
 
 FAR = 1e7  # descent that goes this many units along an open edge is on its way to infinity
 VANISHING = 1e-8  # a ratio with both its parts below this is on its way to 0/0
+DUST = 1e-14  # so many units are what rounding leaves of a zero
 FEASIBLE = 1e-9  # the violation of a row, over the size of its terms, that x may have
 
 CLOSED = "The global optimum, proven to within the tolerance."
@@ -36,9 +37,11 @@ class Proof(NamedTuple):
     stopped: Bool[np.ndarray, " instances"]  # by a limit
 
 
-def remoteness(prepared: Prepared, index: Int[np.ndarray, " chosen"]) -> Bool[np.ndarray, "chosen variables+ratios"]:
-    """Which variables of each incumbent are at infinity, and which ratios are at 0/0."""
-    z, (num, den, _, _) = prepared.incumbents.best.point[index], take(prepared.normal.objective, index)
+def remoteness(
+    prepared: Prepared, index: Int[np.ndarray, " chosen"], z: Float[np.ndarray, "chosen columns"]
+) -> Bool[np.ndarray, "chosen variables+ratios"]:
+    """Which variables of each point are at infinity, and which ratios are at 0/0."""
+    num, den, _, _ = take(prepared.normal.objective, index)
     lo, hi = prepared.normal.box[index].swapaxes(0, 1)
     far = ((z > FAR) & (hi == np.inf)) | ((z < -FAR) & (lo == -np.inf))
     undefined = (apply(den, z) < VANISHING) & (np.abs(apply(num, z)) < 1e2 * VANISHING * np.abs(num).max(2))
@@ -62,11 +65,9 @@ def conclude(
     closed = found & (np.abs(sign * value - bound) <= options.tolerance(value))
     bound = np.where(found, np.minimum(bound, sign * value), np.where(bound == np.inf, -np.inf, bound))
 
-    far, undefined = np.split(remoteness(prepared, np.arange(len(x))), [x.shape[1]], axis=1)
+    far, undefined = np.split(remoteness(prepared, np.arange(len(x)), best.point), [x.shape[1]], axis=1)
     undefined |= bottom == 0
     ended = closed | ~proof.stopped
-    proven = np.abs(prepared.incumbents.value - proof.bound) <= options.tolerance(proof.bound)
-    far &= proven[:, None]
     ledger.settle(
         ended & far.any(1),
         Status.UNBOUNDED,
@@ -107,7 +108,8 @@ def recheck(
 def _user_point(
     instances: Instances, normal: Normal, z: Float[np.ndarray, "batch columns"]
 ) -> Float[np.ndarray, "batch variables"]:
-    x = np.clip(normal.origin + normal.unit * z[:, :-1], instances.lb, instances.ub)
+    clean = np.clip(np.where(np.abs(z) > DUST, z, 0), normal.box[:, 0], normal.box[:, 1])
+    x = np.clip(normal.origin + normal.unit * clean[:, :-1], instances.lb, instances.ub)
     on_lb, on_ub = (z == normal.region.lo)[:, :-1], (z == normal.region.hi)[:, :-1]
     return np.where(on_lb, instances.lb, np.where(on_ub, instances.ub, x))
 

@@ -120,7 +120,7 @@ def _appraise(lp: Scaled, iterate: Iterate, steps: Int[Array, ""]) -> tuple[Solu
     feasible = (
         jnp.abs(activity - jnp.clip(activity, lp.lo[len(z) :], lp.hi[len(z) :])) <= FEASIBLE * (1 + jnp.abs(s))
     ).all()
-    return Solution(z, y, k, value, feasible, least(-pull) > FEASIBLE * jnp.abs(y).sum(), steps), lower
+    return Solution(z, y, k, 0 * k, value, feasible, least(-pull) > FEASIBLE * jnp.abs(y).sum(), steps), lower
 
 
 def _advance(lp: Scaled, iterate: Iterate) -> Iterate:

@@ -32,9 +32,9 @@ class Polytope(NamedTuple):
         )
 
     def holds(self, z: Float[Any, "*batch columns"], tolerance: float) -> Bool[Any, "*batch"]:
-        """Whether z satisfies the rows, to this share of 1 plus the size of their terms."""
+        """Whether z satisfies the rows, to this share of their terms. A huge entry blurs all the others."""
         activity, size = ((rows @ v[..., None])[..., 0] for rows, v in ((self.rows, z), (abs(self.rows), abs(z))))
-        slack = tolerance * (1 + size)
+        slack = tolerance * (1 + size + 1e-5 * abs(z).max(-1, keepdims=True))
         return ((activity >= self.row_lo - slack) & (activity <= self.row_hi + slack)).all(-1)
 
     def working_box(self) -> tuple[Float[Array, " columns"], Float[Array, " columns"]]:
@@ -80,6 +80,7 @@ class Solution(NamedTuple):
     point: Float[Array, " columns"]
     duals: Float[Array, " rows"]  # positive at row_lo, negative at row_hi; a Farkas ray if `empty`
     slopes: Float[Array, " curves"]  # the tangents that the duals belong to
+    spread: Float[Array, " curves"]  # the price of d >= 0; a mix of tangents has the variance of their slopes here
     value: Float[Array, ""]  # the kernel's estimate of the minimum, not to be trusted
     feasible: Bool[Array, ""]  # whether `point` is in the region, to the kernel's tolerance
     empty: Bool[Array, ""]

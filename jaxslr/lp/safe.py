@@ -27,9 +27,9 @@ def certify(program: Program, solution: Solution) -> Certificate:
     """The bound that a solution's multipliers prove."""
     cost, size, constant = program.cost, jnp.abs(program.cost), jnp.zeros(1)
     if (curves := program.curves) is not None:
-        k = solution.slopes
-        cost = cost + (2 * k) @ curves.root - (k * k) @ curves.den
-        size = size + jnp.abs(2 * k) @ jnp.abs(curves.root) + (k * k) @ jnp.abs(curves.den)
+        k, on_den = solution.slopes, solution.slopes**2 + jnp.maximum(solution.spread, 0)
+        cost = cost + (2 * k) @ curves.root - on_den @ curves.den
+        size = size + jnp.abs(2 * k) @ jnp.abs(curves.root) + on_den @ jnp.abs(curves.den)
         constant = 2 * k * curves.root0
     # A Farkas ray is the same test without the objective: it proves 0 >= bound > 0.
     cost, size, constant = (jnp.where(solution.empty, 0, a) for a in (cost, size, constant))

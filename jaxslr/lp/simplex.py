@@ -79,8 +79,9 @@ def solve(program: Program) -> Solution:
     # A row without bounds may have lent its slot to a tangent.
     duals = jnp.where(jnp.isfinite(program.region.row_lo) | jnp.isfinite(program.region.row_hi), duals, 0)
     point = jnp.clip(tb.by_label(tableau, tableau.value, values)[:n], program.region.lo, program.region.hi)
-    slopes = first_slope * _mean_slopes(end.tangents, prices, p)
-    return Solution(point, duals, slopes, scale * values[-1], end.shortfall == 0, end.empty, end.steps - 1)
+    mean, variance = _mixed_slopes(end.tangents, prices, p)
+    mix = first_slope * mean, first_slope**2 * variance
+    return Solution(point, duals, *mix, scale * values[-1], end.shortfall == 0, end.empty, end.steps - 1)
 
 
 def _with_unit_slopes(curves: Curves) -> tuple[Curves, Float[Array, " curves"]]:
@@ -149,7 +150,9 @@ def _note_tangent(
     )
 
 
-def _mean_slopes(tangents: Tangents, prices: Float[Array, " columns"], p: int) -> Float[Array, " curves"]:
-    """One tangent per curve that is at least as high as the mix of them that the duals chose, since d >= 0."""
+def _mixed_slopes(tangents: Tangents, prices: Float[Array, " columns"], p: int) -> tuple[Float[Array, " curves"], ...]:
+    """The mean and the variance of the slopes of each curve's tangents, weighted by their duals."""
     share = jnp.where(tangents.curve == jnp.arange(p)[:, None], jnp.maximum(prices, 0) + 1e-300, 0)
-    return (share * tangents.slope).sum(1) / jnp.maximum(share.sum(1), 1e-300)
+    share = share / jnp.maximum(share.sum(1, keepdims=True), 1e-300)
+    mean = share @ tangents.slope
+    return mean, (share * (tangents.slope - mean[:, None]) ** 2).sum(1)

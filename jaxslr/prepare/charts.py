@@ -37,9 +37,9 @@ def charted(
 
 def _needs_row(survey: Survey) -> Bool[np.ndarray, "batch 2 variables"]:
     """A bound that the region never reaches can go, and a bound of zero stays a bound."""
-    lb, ub = survey.bounds.swapaxes(0, 1)
-    reached = np.stack([lb >= survey.region.lo, ub <= survey.region.hi], axis=1)
-    return (reached & np.isfinite(survey.bounds) & (survey.bounds != 0))[..., :-1]
+    box = survey.box
+    reached = np.stack([survey.bounds[:, 0] >= box[:, 0], survey.bounds[:, 1] <= box[:, 1]], axis=1)
+    return (reached & np.isfinite(box + survey.bounds) & (survey.bounds != 0))[..., :-1]
 
 
 def _homogeneous(survey: Survey, rows_each: int, tau_range: Float[np.ndarray, "batch 2"]) -> Polytope:

@@ -27,7 +27,7 @@ class Normal(NamedTuple):
 
 def normal_form(instances: Instances, maximize: bool, box: Float[np.ndarray, "batch 2 variables"]) -> Normal:
     p, inequalities = instances.num.shape[1], instances.b_ub.shape[1]
-    origin, fixed = np.clip(0, box[:, 0], box[:, 1]), instances.lb == instances.ub
+    origin, fixed = _origin(instances, box), instances.lb == instances.ub
     limit = np.concatenate([instances.b_ub, instances.b_eq], axis=1)
     slopes = np.concatenate([instances.num, instances.den, instances.c[:, None], instances.A_ub, instances.A_eq], 1)
     constants = np.concatenate([instances.num0, instances.den0, instances.c0[:, None], -limit], axis=1)
@@ -70,6 +70,20 @@ def constant_numerators(objective: Objective) -> tuple[Float[np.ndarray, "batch 
     part = level * den[..., -1]
     constant = np.where(np.abs(num[..., -1] - part) > ROUNDING * np.abs(part), num[..., -1] - part, 0)
     return level, objective._replace(num=constant[..., None] * np.eye(1, num.shape[2], num.shape[2] - 1))
+
+
+def _origin(instances: Instances, box: Float[np.ndarray, "batch 2 variables"]) -> Float[np.ndarray, "batch variables"]:
+    """The point of the box nearest to zero, unless a corner is much nearer to a pole: digits matter most there."""
+    near = np.clip(0, box[:, 0], box[:, 1])
+    bottom = apply(instances.den, near) + instances.den0
+    rising = (np.sign(bottom)[..., None] * np.sign(instances.den)).sum(1)
+    corner = np.where(rising > 0, box[:, 0], np.where(rising < 0, box[:, 1], near))
+    corner = np.where(np.isfinite(corner), corner, near)
+    origin = near
+    for point, gain in ((np.where((box[:, 0] < 0) & (box[:, 1] > 0), corner, near), 16), (corner, 1e9)):
+        nearer = gain * np.abs(apply(instances.den, point) + instances.den0) < np.abs(bottom)
+        origin = np.where(nearer.any(1, keepdims=True), point, origin)
+    return origin
 
 
 def _moved(

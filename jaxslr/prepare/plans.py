@@ -48,7 +48,7 @@ def plan(survey: Survey, method: str, extremes: Extremes, incumbents: Incumbents
         part = take(survey, by_variables)
         incumbents.offer_best(part.index, part.landmarks[:, :: max(1, part.landmarks.shape[1] // 4)])
         data = variable.Data(part.region, part.objective, part.den_range)
-        yield Plan(variable.bound, part.index, data, _box(part), np.zeros((len(part.index), 0)))
+        yield Plan(variable.bound, part.index, data, part.box, np.zeros((len(part.index), 0)))
     if not by_variables.all():
         yield from _outcome_plans(take(survey, ~by_variables), extremes, incumbents, ledger)
 
@@ -66,11 +66,7 @@ def paper_plan(survey: Survey, extremes: Extremes, ledger: Ledger) -> Iterator[P
     if (alive := ledger.pending[survey.index]).any():
         index, region, _, objective, den_range, _ = part = take(survey, alive)
         data = paper.first_ranges(region, objective, den_range, lambda forms: extremes.ranges(region, forms).safe)
-        yield Plan(paper.bound, index, data, _box(part), np.zeros((len(index), 0)))
-
-
-def _box(survey: Survey) -> Float[np.ndarray, "batch 2 columns"]:
-    return np.stack([survey.region.lo, survey.region.hi], axis=1)
+        yield Plan(paper.bound, index, data, part.box, np.zeros((len(index), 0)))
 
 
 def _convex(objective: Objective) -> Bool[np.ndarray, "batch ratios"]:

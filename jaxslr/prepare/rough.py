@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from jaxslr.engine import take
 from jaxslr.incumbents import Incumbents
 from jaxslr.ledger import Ledger, listed
+from jaxslr.lp.safe import ENDLESS
 from jaxslr.objective import Objective, apply
 from jaxslr.prepare.charts import charted
 from jaxslr.prepare.extremes import Extremes, with_idle_rows
@@ -147,7 +148,11 @@ def _closed(survey: Survey, extremes: Extremes) -> Iterator[Survey]:
     live = num.any(2)
     h, h_range = (den * live[..., None]).sum(1), np.where(live[:, None], den_range, 0).sum(2)
     objective = Objective(num, np.where(live[..., None], den, h[:, None]), 0 * linear, offset)
-    for _, part in charted(survey._replace(objective=objective, den_range=den_range), h, h_range):
+    # In the chart, a bound of 1e12 is a row that rounding cannot tell from tau >= 0. Dropping it keeps bounds valid.
+    lo, hi = survey.region.lo, survey.region.hi
+    region = survey.region._replace(lo=np.where(lo < -ENDLESS, -np.inf, lo), hi=np.where(hi > ENDLESS, np.inf, hi))
+    h_range[~np.isfinite(region.hi - region.lo).all(1), 1] = np.inf
+    for _, part in charted(survey._replace(region=region, objective=objective, den_range=den_range), h, h_range):
         yield resurvey(part._replace(den_range=np.ones_like(part.den_range) * [[0], [1 + 1e-12]]), extremes)
 
 

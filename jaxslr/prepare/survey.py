@@ -10,7 +10,7 @@ from jaxslr.fields import Instances
 from jaxslr.ledger import Ledger, listed
 from jaxslr.lp import Polytope, intervals
 from jaxslr.lp.safe import EPS
-from jaxslr.objective import Objective
+from jaxslr.objective import Objective, apply
 from jaxslr.prepare.extremes import Extremes
 from jaxslr.prepare.normal import Normal, normal_form
 from jaxslr.prepare.screen import NO_POINT
@@ -18,6 +18,7 @@ from jaxslr.prepare.units import VAST
 from jaxslr.result import Status
 
 SPREAD = 1e4  # a denominator that varies by more than this factor comes close to zero, or to infinity
+BLUR = 4e-12  # a denominator of size 1 that passes zero by less than this only touches it
 FEW = 128  # up to this many variables, two LPs for each are cheap
 LP_FAILED = "Rounding errors defeated an LP over the region. Remove rows that are nearly dependent, or rescale."
 
@@ -31,6 +32,10 @@ class Survey(NamedTuple):
     objective: Objective  # with denominators >= 0
     den_range: Float[np.ndarray, "batch 2 ratios"]
     landmarks: Float[np.ndarray, "batch points columns"]  # feasible points
+
+    @property
+    def box(self) -> Float[np.ndarray, "batch 2 columns"]:
+        return np.stack([self.region.lo, self.region.hi], axis=1)
 
     @property
     def compact(self) -> Bool[np.ndarray, " batch"]:
@@ -105,12 +110,9 @@ def orient(
     if len(index := np.flatnonzero(ledger.pending & (thorough | ~clear.all(1)))):
         ranges = extremes.ranges(take(region, index), den[index])
         den_range[index], landmarks[index] = _intersection(den_range[index], ranges.safe), ranges.points
-        blur = (
-            1e-13
-            + 32 * EPS * (np.abs(den[index, :, :-1]) @ np.abs(normal.origin / normal.unit)[index, :, None])[..., 0]
-        )
-        below = (ranges.found[:, 0] < -blur) | (den_range[index, 1] < 0)
-        above = (ranges.found[:, 1] > blur) | (den_range[index, 0] > 0)
+        blur = BLUR + 32 * EPS * apply(np.abs(den[index, :, :-1]), np.abs(normal.origin / normal.unit)[index])
+        least, greatest = _intersection(den_range[index], ranges.found).swapaxes(0, 1)
+        below, above = (least < -blur) | (den_range[index, 1] < 0), (greatest > blur) | (den_range[index, 0] > 0)
         ledger.settle(np.isnan(ranges.found).any((1, 2)), Status.NUMERICAL_ERROR, LP_FAILED, index)
         _undefined(
             ledger, index, below & above, "changes sign on the region. Add a constraint that keeps it on one side"
@@ -143,7 +145,7 @@ def floors(survey: Survey, extremes: Extremes, sign: float = 1) -> Floors:
     least = extremes.minima(survey.region, tops, bottoms)
     found, shortfall = least.value[:, :-1], np.minimum(least.bound[:, :-1], 0)
     # Where D can vanish, no float64 multipliers show that e = 0; an e of rounding size is taken at a steady D.
-    rounding = -shortfall <= 1e-10 * (np.abs(num).max(2) + np.abs(found))
+    rounding = -shortfall <= 1e-8 * (np.abs(num).max(2) + np.abs(found))
     level = found + shortfall / np.maximum(survey.den_range[:, 0], np.where(rounding, 1 / SPREAD, 0))
     level = np.concatenate([level, least.bound[:, -1:]], axis=1)
     return Floors(np.where(np.isfinite(level + least.value), level, -np.inf), least.value, least.point, least.ray)

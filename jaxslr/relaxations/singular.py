@@ -17,7 +17,8 @@ from jaxslr.objective import Objective
 from jaxslr.relaxations import outcome
 from jaxslr.relaxations.interface import ACCURACY, Bounded, Box, Scalar, shrink, with_offset
 
-VANISHED = 1e-14  # a guard of size 1 that cannot exceed this is zero to float64
+VANISHED = 1e-13  # a guard of size 1 that cannot exceed this is zero to float64
+MARGIN = 1e-10  # what a safe bound may add to that
 ON_FACE = 1e-8  # a denominator of size 1 below this gives no reliable ratio
 NEAR_FACE = 1e-3  # with N below this share of its edge, the ratio's value is split instead of N
 
@@ -86,5 +87,5 @@ def _innermost(
     least = argmax(jnp.where(size > 0, 1 / (jnp.abs(guards @ z) / size + 1e-300), 0))
     program = lp.Program(region, -at(guards, least) / at(size, least))
     solution = kernel(program)
-    hollow = lp.certify(program, solution).bound >= -VANISHED
+    hollow = (lp.certify(program, solution).bound >= -MARGIN) & (solution.empty | (solution.value >= -VANISHED))
     return jnp.where(solution.feasible, solution.point, 0), hollow

@@ -1,0 +1,1 @@
+"""Varied instances, each in many disguises, checked against closed forms and SCIP."""

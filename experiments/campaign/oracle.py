@@ -1,0 +1,75 @@
+"""What is known of an instance without jaxslr, and whether an answer agrees with it."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pyscipopt
+
+from jaxslr import Problem, Result, Status
+
+SCIP_SLACK = 2e-5  # SCIP's point and bound are only as good as its feasibility tolerance
+
+
+class Truth(NamedTuple):
+    """The infimum of a minimisation lies in [lower, upper], give or take `slack`."""
+
+    lower: float
+    upper: float
+    slack: float = 1e-9
+    statuses: tuple[Status, ...] = (Status.OPTIMAL,)
+
+
+def verdict_only(*statuses: Status) -> Truth:
+    return Truth(-math.inf, math.inf, statuses=statuses)
+
+
+def scip(q: Problem, **changes: object) -> Truth:
+    """Minimise, with denominators >= 0, after these changes to the fields."""
+    q = replace(q, **changes)
+    model = pyscipopt.Model()
+    model.hideOutput()
+    for name, setting in {"limits/absgap": 1e-6, "limits/time": 5, "numerics/feastol": 1e-8}.items():
+        model.setParam(name, setting)
+    x = [model.addVar(lb=lo, ub=hi, obj=c) for lo, hi, c in zip(q.lb.tolist(), q.ub.tolist(), q.c.tolist())]
+
+    def linear(row: np.ndarray) -> pyscipopt.Expr:
+        return pyscipopt.quicksum(a * variable for a, variable in zip(row.tolist(), x))
+
+    for row, side in zip(q.A_ub, q.b_ub.tolist()):
+        model.addCons(linear(row) <= side)
+    for row, side in zip(q.A_eq, q.b_eq.tolist()):
+        model.addCons(linear(row) == side)
+    for num, num0, den, den0 in zip(q.weights[:, None] * q.num, (q.weights * q.num0).tolist(), q.den, q.den0.tolist()):
+        t, bottom = model.addVar(lb=-1e4, ub=1e4, obj=1), model.addVar()
+        model.addCons(linear(den) + den0 == bottom)
+        model.addCons(t * bottom >= linear(num) + num0)
+    model.optimize()
+    if model.getStatus() == "infeasible":
+        return verdict_only(Status.INFEASIBLE)
+    value = float(q.objective(np.clip([model.getVal(v) for v in x], q.lb, q.ub))) if model.getNSols() else math.inf
+    return Truth(model.getDualbound() + float(q.c0), math.inf if math.isnan(value) else value, SCIP_SLACK)
+
+
+def fault(q: Problem, result: Result, truth: Truth, scale: float = 1, shift: float = 0) -> str | None:
+    """What is false in a result, given that q's objective is `scale` times the truth's, plus `shift`."""
+    status = Status(int(result.status))
+    value, bound = (result.value - shift) / scale, (result.bound - shift) / scale
+    gap = max(1e-6, 1e-8 * abs(np.nan_to_num(result.value)))
+    slack = truth.slack * (1 + abs(np.nan_to_num(value))) + 1e-15 * abs(shift / scale)
+    if status not in (*truth.statuses, Status.TIME_LIMIT, Status.NODE_LIMIT, Status.NUMERICAL_ERROR):
+        return f"status {status.name}"
+    if bound > truth.upper + slack:
+        return f"bound {bound} passes a feasible point's value, {truth.upper}"
+    if status != Status.OPTIMAL:
+        return None
+    if value < truth.lower - slack:
+        return f"value {value} is below the optimum, {truth.lower}"
+    if not result.gap <= gap or abs(q.objective(result.x) - result.value) > 0.01 * gap:
+        return "the gap is open, or the value is not the objective at x"
+    excess = np.concatenate([q.A_ub @ result.x - q.b_ub, abs(q.A_eq @ result.x - q.b_eq)])
+    size = abs(np.concatenate([q.A_ub, q.A_eq])) @ abs(result.x)
+    if (excess > 1e-8 * np.maximum(size, 1e-3)).any() or (result.x < q.lb).any() or (result.x > q.ub).any():
+        return "x is infeasible"
+    return None
