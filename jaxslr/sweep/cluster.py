@@ -1,6 +1,7 @@
 """Starting or joining a Dask cluster."""
 
 import logging
+import signal
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, Executor
 from contextlib import ExitStack, contextmanager
@@ -44,6 +45,7 @@ def _local_cluster(distributed: Any, workers: int | None) -> Any:
         n_workers=workers,
         threads_per_worker=1,
         env={"PJRT_NPROC": "1"},  # the size of XLA's thread pools
+        preload=[__name__],  # for dask_setup
         memory_limit=None,
         host="127.0.0.1",
         # Without an address the scheduler's status pages would listen on every interface.
@@ -51,6 +53,11 @@ def _local_cluster(distributed: Any, workers: int | None) -> Any:
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         silence_logs=logging.CRITICAL,
     )
+
+
+def dask_setup(_worker: Any) -> None:
+    """Ctrl-C reaches every process of the terminal. The command closes its workers, which spares their tracebacks."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _connect(distributed: Any, cluster: Any) -> Any:

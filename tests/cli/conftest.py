@@ -59,7 +59,7 @@ def start():
 
     def start(line):
         command = [sys.executable, "-m", "jaxslr", *line.split()]
-        processes.append(process := subprocess.Popen(command, stderr=subprocess.PIPE, text=True))
+        processes.append(process := subprocess.Popen(command, stderr=subprocess.PIPE, text=True, process_group=0))
         while not list(Path().glob("results.csv.partial/chunk-*")):
             assert process.poll() is None, process.stderr.read()
             time.sleep(0.005)

@@ -104,11 +104,13 @@ def test_format_1_still_opens(run):
     assert stored == [True] * 9 + [False]
 
 
-@pytest.mark.parametrize(("sent", "code"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)])
-def test_a_killed_process_is_resumed(run, start, sent, code):
+@pytest.mark.parametrize(
+    ("sent", "where", "code"), [(signal.SIGKILL, "", -signal.SIGKILL), (signal.SIGINT, "--workers 1", 130)]
+)
+def test_a_killed_process_is_resumed(run, start, sent, where, code):
     line = "solve plant.toml --sweep budget=5:20:1500 --chunk-size 50 --out results.csv"
-    process = start(line)
-    process.send_signal(sent)
+    process = start(f"{line} {where}")
+    os.killpg(process.pid, sent)  # to its workers too, as a terminal does
     assert process.wait(60) == code
     assert "Traceback" not in process.stderr.read() and not Path("results.csv").exists()
     assert "resuming with" in run(f"{line} --resume").err
