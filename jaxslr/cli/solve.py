@@ -3,7 +3,7 @@
 import sys
 from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
@@ -11,12 +11,13 @@ import click
 import pyarrow as pa
 
 from jaxslr.bar import progress_bar
+from jaxslr.cli.interrupts import remembered_interrupts
 from jaxslr.cli.request import Request
 from jaxslr.executor import worker_count
 from jaxslr.sweep.checkpoint import Checkpoint, checkpointing
 from jaxslr.sweep.cluster import dask_executor
 from jaxslr.sweep.output import WRITERS, replacing, write_csv
-from jaxslr.sweep.run import chunk_size_for, solved_rows
+from jaxslr.sweep.run import Report, chunk_size_for, solved_rows
 from jaxslr.sweep.source import Source
 from jaxslr.sweep.summary import Summary
 
@@ -38,7 +39,7 @@ def run_solve(request: Request) -> int:
             size = checkpoint.chunk_size
         plot = _start_plot(request, source)
         with (
-            progress_bar(source.count, _wants_bar(request)) as report,
+            _reporting(request, source) as report,
             closing(solved_rows(source, request.options, size, checkpoint, executor, report)) as chunks,
         ):
             _write(request, _observed(chunks, summary, plot), checkpoint)
@@ -53,6 +54,17 @@ def run_solve(request: Request) -> int:
 def _fingerprint(request: Request, source: Source) -> dict[str, str]:
     options = asdict(request.options) | {name: getattr(request, name) for name in ("sheet", "encoding", "decimal")}
     return source.fingerprint | {f"--{name.replace('_', '-')}": str(value) for name, value in options.items()}
+
+
+@contextmanager
+def _reporting(request: Request, source: Source) -> Iterator[Report]:
+    with remembered_interrupts() as check, progress_bar(source.count, _wants_bar(request)) as draw:
+
+        def report(done: int, gap: float | None) -> None:
+            check()
+            draw(done, gap)
+
+        yield report
 
 
 def _wants_bar(request: Request) -> bool:
