@@ -19,6 +19,7 @@ from jaxslr.result import Result
 from jaxslr.search import Found, Limits, search
 
 SHARE = 0.9  # of the tolerance goes to the search; the rest is for polishing and rounding
+ROUND_WORK = 2**28  # operations between two looks at the clock
 INLAND = 1e3  # the second look for an optimum stays within this factor of the data's own scale
 HORIZON_NODES = 10_000  # spent on a best point at infinity, before it is taken to be one
 
@@ -113,7 +114,10 @@ class _Searches:
             return time.monotonic() > run.deadline
 
         breadth = 2 if self.plan.relaxation is paper.bound else 16  # the paper takes one box, and bounds its halves
-        round_size = 16 * run.engine.layout.lanes
+        # A pivot touches a whole tableau, and there are about as many pivots as rows.
+        (_, rows, columns), curves = self.plan.data.region.rows.shape, self.plan.hint.shape[1]
+        work = (rows + 5 * curves + 8) ** 2 * (columns + curves) + 8 * self.plan.data.objective.num[0].size
+        round_size = 4 * run.engine.layout.lanes if run.engine.layout.vectorised else min(ROUND_WORK // work, 2**15)
         return Limits(lambda value: SHARE * run.options.tolerance(value), nodes, breadth, round_size, interrupted)
 
     def _open(self) -> Bool[np.ndarray, " batch"]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxslr.engine import Layout
 from jaxslr.fields import Instances
@@ -14,28 +14,34 @@ from jaxslr.fields import Instances
 LARGEST = 4_000_000  # entries of one instance's dense tableau, 32 MB
 
 
-def tableau_entries(instances: Instances) -> int:
-    """The size of the LPs of one instance. Raises ValueError if dense kernels cannot take them."""
-    _, ratios, variables = instances.num.shape
-    rows = instances.b_ub.shape[1] + instances.b_eq.shape[1]
-    entries = (rows + 5 * ratios + 2) * (variables + ratios + 1)
-    if entries > LARGEST:
-        raise ValueError(
-            f"an instance with {ratios:,} ratios, {rows:,} rows and {variables:,} variables is too large for dense"
-            f" kernels: (rows + 5 ratios + 2) * (variables + ratios + 1) is {entries:,}, and the limit is {LARGEST:,}"
-        )
-    return entries
+class Size(NamedTuple):
+    data: int  # numbers in one instance
+    tableau: int  # entries of its largest LP
+
+    @staticmethod
+    def of(instances: Instances) -> "Size":
+        """Raises ValueError if dense kernels cannot take such instances."""
+        _, ratios, variables = instances.num.shape
+        rows = instances.b_ub.shape[1] + instances.b_eq.shape[1]
+        data = (rows + 2 * ratios + 1) * (variables + 1)
+        tableau = (rows + 5 * ratios + 2) * (variables + ratios + 1)
+        if tableau > LARGEST:
+            raise ValueError(
+                f"an instance with {ratios:,} ratios, {rows:,} rows and {variables:,} variables is too large for dense"
+                f" kernels: (rows + 5 ratios + 2) * (variables + ratios + 1) is {tableau:,}, over the limit of {LARGEST:,}"
+            )
+        return Size(data, tableau)
 
 
-def layout(device: Any, entries: int) -> Layout:
+def layout(device: Any, size: Size) -> Layout:
     """A CPU gets chunks that stay in its cache. An accelerator gets as many lanes as a part of its memory holds."""
     if device.platform == "cpu":
-        return Layout(_fitting(2**19, entries, 2048), _fitting(2**18, entries, 512), vectorised=False)
-    return accelerator_layout((device.memory_stats() or {}).get("bytes_limit", 4 * 2**30), entries)
+        return Layout(_fitting(2**18, size.data, 2048), _fitting(2**17, size.data, 1024), vectorised=False)
+    return accelerator_layout((device.memory_stats() or {}).get("bytes_limit", 4 * 2**30), size)
 
 
-def accelerator_layout(memory: int, entries: int) -> Layout:
-    lanes = _fitting(memory // 1024, entries, 8192)  # a lane holds some 32 tableaus, and may fill a quarter
+def accelerator_layout(memory: int, size: Size) -> Layout:
+    lanes = _fitting(memory // 1024, size.tableau, 8192)  # a lane holds some 32 tableaus, and all may fill a quarter
     return Layout(max(1, lanes // 4), lanes, vectorised=True)
 
 

@@ -37,7 +37,7 @@ class Batch:
         self.arrays, self.maximize = arrays, maximize
         self.count = math.prod(fields.batch_shape(arrays))
         none = fields.select(arrays, np.zeros(0, int))
-        self.entries = crew.tableau_entries(none)
+        self.size = crew.Size.of(none)
         self.ledger = Ledger(none, maximize, self.count)
 
 
@@ -80,7 +80,7 @@ def run(
 def _blocks(part: Block, workers: int, devices: Sequence[Any]) -> list[Block]:
     """Equal blocks that fit every device, and as many for each worker."""
     batch, index = part
-    capacity = min(crew.layout(device, batch.entries).capacity for device in devices)
+    capacity = min(crew.layout(device, batch.size).capacity for device in devices)
     count = min(len(index), workers * -(-len(index) // (workers * capacity)))
     return [(batch, chosen) for chosen in np.array_split(index, count)] if count else []
 
@@ -113,15 +113,15 @@ def _solve_here(
     deadline: float,
 ) -> Result:
     with team.seat() as device:
-        entries = crew.tableau_entries(instances)
-        engine = Engine(device, crew.layout(device, entries), team, grain=1 + 20_000 // entries)
+        size = crew.Size.of(instances)
+        engine = Engine(device, crew.layout(device, size), team, grain=1 + 20_000 // size.data)
         return solve_block(instances, maximize, Run(options, engine, time.monotonic() + deadline - time.time(), report))
 
 
 def _solve_elsewhere(instances: Instances, maximize: bool, options: Options, deadline: float) -> Result:
     """An executor's task keeps to one thread, so that workers do not fight over cores."""
     team = crew.Crew(jax.local_devices()[:1], cpu_threads=1)
-    count, capacity = len(instances.c0), crew.layout(team.seats[0], crew.tableau_entries(instances)).capacity
+    count, capacity = len(instances.c0), crew.layout(team.seats[0], crew.Size.of(instances)).capacity
     ledger = Ledger(instances, maximize, count)
     for index in np.array_split(np.arange(count), -(-count // capacity)):  # the worker's device may be smaller
         part = Instances(*(field[index] for field in instances))

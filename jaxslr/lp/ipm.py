@@ -19,6 +19,7 @@ FEASIBLE = 1e-10  # the residual of a row of size 1 that counts as none
 THIN = 1e-11  # an interval this narrow is a point: it has no interior to stay in
 TO_BOUNDARY = 0.995
 ENOUGH = 0.03  # a duality gap this share of the way to the cutoff cannot change the box's fate
+PROXIMAL = 3e-7  # a curvature given to every unknown, which keeps the normal equations accurate to the end
 DEPENDENT = 1e-14  # elimination leaves a dependent row this share of its pivot
 
 
@@ -67,7 +68,11 @@ def solve(program: Program) -> Solution:
     first = _first_iterate(lp)
     state = State(first, _appraise(lp, first, jnp.int64(0))[0], jnp.bool_(False))
     end = lax.while_loop(lambda state: ~state.done, step, state).solution
-    return end._replace(duals=scale * end.duals, slopes=jnp.sqrt(scale) * end.slopes, value=scale * end.value)
+    # A side that the box cannot reach was moved in, and its price is worth nothing at the true one.
+    n, region = len(lp.cost), program.region
+    genuine = jnp.where(end.duals > 0, lp.lo[n:] == region.row_lo, lp.hi[n:] == region.row_hi)
+    duals = jnp.where(genuine, scale * end.duals, 0)
+    return end._replace(duals=duals, slopes=jnp.sqrt(scale) * end.slopes, value=scale * end.value)
 
 
 def _scaled(program: Program) -> tuple[Scaled, Float[Array, ""]]:
@@ -161,7 +166,7 @@ def _newton_system(lp: Scaled, iterate: Iterate) -> Callable[[Array, Array], Ite
     primal_residual = jnp.concatenate([s - lp.rows @ z, 2 * (r - k * d)])
     gradient = jnp.concatenate([lp.cost + curves.tangent(k).sum(0) - y @ lp.rows, y])
     dual_residual = gradient - below_price + above_price
-    freedom = jnp.where(lp.inside, 1 / (below_price / below + above_price / above), 0)
+    freedom = jnp.where(lp.inside, 1 / (below_price / below + above_price / above + PROXIMAL), 0)
     normal = (rows * freedom[:n]) @ rows.T + jnp.diag(jnp.concatenate([freedom[n:], stiffness]))
     factor, weights = _inverse_factor(normal)
 
@@ -186,7 +191,7 @@ def _inverse_factor(matrix: Float[Array, "size size"]) -> tuple[Float[Array, "si
         work = jnp.where(index == j - 1, 0, work) + left[:, None] * right
         row = at(work, j)
         pivot = at(row, j)
-        weight = 1 / jnp.maximum(pivot, DEPENDENT * at(diagonal, j) + 1e-100)
+        weight = jnp.where(at(diagonal, j) > 0, 1 / jnp.maximum(pivot, DEPENDENT * at(diagonal, j)), 0)
         left = jnp.where(index > j, -weight * row, 0)
         return work, left, jnp.where(index == j, 1, row), jnp.where(index == j, weight, weights)
 
