@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslr import lp, verdict
-from jaxslr.engine import Engine, Task, take
+from jaxslr.engine import Engine, Task, precise, take
 from jaxslr.fields import Instances
 from jaxslr.incumbents import affine
 from jaxslr.ledger import Ledger
@@ -37,7 +37,7 @@ class Run:
 def solve_block(instances: Instances, maximize: bool, run: Run) -> Result:
     count = len(instances.c0)
     ledger = Ledger(instances, maximize, count)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), precise():
         prepared = prepare(instances, maximize, run.options.method, run.engine, ledger)
         proof = verdict.Proof(np.full(count, -np.inf), ledger.result.nodes, np.zeros(count, bool))
         for plan in prepared.plans:

@@ -5,8 +5,12 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from queue import SimpleQueue
 from typing import Any, NamedTuple
+
+import jax
+from jaxlib import xla_client
 
 from jaxslr.engine import Layout
 from jaxslr.fields import Instances
@@ -36,7 +40,7 @@ class Size(NamedTuple):
 def layout(device: Any, size: Size) -> Layout:
     """A CPU gets chunks that stay in its cache. An accelerator gets as many lanes as a part of its memory holds."""
     if device.platform == "cpu":
-        return Layout(_fitting(2**18, size.data, 2048), _fitting(2**17, size.data, 1024), vectorised=False)
+        return Layout(_fitting(2**18, size.data, 2048), _fitting(2**18, size.data, 1024), vectorised=False)
     return accelerator_layout((device.memory_stats() or {}).get("bytes_limit", 4 * 2**30), size)
 
 
@@ -53,12 +57,28 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def with_own_queue(device: Any) -> Any:
+    """The same CPU device in a client of our own, which runs a program on the calling thread. Others stay as they are.
+
+    That spares a hand-over for each chunk. And JAX's own client admits 32 programs at a time: a training loop that
+    runs ahead fills those places with steps that wait for our callback, whose kernels would then wait for ever.
+    """
+    shared = jax.local_devices(backend="cpu") if device.platform == "cpu" else []
+    return _own_cpu_devices()[shared.index(device)] if device in shared else device
+
+
+@cache
+def _own_cpu_devices() -> list[Any]:
+    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=jax.local_device_count("cpu"))
+    return client.local_devices()
+
+
 class Crew:
     """One seat for each core of a lone CPU device, or else for each device. A block of instances takes one seat."""
 
     def __init__(self, devices: Sequence[Any], cpu_threads: int) -> None:
         lone_cpu = len(devices) == 1 and devices[0].platform == "cpu"
-        self.seats = list(devices) * (cpu_threads if lone_cpu else 1)
+        self.seats = [with_own_queue(devices[0])] * cpu_threads if lone_cpu else list(devices)
         self._free: SimpleQueue[Any] = SimpleQueue()
         for device in self.seats:
             self._free.put(device)

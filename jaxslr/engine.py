@@ -4,11 +4,12 @@ Programs are compiled for a fixed number of instances and of lanes, so a new bat
 A GPU runs a chunk under `vmap`. A CPU runs it lane by lane, the whole loop compiled as one native call.
 """
 
+from __future__ import annotations  # or inner functions would build their shape types on every call
+
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -16,7 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Int, PyTree
+from jax.sharding import SingleDeviceSharding
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxslr.packing import Packing, pack_item
 
 # XLA's CPU runtime pays for each operation unless a loop becomes one call, which these library fusions prevent.
 CPU_OPTIONS = {
@@ -57,20 +61,22 @@ class Engine:
 
     def bind(self, task: Task, data: PyTree) -> Callable[..., Any]:
         """Send the instances' data to the device once. The result maps `(owner, *lane_data)` to NumPy arrays."""
+        data_packing, layout = Packing.of(data), self.layout
         with precise():
-            resident = jax.device_put(jax.tree.map(partial(_padded, self.layout.capacity), data), self.device)
-
-        def run_chunk(lanes: PyTree) -> PyTree:
-            count = len(lanes[0])
-            with precise():
-                arguments = (resident, np.int64(count), jax.tree.map(partial(_padded, self.layout.lanes), lanes))
-                output = compiled(task, self.layout, self.device, arguments)(*arguments)
-                return jax.tree.map(lambda a: np.asarray(a)[:count], output)
+            resident = jax.device_put(data_packing.pack(data, layout.capacity), self.device)
 
         def run(*lanes: PyTree) -> PyTree:
-            size = min(self.layout.lanes, max(self.grain, -(-len(lanes[0]) // self.team.hands())))
-            chunks = [take(lanes, slice(first, first + size)) for first in range(0, max(len(lanes[0]), 1), size)]
-            return jax.tree.map(lambda *parts: np.concatenate(parts), *self.team.map(run_chunk, chunks))
+            lane_packing, count = Packing.of(lanes), len(lanes[0])
+            program, result_packing = compiled(Signature(task, layout, data_packing, lane_packing), self.device)
+            size = min(layout.lanes, max(self.grain, -(-count // self.team.hands())))
+            packed = lane_packing.pack(lanes, count + layout.lanes)
+
+            def run_chunk(first: int) -> Float[np.ndarray, "lanes width"]:
+                used = min(size, count - first)
+                with precise():
+                    return np.asarray(program(resident, np.int64(used), packed[first : first + layout.lanes]))[:used]
+
+            return result_packing.unpack(np.concatenate([*self.team.map(run_chunk, range(0, count, size))]))
 
         return run
 
@@ -85,9 +91,15 @@ def put(tree: PyTree, index: Any, part: PyTree) -> None:
     jax.tree.map(lambda a, b: a.__setitem__(index, b), tree, part)
 
 
+_thread = threading.local()
+
+
 @contextmanager
 def precise() -> Iterator[None]:
     """float64 and NumPy's broadcasting on this thread, whatever the caller has set."""
+    if getattr(_thread, "precise", False):
+        yield
+        return
     with (
         jax.enable_x64(True),
         jax.numpy_rank_promotion("allow"),
@@ -96,68 +108,78 @@ def precise() -> Iterator[None]:
         jax.debug_infs(False),
         jax.disable_jit(False),
     ):
-        yield
+        _thread.precise = True
+        try:
+            yield
+        finally:
+            _thread.precise = False
 
 
-def chunk_program(task: Task, vectorised: bool) -> Callable[..., PyTree]:
-    """The function of `(data, count, (owner, *lane_data))` that a device runs."""
+class Signature(NamedTuple):
+    """All that a compiled program depends on."""
 
-    def lane(data: PyTree, owner: Int[Array, ""], *rest: PyTree) -> PyTree:
-        return task.function(*task.settings, _item(data, owner), *rest)
+    task: Task
+    layout: Layout
+    data: Packing
+    lane: Packing
 
-    def together(data: PyTree, count: Int[Array, ""], lanes: PyTree) -> PyTree:
+    def arguments(self, device: Any = None) -> list[jax.ShapeDtypeStruct]:
+        """The instances' data, the number of lanes in use, and the lanes."""
+        sharding = device and SingleDeviceSharding(device)
+        shapes = (self.layout.capacity, self.data.width), (), (self.layout.lanes, self.lane.width)
+        return [jax.ShapeDtypeStruct(shape, float if shape else int, sharding=sharding) for shape in shapes]
+
+
+def chunk_program(signature: Signature) -> tuple[Callable[..., Array], Packing]:
+    """The function that a device runs, and how to read its results."""
+    task, packings = signature.task, []
+
+    @jax.jit
+    def lane(data: Float[Array, "capacity data"], row: Float[Array, " lane"]) -> Float[Array, " result"]:
+        owner, *rest = signature.lane.unpack(row)
+        result = task.function(*task.settings, signature.data.unpack(_row(data, owner)), *rest)
+        packings.append(Packing.of(result, leading_axes=0))
+        return pack_item(result)
+
+    def together(data: Array, count: Int[Array, ""], lanes: Array) -> Array:
         # Idle lanes repeat the first one, so they never outlast the others.
-        index = jnp.arange(len(lanes[0]))
-        return jax.vmap(partial(lane, data))(*take(lanes, jnp.where(index < count, index, 0)))
+        return jax.vmap(lane, (None, 0))(data, jnp.where(jnp.arange(len(lanes))[:, None] < count, lanes, lanes[0]))
 
-    def in_turn(data: PyTree, count: Int[Array, ""], lanes: PyTree) -> PyTree:
-        traced = jax.jit(lambda data, lanes, k: lane(data, *_item(lanes, k)))
+    def in_turn(data: Array, count: Int[Array, ""], lanes: Array) -> Array:
+        def store(k: Int[Array, ""], table: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(table, lane(data, _row(lanes, k)), k, 0)
 
-        def store(k: Int[Array, ""], table: PyTree) -> PyTree:
-            return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, k, 0), table, traced(data, lanes, k))
+        return lax.fori_loop(jnp.int64(0), count, store, jnp.zeros((len(lanes), packings[0].width)))
 
-        shapes = traced.eval_shape(data, lanes, count)
-        blank = jax.tree.map(lambda s: jnp.zeros((len(lanes[0]), *s.shape), s.dtype), shapes)
-        return lax.fori_loop(jnp.int64(0), count, store, blank)
-
-    return together if vectorised else in_turn
+    data, _, lanes = signature.arguments()
+    lane.eval_shape(data, jax.ShapeDtypeStruct(lanes.shape[1:], float))
+    return together if signature.layout.vectorised else in_turn, packings[0]
 
 
-_programs: dict[Any, Any] = {}
+_programs: dict[Any, tuple[Callable[..., Array], Packing]] = {}
 _compiling: dict[Any, threading.Lock] = {}
 
 
-def compiled(task: Task, layout: Layout, device: Any, arguments: PyTree) -> Callable[..., PyTree]:
+def compiled(signature: Signature, device: Any) -> tuple[Callable[..., Array], Packing]:
     """Compile once, however many threads ask."""
-    key = (task, layout, device, tuple(a.shape for a in jax.tree.leaves(arguments)))
+    key = signature, device
     with _compiling.setdefault(key, threading.Lock()):
         if key not in _programs:
-            _programs[key] = _compile(chunk_program(task, layout.vectorised), layout, device, arguments)
+            with precise():
+                program, packing = chunk_program(signature)
+                _programs[key] = _compile(program, signature, device), packing
         return _programs[key]
 
 
-def _compile(program: Callable[..., PyTree], layout: Layout, device: Any, arguments: PyTree) -> Callable[..., PyTree]:
-    def reading_all(*arguments: PyTree) -> PyTree:
-        # XLA aborts the process if such a call has an argument that it never reads.
-        return program(*arguments), sum(a[(0,) * a.ndim] * 1.0 for a in jax.tree.leaves(arguments) if a.size)
+def _compile(program: Callable[..., Array], signature: Signature, device: Any) -> Callable[..., Array]:
+    def as_one_call(*arguments: Array) -> Array:
+        return set_xla_metadata(jax.jit(program)(*arguments), xla_cpu_small_call="true", inlineable="false")
 
-    def as_one_call(*arguments: PyTree) -> PyTree:
-        return set_xla_metadata(jax.jit(reading_all)(*arguments), xla_cpu_small_call="true", inlineable="false")
-
-    if device.platform == "cpu" and not layout.vectorised:
-        try:
-            native = jax.jit(as_one_call).lower(*arguments).compile(CPU_OPTIONS)
-            return lambda *arguments: native(*arguments)[0]
-        except jax.errors.JaxRuntimeError:  # the hint is experimental, and only buys speed
-            pass
-    return jax.jit(program).lower(*arguments).compile()
+    if device.platform == "cpu" and not signature.layout.vectorised:
+        with suppress(jax.errors.JaxRuntimeError):  # the hint is experimental, and only buys speed
+            return jax.jit(as_one_call).lower(*signature.arguments(device)).compile(CPU_OPTIONS)
+    return jax.jit(program).lower(*signature.arguments(device)).compile()
 
 
-def _item(tree: PyTree, index: Int[Array, ""]) -> PyTree:
-    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False, allow_negative_indices=False), tree)
-
-
-def _padded(size: int, array: np.ndarray) -> np.ndarray:
-    padded = np.zeros((size, *array.shape[1:]), array.dtype)
-    padded[: len(array)] = array
-    return padded
+def _row(matrix: Float[Array, "rows width"], index: Int[Array, ""]) -> Float[Array, " width"]:
+    return lax.dynamic_index_in_dim(matrix, index, 0, False, allow_negative_indices=False)

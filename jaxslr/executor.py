@@ -14,6 +14,17 @@ _TASKS_PER_WORKER = 2
 _POLL_SECONDS = 0.2
 
 
+class Inline(Executor):
+    """Runs each task at once, on the caller's thread."""
+
+    _max_workers = 1
+
+    def submit(self, function: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
+        future: Future[T] = Future()
+        future.set_result(function(*args, **kwargs))
+        return future
+
+
 def completed(
     executor: Executor,
     function: Callable[..., T],

@@ -24,4 +24,4 @@ class Objective(NamedTuple):
 
 
 def apply(forms: Float[Any, "*batch forms columns"], z: Float[Any, "*batch columns"]) -> Float[Any, "*batch forms"]:
-    return (forms @ z[..., None])[..., 0]
+    return forms.__array_namespace__().einsum("...fc,...c->...f", forms, z)

@@ -39,7 +39,7 @@ class Options:
 
     def tolerance(self, value: Float[np.ndarray, " batch"]) -> Float[np.ndarray, " batch"]:
         """The gap at which an instance of this value is closed."""
-        return np.maximum(self.atol, self.rtol * np.abs(np.where(np.isfinite(value), value, 0)))
+        return np.maximum(self.atol, self.rtol * np.where(np.isfinite(value), np.abs(value), 0))
 
     def _require(self, name: str, holds: bool, wanted: str) -> None:
         if not holds:

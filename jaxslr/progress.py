@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 PATIENCE = 2.0  # seconds before a bar appears unasked
+REFRESH = 0.2
 
 
 class Progress(NamedTuple):
@@ -23,12 +24,14 @@ class Meter:
 
     def __init__(self, total: int, listener: Callable[[Progress], object]) -> None:
         self._total, self._listener, self._start = total, listener, time.monotonic()
-        self._done = 0
+        self._done, self._caller, self._shown = 0, threading.get_ident(), self._start
         self._by_thread: dict[int, tuple[int, float]] = {}
 
     def report(self, nodes: int, gap: float) -> None:
         thread = threading.get_ident()
         self._by_thread[thread] = (self._by_thread.get(thread, (0, 0))[0] + nodes, float(gap))
+        if thread == self._caller and time.monotonic() > self._shown + REFRESH:
+            self.show()
 
     def advance(self, instances: int) -> None:
         self._done += instances
@@ -38,7 +41,8 @@ class Meter:
         reports = list(self._by_thread.values())
         gap = max((gap for _, gap in reports), default=float("inf"))
         nodes = sum(nodes for nodes, _ in reports)
-        self._listener(Progress(self._done, self._total, nodes, gap, time.monotonic() - self._start))
+        self._shown = time.monotonic()
+        self._listener(Progress(self._done, self._total, nodes, gap, self._shown - self._start))
 
 
 @contextmanager

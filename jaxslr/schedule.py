@@ -16,7 +16,7 @@ from jaxtyping import Int
 from jaxslr import crew, fields
 from jaxslr.block import Run, solve_block
 from jaxslr.engine import Engine
-from jaxslr.executor import completed, worker_count
+from jaxslr.executor import Inline, completed, worker_count
 from jaxslr.fields import Instances
 from jaxslr.ledger import Ledger
 from jaxslr.options import Options
@@ -27,6 +27,7 @@ from jaxslr.verdict import OUT_OF_TIME
 # Under a time limit, all instances get this many nodes before any gets more, so hard ones starve nobody.
 FIRST_RATION = 4096
 RATION_GROWTH = 16
+SLIGHT = 1000  # with fewer numbers than this in all, threads cost more than they give
 NOT_STARTED = "The time limit came before this instance was started. Raise time_limit."
 
 
@@ -51,7 +52,8 @@ def run(
     # Other machines share the wall clock, but not the monotonic one.
     deadline = time.time() + (math.inf if options.time_limit is None else options.time_limit)
     team = crew.Crew(devices, crew.cores())
-    pool = executor or ThreadPoolExecutor(len(team.seats), "jaxslr")
+    slight = sum(batch.count * batch.size.data for batch in batches) < SLIGHT
+    pool = executor or (Inline() if slight else ThreadPoolExecutor(len(team.seats), "jaxslr"))
     work = _solve_elsewhere if executor else partial(_solve_here, team, meter.report)
     workers = worker_count(pool)
     try:

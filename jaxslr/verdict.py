@@ -41,11 +41,14 @@ def remoteness(
     prepared: Prepared, index: Int[np.ndarray, " chosen"], z: Float[np.ndarray, "chosen columns"]
 ) -> Bool[np.ndarray, "chosen variables+ratios"]:
     """Which variables of each point are at infinity, and which ratios are at 0/0."""
+    touching = prepared.touching[index]
+    if not touching.any() and not (np.abs(z) > FAR).any():
+        return np.zeros((len(z), z.shape[1] - 1 + touching.shape[1]), bool)
     num, den, _, _ = take(prepared.normal.objective, index)
     lo, hi = prepared.normal.box[index].swapaxes(0, 1)
     far = ((z > FAR) & (hi == np.inf)) | ((z < -FAR) & (lo == -np.inf))
     undefined = (apply(den, z) < VANISHING) & (np.abs(apply(num, z)) < 1e2 * VANISHING * np.abs(num).max(2))
-    return np.concatenate([far[:, :-1], undefined & prepared.touching[index]], axis=1)
+    return np.concatenate([far[:, :-1], undefined & touching], axis=1)
 
 
 def conclude(

@@ -44,11 +44,10 @@ def restore(tableau: Tableau, step_limit: int) -> Restored:
 
 
 def worst_row(tableau: Tableau, values: Float[Array, " rows"], bland: Bool[Array, ""]) -> Violation:
-    """The row farthest outside its bounds, by steepest edge."""
+    """The row farthest outside its bounds. Steepest edge saves a fifth of the pivots, and costs more than that."""
     nearest = jnp.clip(values, tableau.basic.lo, tableau.basic.hi)
     violated = jnp.abs(nearest - values) > FEASIBLE * (1 + jnp.abs(values))
-    norms = 1 + (tableau.matrix * tableau.matrix) @ jnp.ones_like(tableau.value)
-    score = jnp.where(bland, 1 / (1 + tableau.basic.label), (nearest - values) ** 2 / norms)
+    score = jnp.where(bland, 1 / (1 + tableau.basic.label), jnp.abs(nearest - values))
     row = argmax(jnp.where(violated, score, 0))
     return Violation(row, at(tableau.matrix, row), at(jnp.where(violated, nearest - values, 0), row), at(nearest, row))
 

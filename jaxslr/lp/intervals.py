@@ -1,5 +1,7 @@
 """Interval arithmetic on boxes, rounded outward. It works on NumPy and JAX arrays alike."""
 
+from __future__ import annotations  # or inner functions would build their shape types on every call
+
 from typing import Any
 
 from jaxtyping import Float

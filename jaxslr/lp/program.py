@@ -33,7 +33,8 @@ class Polytope(NamedTuple):
 
     def holds(self, z: Float[Any, "*batch columns"], tolerance: float) -> Bool[Any, "*batch"]:
         """Whether z satisfies the rows, to this share of their terms. A huge entry blurs all the others."""
-        activity, size = ((rows @ v[..., None])[..., 0] for rows, v in ((self.rows, z), (abs(self.rows), abs(z))))
+        terms = self.rows * z[..., None, :]
+        activity, size = terms.sum(-1), abs(terms).sum(-1)
         slack = tolerance * (1 + size + 1e-5 * abs(z).max(-1, keepdims=True))
         return ((activity >= self.row_lo - slack) & (activity <= self.row_hi + slack)).all(-1)
 

@@ -16,7 +16,7 @@ from jaxslr.lp.program import Curves, Polytope, Program, Solution
 from jaxslr.lp.safe import EPS
 
 # Tangents stop once their error is this share of the way to the cutoff: more could not prune the box.
-ENOUGH = 0.1
+ENOUGH = 0.3
 STEEPEST = 1e4  # a tangent's slope over the first one's; steeper rows would swamp the tableau
 
 

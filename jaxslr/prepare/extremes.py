@@ -1,5 +1,7 @@
 """The least and greatest values of many forms over each instance's region, on the device."""
 
+from __future__ import annotations  # or inner functions would build their shape types on every call
+
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """The normal form: minimise, with the origin in the box, distinct denominators, and everything of size 1."""
 
+from __future__ import annotations  # or inner functions would build their shape types on every call
+
 from typing import NamedTuple
 
 import numpy as np

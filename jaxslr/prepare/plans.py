@@ -17,8 +17,8 @@ from jaxslr.prepare.survey import LP_FAILED, Survey, floors
 from jaxslr.relaxations import outcome, paper, singular, variable
 from jaxslr.result import Status
 
-SHIFT = 0.1  # each ratio is shifted to start this share of its range above zero
-CHART_ROWS = 64  # fixing a denominator pays while it turns at most this many bounds into rows
+SHIFT = 0.5  # each ratio is shifted to start this share of its range above zero
+CHART_ROWS = 20  # fixing a denominator pays while it turns at most this many bounds into rows
 
 
 class Plan(NamedTuple):
@@ -87,7 +87,7 @@ def _outcome_plans(survey: Survey, extremes: Extremes, incumbents: Incumbents, l
     points = np.concatenate([least.point, best[:, None]], axis=1)
     span = np.fmax.reduce((num @ points.mT) / (den @ points.mT), axis=2) - least.level[:, :-1]
     slack = incumbents.value[index] - offset - least.level.sum(1)
-    margin = SHIFT * np.maximum(np.fmin(span, slack[:, None]), 0) + 1e-13 * np.abs(num).max(2)
+    margin = SHIFT * np.maximum(np.fmin(span, slack[:, None] / 2), 0) + 1e-13 * np.abs(num).max(2)
     convex, (level, rest) = _convex(survey.objective), constant_numerators(survey.objective)
     shift = np.where(convex, level, least.level[:, :-1] - margin)
     shifted = np.where(convex[..., None], rest.num, num - shift[..., None] * den)
@@ -95,6 +95,7 @@ def _outcome_plans(survey: Survey, extremes: Extremes, incumbents: Incumbents, l
     floor = survey.objective.offset + least.level[:, -1]
 
     live = shifted.any(2)
+    largest = np.where(live, np.nan_to_num(apply(shifted, best) / apply(den, best)), -1).argmax(1)
     affordable = bound_rows(survey) * (linear.shape[1] - 1) <= CHART_ROWS
     affine = (survey.region.lo[:, -1] == survey.region.hi[:, -1]) & survey.compact & survey.steady.all(1)
     chart = affine & affordable & ~linear.any(1) & ~(convex & live).any(1) & (live.sum(1) > 1)
@@ -102,7 +103,7 @@ def _outcome_plans(survey: Survey, extremes: Extremes, incumbents: Incumbents, l
     if (chosen := alive & ~chart).any():
         yield from _ranged(take(survey, chosen), floor[chosen], best[chosen], extremes, ledger)
     if (chosen := alive & chart).any():
-        yield from _with_one_linear(take(survey, chosen), margin[chosen].argmax(1), best[chosen], extremes, ledger)
+        yield from _with_one_linear(take(survey, chosen), largest[chosen], best[chosen], extremes, ledger)
 
 
 def _with_one_linear(

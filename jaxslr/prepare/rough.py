@@ -7,7 +7,7 @@ keep it from every pole. What is still open after them is closed by a change of 
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxslr.engine import take
 from jaxslr.incumbents import Incumbents
@@ -134,7 +134,7 @@ def _with_cuts(
     survey: Survey, rows: Float[np.ndarray, "batch cuts columns"], limits: Float[np.ndarray, "batch cuts"]
 ) -> Survey:
     size = np.abs(rows).max(2)
-    usable: Bool[np.ndarray, "batch cuts"] = np.isfinite(size + limits) & (size > 0)
+    usable = np.isfinite(size + limits) & (size > 0)
     rows, limits = np.where(usable[..., None], rows / size[..., None], 0), np.where(usable, limits / size, np.inf)
     return survey._replace(region=survey.region.with_rows(rows, np.full_like(limits, -np.inf), limits))
 

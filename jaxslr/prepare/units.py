@@ -1,5 +1,7 @@
 """The unit of each variable. Units are powers of two, so scaling loses nothing."""
 
+from __future__ import annotations  # or inner functions would build their shape types on every call
+
 import numpy as np
 from jaxtyping import Bool, Float
 

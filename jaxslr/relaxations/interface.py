@@ -18,7 +18,7 @@ class Bounded(NamedTuple):
     box: Float[Any, "*batch 2 edges"]  # shrunk, without losing a point that beats the incumbent
     hint: Float[Any, "*batch hints"]  # handed on to the children
     edge: Int[Any, "*batch"]
-    cut: Float[Any, "*batch"]  # where to split that edge; not inside it, if the box should just be bounded again
+    cut: Float[Any, "*batch 2"]  # where one child's edge ends and the other's starts; outside it to bound the box again
     sound: Bool[Any, "*batch"]  # false if rounding, rather than the box's size, kept the bound low
 
 

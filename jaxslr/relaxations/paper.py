@@ -111,4 +111,6 @@ def bound(
     proof, x = lp.certify(program, solution), solution.point[: box.shape[1]]
     value = jnp.where(solution.feasible, data.objective.at(x), jnp.inf)
     edge = splitting_edge(box, x)
-    return Bounded(with_offset(proof.bound, offset), value, x, box, hint, edge, at(box.mean(0), edge), proof.sound)
+    return Bounded(
+        with_offset(proof.bound, offset), value, x, box, hint, edge, jnp.full(2, at(box.mean(0), edge)), proof.sound
+    )

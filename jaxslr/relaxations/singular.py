@@ -76,7 +76,7 @@ def bound(
     sound = proof.sound & (errors.sum() > 0.01 * (incumbent - tolerance - lower))
     slopes = jnp.where(~lifted & (solution.slopes > 0), solution.slopes, slopes)
     box = jnp.concatenate([tops, jnp.stack([a, b])], axis=1)
-    return Bounded(lower, value, z + 1e-10 * inner, box, slopes, ratio + p * by_value, cut, sound)
+    return Bounded(lower, value, z + 1e-10 * inner, box, slopes, ratio + p * by_value, jnp.full(2, cut), sound)
 
 
 def _innermost(

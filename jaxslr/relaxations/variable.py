@@ -7,6 +7,7 @@ At the centre m of a box, with h = x - m, g = (num - t(m) den) / D(m) and e = de
 The linear and quadratic terms are summed over the ratios before they are bounded, so that they cancel.
 """
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -54,40 +55,48 @@ def bound(
     shrunk = shrink(box, proof.column_prices, jnp.minimum(incumbent, value) - lower)
     edge = argmax(blame * (shrunk[1] - shrunk[0]))
     sound = proof.sound & (blame @ (box[1] - box[0]) > 1e-3 * jnp.minimum(incumbent - tolerance - lower, tolerance))
-    return Bounded(lower, value, solution.point, shrunk, hint, edge, at(shrunk.mean(0), edge), sound)
+    return Bounded(lower, value, solution.point, shrunk, hint, edge, jnp.full(2, at(shrunk.mean(0), edge)), sound)
 
 
 def minorant(data: Data, box: Box) -> Minorant:
-    num, den, linear, offset = data.objective
+    _, _, linear, offset = data.objective
+    num, den = data.objective.num.T, data.objective.den.T  # ratios last, since there are many of them
     centre = box.mean(0)
     radius = jnp.maximum(box[1] - centre, centre - box[0]) * (1 + 4 * EPS)
-    bottom, den_reach = den @ centre, jnp.abs(den) @ radius
+    bottom, den_reach = _mix(centre, den), _mix(radius, jnp.abs(den))
     expands = den_reach < EXPANDS * bottom
     inverse = jnp.where(expands, 1 / bottom, 0)
-    top = num @ centre
+    top = _mix(centre, num)
     t = top * inverse
-    g, e = (num - t[:, None] * den) * inverse[:, None], den * inverse[:, None]
-    g_reach, e_reach = jnp.abs(g) @ radius, den_reach * inverse
+    g, e = (num - t * den) * inverse, den * inverse
+    g_reach, e_reach = _mix(radius, jnp.abs(g)), den_reach * inverse
+    stretch = 1 / (1 - e_reach)
 
-    product = (g[:, :, None] * e[:, None, :]).sum(0)
+    product = (g[:, None] * e).sum(2)
     bend = (product + product.T) / 2
-    loss = jnp.where(jnp.eye(len(centre), dtype=bool), jnp.maximum(bend, 0), jnp.abs(bend)) @ radius
-    cubic = e_reach**2 / (1 - e_reach)
-    slope = g.sum(0) + linear
+    loss = _mix(radius, jnp.where(jnp.eye(len(centre), dtype=bool), jnp.maximum(bend, 0), jnp.abs(bend)))
+    cubic = e_reach**2 * stretch
+    pull = g.sum(1)
 
     # A ratio whose denominator varies too much for the series is bounded by intervals.
     extent = jnp.abs(centre) + radius
-    rounding = (len(num) + len(centre) + 8) * EPS
-    num_error, den_error = rounding * (jnp.abs(num) @ extent), rounding * (jnp.abs(den) @ extent)
-    least_top = top - jnp.abs(num) @ radius - num_error
+    rounding = (len(t) + len(centre) + 8) * EPS
+    num_error, den_error = rounding * _mix(extent, jnp.abs(num)), rounding * _mix(extent, jnp.abs(den))
+    num_reach = _mix(radius, jnp.abs(num))
+    least_top = top - num_reach - num_error
     least_bottom = jnp.maximum(bottom - den_reach - den_error, data.den_range[0])
     greatest_bottom = jnp.maximum(jnp.minimum(bottom + den_reach + den_error, data.den_range[1]), 1e-300)
-    crude = jnp.where(expands, 0, least_top / jnp.where(least_top >= 0, greatest_bottom, least_bottom))
+    vague = jnp.where(expands, 0, 1 / jnp.where(least_top >= 0, greatest_bottom, least_bottom))
+    crude = least_top * vague
 
-    error = (2 * (num_error + jnp.abs(t) * den_error) * inverse / (1 - e_reach) + rounding * jnp.abs(crude)).sum()
-    error = error + rounding * (jnp.abs(linear) @ extent + jnp.abs(offset))
-    constant = offset + (t + crude).sum() - g.sum(0) @ centre - loss @ radius - g_reach @ cubic - error
-    vague = jnp.where(expands, 0, 1 / greatest_bottom)
-    blame = jnp.abs(bend) @ radius + cubic @ jnp.abs(g) + (g_reach * e_reach / (1 - e_reach)) @ jnp.abs(e)
-    blame = blame + vague @ jnp.abs(num) + (vague**2 * (jnp.abs(top) + jnp.abs(num) @ radius)) @ jnp.abs(den)
-    return Minorant(slope, constant, blame)
+    error = 2 * (num_error + jnp.abs(t) * den_error) * inverse * stretch + rounding * jnp.abs(crude)
+    constant = offset - rounding * jnp.abs(offset) + (t + crude - g_reach * cubic - error).sum()
+    constant = constant - (pull * centre + loss * radius + rounding * jnp.abs(linear) * extent).sum()
+    on_den = g_reach * e_reach * stretch * inverse + vague**2 * (jnp.abs(top) + num_reach)
+    blame = _mix(radius, jnp.abs(bend)) + (cubic * jnp.abs(g) + on_den * jnp.abs(den) + vague * jnp.abs(num)).sum(1)
+    return Minorant(pull + linear, constant, blame)
+
+
+def _mix(weights: Float[Array, " columns"], rows: Float[Array, "columns size"]) -> Float[Array, " size"]:
+    """weights @ rows. Written out, a short one fuses with its neighbours."""
+    return weights @ rows if len(rows) > 8 else reduce(jnp.add, (weight * row for weight, row in zip(weights, rows)))

@@ -35,13 +35,18 @@ class Frontier(NamedTuple):
             due[order] = np.arange(len(order)) - np.searchsorted(owner, owner) < quota[owner]
         return due
 
-    def split(self, edge: Int[np.ndarray, " boxes"], cut: Float[np.ndarray, " boxes"]) -> "Frontier":
-        """Both halves of each box. A box whose cut is not inside its edge stays whole, with a strike."""
-        lo, hi = self.box[np.arange(len(edge)), :, edge].T
-        inside = (lo < cut) & (cut < hi)
+    def split(
+        self, chosen: Bool[np.ndarray, " boxes"], edge: Int[np.ndarray, " boxes"], cut: Float[np.ndarray, "boxes 2"]
+    ) -> "Frontier":
+        """Both parts of each chosen box. A box whose cut is not inside its edge stays whole, with a strike."""
+        index = np.flatnonzero(chosen)
+        edge, (first_end, second_start) = edge[index], cut[index].T
+        lo, hi = self.box[index, :, edge].T
+        inside = (lo <= first_end) & (first_end < hi) & (lo < second_start) & (second_start <= hi)
         halved = np.flatnonzero(inside)
-        parents = np.concatenate([np.arange(len(edge)), halved])
-        children = Frontier(*(a.take(parents, axis=0) for a in self._replace(strikes=self.strikes + ~inside)))
-        children.box[halved, 1, edge[halved]] = cut[halved]
-        children.box[len(edge) + np.arange(len(halved)), 0, edge[halved]] = cut[halved]
+        parents = np.concatenate([index, index[halved]])
+        children = Frontier(*(a.take(parents, axis=0) for a in self))
+        children.strikes[: len(index)] += ~inside
+        children.box[halved, 1, edge[halved]] = first_end[halved]
+        children.box[len(index) + np.arange(len(halved)), 0, edge[halved]] = second_start[halved]
         return children

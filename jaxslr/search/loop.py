@@ -1,5 +1,7 @@
 """Branch and bound over many instances at once: bound, improve, prune, bisect."""
 
+from __future__ import annotations  # or inner functions would build their shape types on every call
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -42,36 +44,41 @@ def search(
     best, point = incumbent.copy(), np.full((count, columns), np.nan)
     bound, nodes, unfinished = np.full(count, np.inf), np.zeros(count, int), np.zeros(count, bool)
 
+    tolerance = limits.tolerance(best)
+
     def retire(boxes: Frontier, leaving: Bool[np.ndarray, " boxes"]) -> None:
         np.minimum.at(bound, boxes.owner[leaving], boxes.bound[leaving])
 
-    def finished(boxes: Frontier) -> Bool[np.ndarray, " boxes"]:
-        return (boxes.bound >= (best - limits.tolerance(best))[boxes.owner]) | (boxes.strikes >= STRIKES)
+    def unclosed(boxes: Frontier, among: Bool[np.ndarray, " boxes"] | bool = True) -> Bool[np.ndarray, " boxes"]:
+        """Retire the boxes that are finished, and give the others."""
+        finished = (boxes.bound >= (best - tolerance)[boxes.owner]) | (boxes.strikes >= STRIKES)
+        retire(boxes, among & finished)
+        return among & ~finished
 
     while len(frontier.owner):
         due = frontier.due(_quota(frontier, nodes, limits))
-        boxes, waiting = frontier.where(due), frontier.where(~due)
+        boxes = frontier.where(due)
         owner = boxes.owner
-        report = relax(owner, boxes.box, boxes.hint, best[owner], limits.tolerance(best)[owner])
+        report = relax(owner, boxes.box, boxes.hint, best[owner], tolerance[owner])
         nodes += np.bincount(owner, minlength=count)
 
-        better = np.flatnonzero(report.value < best[owner])
-        better = better[np.argsort(-report.value[better], kind="stable")]  # the last write to an owner wins
-        best[owner[better]], point[owner[better]] = report.value[better], report.point[better]
+        if len(better := np.flatnonzero(report.value < best[owner])):
+            better = better[np.argsort(-report.value[better], kind="stable")]  # the last write to an owner wins
+            best[owner[better]], point[owner[better]] = report.value[better], report.point[better]
+            tolerance = limits.tolerance(best)
 
         strikes = np.where(report.sound, np.maximum(boxes.strikes - 0.5, 0), boxes.strikes + 1)
         strikes[better] = 0
         boxes = Frontier(owner, np.fmax(boxes.bound, report.bound), report.box, report.hint, strikes)
-        closed, outdone = finished(boxes), finished(waiting)
-        retire(boxes, closed)
-        retire(waiting, outdone)
-        frontier = boxes.where(~closed).split(report.edge[~closed], report.cut[~closed]).joined(waiting.where(~outdone))
+        halves = boxes.split(unclosed(boxes), report.edge, report.cut)
+        frontier = halves if due.all() else halves.joined(frontier.where(unclosed(frontier, among=~due)))
 
         gap = (best[frontier.owner] - frontier.bound).max(initial=0)
         stopped = (nodes >= limits.nodes)[frontier.owner] | limits.interrupted(len(owner), gap)
-        retire(frontier, stopped)
-        unfinished[frontier.owner[stopped]] = True
-        frontier = frontier.where(~stopped)
+        if stopped.any():
+            retire(frontier, stopped)
+            unfinished[frontier.owner[stopped]] = True
+            frontier = frontier.where(~stopped)
     # What shrinking cut off a box was no better than the incumbent.
     return Found(best, point, np.minimum(bound, best), nodes, unfinished)
 
