@@ -80,6 +80,12 @@ class Engine:
 
         return run
 
+    def anticipate(self, task: Task, data: PyTree, *lanes: PyTree) -> None:
+        """Start compiling for arguments like these, beside whatever else is compiled meanwhile."""
+        key = Signature(task, self.layout, Packing.of(data), Packing.of(lanes)), self.device
+        if key not in _compiling:
+            threading.Thread(target=compiled, args=key, name="jaxslr-compiler").start()
+
 
 def take(tree: PyTree, index: Any) -> PyTree:
     """Index the leading axis of every array."""

@@ -18,6 +18,10 @@ class Incumbents:
         self.value = np.full(len(region.lo), np.inf)
         self.best = Polished(region.lo * np.nan, region.row_lo * np.nan, np.zeros(region.lo.shape, int))
 
+    @staticmethod
+    def anticipate(engine: Engine, region: Polytope, objective: Objective) -> None:
+        engine.anticipate(Task(polish), (region, objective), np.zeros(1, int), region.lo)
+
     def offer(self, index: Int[np.ndarray, " chosen"], start: Float[np.ndarray, "chosen columns"]) -> None:
         """Descend from each start, which may be in any chart, and keep the end if it is better."""
         if not len(index):

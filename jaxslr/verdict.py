@@ -22,7 +22,7 @@ FEASIBLE = 1e-9  # the violation of a row, over the size of its terms, that x ma
 
 CLOSED = "The global optimum, proven to within the tolerance."
 UNVERIFIED = "The global optimum, proven to within the tolerance, but not verified: {}."
-UNATTAINED = "The objective only approaches its limit, {:.9g}, as {} go to infinity. Bound these variables."
+UNATTAINED = "The objective only approaches a limit, about {:.7g}, at infinity along {}. Bound these variables."
 AT_POLE = "The objective is best where the denominator of {} is zero. Add a constraint that keeps it away from zero."
 OUT_OF_TIME = "The time limit came before the gap closed. Raise time_limit, or loosen atol."
 OUT_OF_NODES = "The node limit came before the gap closed. Raise node_limit, or loosen atol."
@@ -74,7 +74,7 @@ def conclude(
     ledger.settle(
         ended & far.any(1),
         Status.UNBOUNDED,
-        lambda k: UNATTAINED.format(sign * prepared.incumbents.value[k], listed("x[{}]", far[k])),
+        lambda k: UNATTAINED.format(round(sign * prepared.incumbents.value[k], 8) + 0.0, listed("x[{}]", far[k])),
     )
     ledger.settle(
         ended & undefined.any(1), Status.ZERO_DENOMINATOR, lambda k: AT_POLE.format(listed("ratio {}", undefined[k]))

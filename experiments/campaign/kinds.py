@@ -33,6 +33,31 @@ def integers(rng: Generator, p: int, m: int, n: int) -> Known:
     return q, scip(q)
 
 
+def separable(rng: Generator, p: int, m: int, n: int) -> Known:
+    """Concave and convex terms in one variable each, which share a budget."""
+    ratios = np.eye(n), 0, np.diag(rng.integers(1, 4, n)), rng.integers(1, 10, n)
+    weights = np.where(rng.random(n) < rng.random(), -1, 1) * rng.integers(1, 4, n)
+    q = Problem(*ratios, weights=weights, A_eq=np.ones((1, n)), b_eq=[8], ub=rng.choice([8, 5, math.inf]))
+    return q, scip(q)
+
+
+def uneven(rng: Generator, p: int, m: int, n: int) -> Known:
+    """Sparse data, with weights and coefficients that span several decades."""
+    num, den, rows = (10 ** rng.uniform(-2, 1, (k, n)) * (rng.random((k, n)) < 0.6) for k in (p, p, m))
+    weights = rng.choice([-1, 1], p) * 10 ** rng.uniform(-4, 0, p)
+    q = Problem(num, rng.random(p), den, 10 ** rng.uniform(-2, 0, p), weights=weights, A_ub=rows, b_ub=1, ub=10)
+    return q, scip(q)
+
+
+def overload(rng: Generator, p: int, m: int, n: int) -> Known:
+    """Delays on links whose capacities are rows, so only the rows keep the denominators from zero."""
+    links, traffic = np.maximum(rng.random((p, n)) < 0.5, np.eye(p, n)), rng.random(n)
+    capacity = links @ traffic + rng.uniform(0.05, 1, p)
+    rows = dict(A_ub=links, b_ub=capacity, A_eq=np.ones((1, n)), b_eq=[traffic.sum()])
+    q = Problem(links + rng.integers(2) * rng.random((p, n)), 0.1, -links, capacity, **rows)
+    return q, scip(q)
+
+
 def free(rng: Generator, p: int, m: int, n: int) -> Known:
     """No bounds: a tilted simplex holds the variables, and keeps the denominators positive."""
     corners = rng.normal(size=(n + 1, n)) + 2 * np.eye(n + 1, n)
@@ -110,4 +135,7 @@ def sign_change(rng: Generator, p: int, m: int, n: int) -> Known:
     return replace(q, den0=den0), verdict_only(Status.ZERO_DENOMINATOR)
 
 
-KINDS = (signed, positive, integers, free, queues, lot_sizes, cycle, shares, cone, poles, priced, horizon, sign_change)
+KINDS = (
+    *(signed, positive, integers, separable, uneven, free, shares, cycle),
+    *(queues, overload, poles, lot_sizes, priced, cone, horizon, sign_change),
+)

@@ -32,7 +32,8 @@ def prepare(instances: Instances, maximize: bool, method: str, engine: Engine, l
     instances = screen(instances, ledger)
     _, ratios, variables = instances.num.shape
     rows = instances.b_ub.shape[1] + instances.b_eq.shape[1]
-    extremes = Extremes(engine, rows + 1, min(2 * ratios, LONGEST_WALK))
+    chart_rows = 1 + variables * (variables <= 4)  # idle rows cost less than compiling for a second shape
+    extremes = Extremes(engine, rows + chart_rows, min(2 * ratios, LONGEST_WALK))
     tight_box = few_variables(variables, ratios) if method == "auto" else method != "outcome"
     normal, inside = frame(instances, maximize, first_box(instances, ledger), extremes, ledger, tight_box)
     survey = orient(normal, inside, extremes, ledger, method == "paper")

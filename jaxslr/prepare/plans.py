@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxslr.engine import take
 from jaxslr.incumbents import Incumbents
 from jaxslr.ledger import Ledger, listed
+from jaxslr.lp import intervals
 from jaxslr.objective import Objective, apply
 from jaxslr.prepare.charts import bound_rows, charted
 from jaxslr.prepare.extremes import Extremes
@@ -86,6 +87,8 @@ def _outcome_plans(survey: Survey, extremes: Extremes, incumbents: Incumbents, l
     # The part of a ratio's range that matters is what it takes where the other terms are least.
     points = np.concatenate([least.point, best[:, None]], axis=1)
     span = np.fmax.reduce((num @ points.mT) / (den @ points.mT), axis=2) - least.level[:, :-1]
+    reach = intervals.ranges(num - least.level[:, :-1, None] * den, survey.region.lo, survey.region.hi)[1]
+    span = np.fmax(span, 0.01 * reach / apply(den, best))  # all those points may be one
     slack = incumbents.value[index] - offset - least.level.sum(1)
     margin = SHIFT * np.maximum(np.fmin(span, slack[:, None] / 2), 0) + 1e-13 * np.abs(num).max(2)
     convex, (level, rest) = _convex(survey.objective), constant_numerators(survey.objective)
@@ -143,6 +146,7 @@ def _ranged(
     slopes = (
         top / apply(objective.den, best) / np.sqrt(np.clip(top, np.maximum(box[:, 0], 1e-2 * box[:, 1]), box[:, 1]))
     )
+    slopes = np.maximum(slopes, 0.01 * np.sqrt(box[:, 1]) / den_range[:, 1])
     slopes = np.where(box[:, 1] > 0, np.where(np.isfinite(slopes) & (slopes > 0), slopes, np.sqrt(box[:, 1])), 0)
     data = outcome.Data(region, objective, floor)
 

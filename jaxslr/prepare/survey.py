@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslr.engine import put, take
 from jaxslr.fields import Instances
+from jaxslr.incumbents import Incumbents
 from jaxslr.ledger import Ledger, listed
 from jaxslr.lp import Polytope, intervals
 from jaxslr.lp.safe import EPS
@@ -66,6 +67,7 @@ def frame(
 ) -> tuple[Normal, Float[np.ndarray, "batch columns"]]:
     """The normal form, and a feasible point. LPs shrink the box if it is in doubt, or if we are `thorough`."""
     normal = normal_form(instances, maximize, box)
+    Incumbents.anticipate(extremes.engine, normal.region, normal.objective)
     region, variables = boxed(normal), box.shape[2]
     inside = np.zeros_like(region.lo)
     inside[:, -1] = 1
@@ -107,7 +109,7 @@ def orient(
     landmarks = np.repeat(inside[:, None], 2 * den.shape[1], axis=1)
     clear = (den_range[:, 1] < SPREAD * den_range[:, 0]) | (den_range[:, 0] > SPREAD * den_range[:, 1])
     negative = den_range[:, 1] < 0
-    if len(index := np.flatnonzero(ledger.pending & (thorough | ~clear.all(1)))):
+    if len(index := np.flatnonzero(ledger.pending & (thorough | ~clear.all(1) | (region.hi - region.lo > VAST).any(1)))):
         ranges = extremes.ranges(take(region, index), den[index])
         den_range[index], landmarks[index] = _intersection(den_range[index], ranges.safe), ranges.points
         blur = BLUR + 32 * EPS * apply(np.abs(den[index, :, :-1]), np.abs(normal.origin / normal.unit)[index])

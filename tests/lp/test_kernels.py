@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import linprog
 
 from jaxslr import lp
+from jaxslr.crew import Crew
 from jaxslr.engine import Engine, Layout, Task
 from jaxslr.lp import walk
 from jaxslr.lp.program import Curves
@@ -14,7 +15,7 @@ COUNT, ROWS, COLUMNS = 200, 7, 6
 
 
 def run(task, data, *lanes, vectorised=False):
-    engine = Engine(jax.devices("cpu")[0], Layout(COUNT, COUNT, vectorised))
+    engine = Engine(jax.devices("cpu")[0], Layout(COUNT, COUNT, vectorised), Crew(jax.devices("cpu"), 1), grain=1)
     return engine.bind(task, data)(np.arange(len(jax.tree.leaves(data)[0])), *lanes)
 
 
