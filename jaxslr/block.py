@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -92,8 +93,8 @@ class _Searches:
 
     def _search(self, plan: Plan, chosen: Bool[np.ndarray, " batch"], kernel: str, most_nodes: float) -> Found:
         """Branch and bound, then polish what it found."""
-        index, data, box, hint = take((plan.index, plan.data, plan.box, plan.hint), chosen)
-        relax, incumbents = self.run.engine.bind(Task(plan.relaxation, (lp.KERNELS[kernel],)), data), self.incumbents
+        relaxation, index, data, box, hint, _ = plan.only(chosen)
+        relax, incumbents = self.run.engine.bind(Task(relaxation, (lp.KERNELS[kernel],)), data), self.incumbents
         limits = self._limits(np.minimum(self._nodes_left()[chosen], most_nodes))
         found = search(relax, box, hint, incumbents.value[index], incumbents.best.point.shape[1], limits)
         self.proof.nodes[index] += found.nodes
@@ -124,7 +125,7 @@ class _Searches:
         value = self.incumbents.value[self.index]
         return ~(value - self.proof.bound[self.index] <= self.run.options.tolerance(value))
 
-    def _remote(self) -> Bool[np.ndarray, " batch"]:
+    def _remote(self) -> Bool[Any, " batch"]:
         return verdict.remoteness(self.prepared, self.index, self.incumbents.best.point[self.index]).any(1)
 
     def _nodes_left(self) -> Float[np.ndarray, " batch"]:

@@ -32,7 +32,8 @@ class Size(NamedTuple):
         if tableau > LARGEST:
             raise ValueError(
                 f"an instance with {ratios:,} ratios, {rows:,} rows and {variables:,} variables is too large for dense"
-                f" kernels: (rows + 5 ratios + 2) * (variables + ratios + 1) is {tableau:,}, over the limit of {LARGEST:,}"
+                f" kernels: (rows + 5 ratios + 2) * (variables + ratios + 1) is {tableau:,},"
+                f" over the limit of {LARGEST:,}"
             )
         return Size(data, tableau)
 

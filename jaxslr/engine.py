@@ -23,7 +23,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxslr.packing import Packing, pack_item
 
 # XLA's CPU runtime pays for each operation unless a loop becomes one call, which these library fusions prevent.
-CPU_OPTIONS = {
+CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_prefer_vector_width": 512,

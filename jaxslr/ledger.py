@@ -1,6 +1,7 @@
 """The answers of a run of instances, while they are being worked out."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -34,12 +35,12 @@ class Ledger:
 
     def settle(
         self,
-        where: Bool[np.ndarray, " chosen"],
+        where: Bool[Any, " chosen"],
         status: Status,
         message: str | Callable[[int], str],
         among: Int[np.ndarray, " chosen"] | None = None,
     ) -> None:
-        """Give a verdict. `where` runs over all instances or those listed in `among`, and `message` is told the place."""
+        """Give a verdict. `where` runs over all instances, or those in `among`; `message` is told the place."""
         places = np.flatnonzero(where)
         index = places if among is None else among[places]
         fresh = self.result.status[index] == PENDING

@@ -99,7 +99,7 @@ def _moving(tableau: tb.Tableau, local: Local, bland: Bool[Array, ""]) -> Bool[A
 
 
 def _newton(local: Local, moving: Bool[Array, " columns"], value: Float[Array, " columns"]) -> Float[Array, " columns"]:
-    """Conjugate gradients on the Hessian -sum_i (excess_i den_i' + den_i excess_i') / bottom_i^2, while it is convex."""
+    """Conjugate gradients on the Hessian -sum_i (excess_i den_i' + den_i excess_i') / bottom_i^2, while convex."""
     excess, den = local.excess / local.bottom[:, None], local.den / local.bottom[:, None]
     diagonal = 2 * jnp.abs(excess * den).sum(0) + (jnp.abs(local.gradient) + local.noise) / (1 + jnp.abs(value))
     inverse = jnp.where(moving & (diagonal > 0), 1 / diagonal, 0)
@@ -124,7 +124,7 @@ def _newton(local: Local, moving: Bool[Array, " columns"], value: Float[Array, "
             going,
         )
 
-    start = (jnp.zeros_like(first), -local.gradient, first, first_norm, jnp.int64(0), first_norm > 0)
+    start: tuple[Array, ...] = (jnp.zeros_like(first), -local.gradient, first, first_norm, jnp.int64(0), first_norm > 0)
     return lax.while_loop(lambda state: state[-1], step, start)[0]
 
 
@@ -136,7 +136,7 @@ def _advance(
     bland: Bool[Array, ""],
     wanted: Bool[Array, ""],
 ) -> tuple[tb.Tableau, Float[Array, ""], Bool[Array, ""]]:
-    """Go to the best point along the direction, and pivot if a row ends the step. Also says how far, and if to go on."""
+    """Go to the best point along the direction, and pivot if a row ends the step. Says how far, and if to go on."""
     side, newton_length = tableau.nonbasic, jnp.abs(direction).max()
     direction = jnp.where(newton_length > 0, direction / newton_length, 0)
     row, to_row, limit = tb.blocking_row(tableau, values, tableau.matrix @ direction, bland)

@@ -55,7 +55,7 @@ def meter(progress: bool | Callable[[Progress], object] | None, total: int) -> I
         raise ValueError(f"progress must be None, True, False or a function, not {progress!r}")
     wanted = progress or (progress is None and sys.stderr is not None and sys.stderr.isatty())
     with ExitStack() as stack:
-        bars = []
+        bars: list[Callable[[int, float], None]] = []
 
         def draw(now: Progress) -> None:
             if wanted and not bars and (progress or now.seconds > PATIENCE):

@@ -90,8 +90,9 @@ class Result:
     def _describe_instance(self) -> str:
         lines = [f"{Status(int(self.status)).name}: {self.message}"]
         if not np.isnan(self.value):
+            checked = "verified" if self.verified else "not verified"
             lines += [
-                f"  value {self.value:.10g}, gap {self.gap:.1e}, {self.nodes} nodes, {'' if self.verified else 'not '}verified",
+                f"  value {self.value:.10g}, gap {self.gap:.1e}, {self.nodes} nodes, {checked}",
                 f"  x = {np.array2string(self.x, precision=6, threshold=12)}",
             ]
         return "\n".join(lines)

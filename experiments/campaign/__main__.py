@@ -1,4 +1,7 @@
-"""python -m experiments.campaign [--each N] [--seed S] [--kernel K]: exits 1 on a wrong answer or below 99.9% closed."""
+"""python -m experiments.campaign [--each N] [--seed S] [--kernel K]
+
+Exits with 1 on a wrong answer, or if fewer than 99.9% are closed.
+"""
 
 import argparse
 import sys

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from jaxslr import Problem
+from jaxslr.fields import CORE_AXES
 
 
 class Disguised(NamedTuple):
@@ -70,7 +71,7 @@ def vast_bounds(rng: Generator, q: Problem) -> Disguised:
 
 
 def large_objective(rng: Generator, q: Problem) -> Disguised:
-    return Disguised(replace(q, weights=1e9 * q.weights, c=1e9 * q.c, c0=1e9 * q.c0 + 1e9), scale=1e9, shift=1e9)
+    return Disguised(replace(q, weights=1e9 * q.weights, c=1e9 * q.c, c0=1e9 * q.c0 + 3.14e9), scale=1e9, shift=3.14e9)
 
 
 def all_at_once(rng: Generator, q: Problem) -> Disguised:
@@ -84,6 +85,18 @@ def widened(q: Problem, count: int, ub: float) -> Problem:
     pad = {name: np.pad(getattr(q, name), ((0, 0), (0, count))) for name in ("num", "den", "A_ub", "A_eq")}
     ends = dict(lb=np.pad(q.lb, (0, count)), ub=np.pad(q.ub, (0, count), constant_values=ub))
     return replace(q, **pad, **ends, c=np.pad(q.c, (0, count)))
+
+
+def padded(q: Problem, ratios: int, inequalities: int, equalities: int, variables: int) -> Problem:
+    """Brought to this shape by ratios, rows and variables that do nothing, so that many problems share a batch."""
+    q = widened(q, variables - len(q.c), 0)
+    sizes = dict(ratios=ratios, inequalities=inequalities, equalities=equalities)
+    fields = {}
+    for name, (axis, *_) in ((name, axes) for name, axes in CORE_AXES.items() if axes and axes[0] in sizes):
+        field = getattr(q, name)
+        more = [(0, sizes[axis] - len(field))] + [(0, 0)] * (field.ndim - 1)
+        fields[name] = np.pad(field, more, constant_values={"den0": 1, "b_ub": np.inf}.get(name, 0))
+    return replace(q, **fields)
 
 
 def _substituted(q: Problem, unit: np.ndarray, origin: np.ndarray) -> Problem:

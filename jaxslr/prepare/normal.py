@@ -82,7 +82,7 @@ def _origin(instances: Instances, box: Float[np.ndarray, "batch 2 variables"]) -
     corner = np.where(rising > 0, box[:, 0], np.where(rising < 0, box[:, 1], near))
     corner = np.where(np.isfinite(corner), corner, near)
     origin = near
-    for point, gain in ((np.where((box[:, 0] < 0) & (box[:, 1] > 0), corner, near), 16), (corner, 1e9)):
+    for point, gain in ((np.where((box[:, 0] < 0) & (box[:, 1] > 0), corner, near), 16), (corner, 1e4)):
         nearer = gain * np.abs(apply(instances.den, point) + instances.den0) < np.abs(bottom)
         origin = np.where(nearer.any(1, keepdims=True), point, origin)
     return origin

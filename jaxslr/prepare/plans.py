@@ -32,6 +32,9 @@ class Plan(NamedTuple):
     hint: Float[np.ndarray, "batch hints"]
     needs_vertices: bool = False  # the box is open, or a ratio can be 0/0: interior points are no help
 
+    def only(self, chosen: Bool[np.ndarray, " batch"]) -> "Plan":
+        return self._replace(**take({name: getattr(self, name) for name in ("index", "data", "box", "hint")}, chosen))
+
 
 def few_variables(variables: Any, branching_ratios: Any) -> Any:
     """Whether boxes of the variables are the better choice."""
@@ -154,9 +157,9 @@ def _ranged(
     alive, at_face = ledger.pending[index], vanishing.any(1)
     for needs_vertices in (False, True):
         if (chosen := alive & ~at_face & (survey.compact != needs_vertices)).any():
-            yield Plan(outcome.bound, *take((index, data, box, slopes), chosen), needs_vertices)
+            yield Plan(outcome.bound, index, data, box, slopes, needs_vertices).only(chosen)
     if (chosen := alive & at_face).any():
         tau = np.broadcast_to(np.eye(best.shape[1])[-1], best.shape)
         guards = np.concatenate([objective.den * vanishing[..., None], tau[:, None]], axis=1)
         box = np.concatenate([box, np.ones_like(box) * [[0], [1e300]]], axis=2)
-        yield Plan(singular.bound, *take((index, singular.Data(*data, guards), box, slopes), chosen), True)
+        yield Plan(singular.bound, index, singular.Data(*data, guards), box, slopes, True).only(chosen)

@@ -98,7 +98,7 @@ def _cut(survey: Survey, least: Floors, extremes: Extremes, incumbents: Incumben
     ledger.settle(np.isinf(value), Status.NUMERICAL_ERROR, LP_FAILED, survey.index)
     minorant, constant = _minorant(survey, least, extremes)
     room = value - constant
-    room = room + LEEWAY * np.abs(room) + 1e-9 * (np.abs(value) + np.abs(minorant).max(1))
+    room = room + LEEWAY * np.abs(room) + 1e-9 * np.abs(value) + LEEWAY * np.abs(minorant).max(1)
     survey = _with_cuts(survey, minorant[:, None], room[:, None])
 
     least = floors(survey._replace(region=with_idle_rows(survey.region, num.shape[1])), extremes)
@@ -111,7 +111,7 @@ def _cut(survey: Survey, least: Floors, extremes: Extremes, incumbents: Incumben
         survey.index,
     )
     slack = np.maximum(value - least.level.sum(1), 0) * (1 + LEEWAY) + 1e-9 * np.abs(least.level).sum(1)
-    ceiling = least.level[:, :-1] + slack[:, None] + 1e-9 * np.abs(num).max(2)
+    ceiling = least.level[:, :-1] + slack[:, None] + LEEWAY**2 * np.abs(num).max(2)
     return _with_cuts(survey, num - ceiling[..., None] * den, np.zeros_like(ceiling))
 
 
@@ -123,7 +123,7 @@ def _minorant(
     That holds for the ratio's least value t and the greatest d, and also for its greatest t and the least d.
     """
     num, den, linear, _ = survey.objective
-    level, divisor = least.level[:, :-1], survey.den_range[:, 1]
+    level, divisor = least.level[:, :-1], np.where(survey.den_range[:, 1] < ENDLESS, survey.den_range[:, 1], np.inf)
     if (falling := np.isinf(level)).any():
         level = np.where(falling, -floors(survey, extremes, -1).level[:, :-1], level)
         divisor = np.where(falling, survey.den_range[:, 0], divisor)
@@ -145,7 +145,7 @@ def _closed(survey: Survey, extremes: Extremes) -> Iterator[Survey]:
     num = np.concatenate([num, linear[:, None]], axis=1)
     den = np.concatenate([den, np.broadcast_to(np.eye(linear.shape[1])[-1], linear.shape)[:, None]], axis=1)
     den_range = np.pad(survey.den_range, ((0, 0), (0, 0), (0, 1)), constant_values=1)
-    live = num.any(2)
+    live = np.abs(num).max(2) > 0
     h, h_range = (den * live[..., None]).sum(1), np.where(live[:, None], den_range, 0).sum(2)
     objective = Objective(num, np.where(live[..., None], den, h[:, None]), 0 * linear, offset)
     # In the chart, a bound of 1e12 is a row that rounding cannot tell from tau >= 0. Dropping it keeps bounds valid.

@@ -109,7 +109,9 @@ def orient(
     landmarks = np.repeat(inside[:, None], 2 * den.shape[1], axis=1)
     clear = (den_range[:, 1] < SPREAD * den_range[:, 0]) | (den_range[:, 0] > SPREAD * den_range[:, 1])
     negative = den_range[:, 1] < 0
-    if len(index := np.flatnonzero(ledger.pending & (thorough | ~clear.all(1) | (region.hi - region.lo > VAST).any(1)))):
+    if len(
+        index := np.flatnonzero(ledger.pending & (thorough | ~clear.all(1) | (region.hi - region.lo > VAST).any(1)))
+    ):
         ranges = extremes.ranges(take(region, index), den[index])
         den_range[index], landmarks[index] = _intersection(den_range[index], ranges.safe), ranges.points
         blur = BLUR + 32 * EPS * apply(np.abs(den[index, :, :-1]), np.abs(normal.origin / normal.unit)[index])

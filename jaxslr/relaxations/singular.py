@@ -17,7 +17,7 @@ from jaxslr.objective import Objective
 from jaxslr.relaxations import outcome
 from jaxslr.relaxations.interface import ACCURACY, Bounded, Box, Scalar, shrink, with_offset
 
-VANISHED = 1e-13  # a guard of size 1 that cannot exceed this is zero to float64
+VANISHED = 3e-12  # a guard of size 1 that cannot exceed this is zero, to the tolerance of the LP
 MARGIN = 1e-10  # what a safe bound may add to that
 ON_FACE = 1e-8  # a denominator of size 1 below this gives no reliable ratio
 NEAR_FACE = 1e-3  # with N below this share of its edge, the ratio's value is split instead of N

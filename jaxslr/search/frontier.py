@@ -16,6 +16,10 @@ class Frontier(NamedTuple):
     hint: Float[np.ndarray, "boxes hints"]
     strikes: Float[np.ndarray, " boxes"]  # a tally of the recent ancestors whose bound rounding has spoilt
 
+    @property
+    def full(self) -> bool:
+        return sum(a.nbytes for a in self) > FULL_BYTES
+
     def where(self, mask: Bool[np.ndarray, " boxes"]) -> "Frontier":
         index = np.flatnonzero(mask)
         return self if len(index) == len(mask) else Frontier(*(a.take(index, axis=0) for a in self))
@@ -29,8 +33,7 @@ class Frontier(NamedTuple):
         due = (counts <= quota)[self.owner]
         crowded = np.flatnonzero(~due)
         if len(crowded):
-            full = sum(a.nbytes for a in self) > FULL_BYTES
-            order = crowded[np.lexsort(((-1 if full else 1) * self.bound[crowded], self.owner[crowded]))]
+            order = crowded[np.lexsort(((-1 if self.full else 1) * self.bound[crowded], self.owner[crowded]))]
             owner = self.owner[order]
             due[order] = np.arange(len(order)) - np.searchsorted(owner, owner) < quota[owner]
         return due

@@ -86,7 +86,9 @@ def search(
 def _quota(frontier: Frontier, nodes: Int[np.ndarray, " instances"], limits: Limits) -> Int[np.ndarray, " instances"]:
     """How many boxes each instance bounds in this round."""
     quota = np.minimum(np.maximum(limits.breadth, nodes // GROWTH), limits.nodes - nodes)
-    if len(frontier.owner) > limits.round_size:
-        active = np.count_nonzero(np.bincount(frontier.owner))
-        quota = np.minimum(quota, max(2, limits.round_size // active))
+    # A dive adds a round's worth of boxes at each level, so on a full frontier rounds are small.
+    round_size = min(limits.round_size, len(frontier.owner) // 64) if frontier.full else limits.round_size
+    if len(frontier.owner) > round_size:
+        active = int(np.count_nonzero(np.bincount(frontier.owner)))
+        quota = np.minimum(quota, max(2, round_size // active))
     return quota

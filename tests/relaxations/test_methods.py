@@ -1,0 +1,72 @@
+"""The three methods against each other, and each one's claims about a box against sampled points."""
+
+import numpy as np
+import pytest
+
+from experiments.families import Family, signed
+from jaxslr import Status, solve
+from jaxslr.engine import Engine, take
+from jaxslr.examples.paper import EXAMPLES
+from jaxslr.objective import apply
+
+PROBLEM = Family(signed, ratios=3, rows=3, variables=3, batch=60).problem(seed=5)
+METHODS = ["outcome", "variable", "paper"]
+
+
+@pytest.mark.parametrize("kernel", ["simplex", "ipm"])
+@pytest.mark.parametrize("method", METHODS)
+def test_methods_and_kernels_agree(method, kernel):
+    result, reference = solve(PROBLEM, method=method, kernel=kernel), solve(PROBLEM)
+    assert result.verified.all() and (result.bound <= reference.value).all() and (reference.bound <= result.value).all()
+
+
+def test_the_papers_third_example():
+    result = solve(EXAMPLES[2], method="paper")
+    assert result.value == pytest.approx(3.000891265597148, abs=1e-12)
+    np.testing.assert_allclose(result.x, [0, 5 / 3, 0], atol=1e-12)
+
+
+def test_the_paper_refuses_an_unbounded_region():
+    result = solve(type(PROBLEM)(PROBLEM.num[0], 9, np.eye(3), 1, A_ub=np.zeros((3, 3)), b_ub=1), method="paper")
+    assert result.status == Status.INVALID_DATA and "bounded region" in result.message
+
+
+def points_near(z, region, rng):
+    """200 points around each z, on its chart, and which of them are feasible."""
+    near = z[:, None] + rng.normal(size=(len(z), 200, 4)) * 10 ** rng.uniform(-3, 0, (200, 1))
+    near = np.clip(near, region.lo[:, None], region.hi[:, None])
+    near /= np.where(region.row_lo[:, -1:] == 1, apply(near, region.rows[:, -1]), 1)[..., None]
+    return near, take(region, (slice(None), None)).holds(near, 1e-14) & within(near, np.stack(region[3:], axis=1))
+
+
+def within(points, box):
+    return ((points >= box[:, :1]) & (points <= box[:, 1:])).all(2)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_no_better_point_is_lost_from_a_box(method, monkeypatch):
+    """Under a poor incumbent many sampled points are better. Each must respect the bound, and stay in a child."""
+    rng, checked, bind = np.random.default_rng(0), [], Engine.bind
+
+    def checking_bind(engine, task, data):
+        relax = bind(engine, task, data)
+
+        def checking(owner, box, hint, incumbent, tolerance):
+            poor = np.nan_to_num(incumbent, posinf=99) + 0.02
+            claim = relax(owner, box, hint, poor, tolerance)
+            z, feasible = points_near(claim.point, take(data.region, owner), rng)
+            value = take(data.objective, (owner, None)).at(z)
+            place = z @ data.objective.num[owner].mT if method == "outcome" else z
+            better = feasible & within(place, box) & (value < np.minimum(poor, claim.value)[:, None])
+            on_edge = np.take_along_axis(place, claim.edge[:, None, None], 2)[..., 0]
+            in_a_child = within(place, claim.box) & ((on_edge <= claim.cut[:, :1]) | (on_edge >= claim.cut[:, 1:]))
+            assert (in_a_child & (value >= claim.bound[:, None]))[better].all()
+            checked.append(better.sum())
+            return relax(owner, box, hint, incumbent, tolerance)
+
+        return checking if task.function.__name__ == "bound" else relax
+
+    monkeypatch.setattr(Engine, "bind", checking_bind)
+    monkeypatch.setattr("jaxslr.crew.cores", lambda: 1)
+    solve(PROBLEM, method=method, exact=False)
+    assert sum(checked) > 100
