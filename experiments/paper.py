@@ -18,7 +18,7 @@ PRINTED = {
     "II": (1e-4, (1.11, 0, 0), 4.0907, 2, 0.41822),
     "III": (1e-4, (0.462, 0.833, 0), 2.9838, 3, 0.49573),
 }
-# Concave across the pentagon and convex in y, so there is a local minimum inside each of two edges.
+# Concave across the pentagon and convex in y, with local minima on the left edge and on the slanted one.
 RUGGED = jaxslr.Problem(
     num=[[1, 0], [-1, -1], [0, 0], [0, 0]],
     num0=[0, 1.6, 0.1, 0.1],
@@ -41,7 +41,8 @@ def print_tables() -> None:
             start = time.perf_counter()
             result = jaxslr.solve(problem, method=method, atol=atol)
             seconds, x = time.perf_counter() - start, ", ".join(f"{v:.5g}" for v in result.x)
-            exact = result.exact_value if result.exact_value.denominator < 10**9 else "a long fraction"
+            short = result.exact_value.limit_denominator(10**6)  # decimal data is not exact in binary
+            exact = f"{short}" if short == result.exact_value else f"{short} {float(result.exact_value - short):+.0e}"
             print(f"| | {method} | ({x}) | {result.value:.6f} | {exact} | {result.nodes} | {seconds * 1e3:.0f} ms |")
 
 
