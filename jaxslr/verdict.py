@@ -68,17 +68,7 @@ def conclude(
     closed = found & (np.abs(sign * value - bound) <= options.tolerance(value))
     bound = np.where(found, np.minimum(bound, sign * value), np.where(bound == np.inf, -np.inf, bound))
 
-    far, undefined = np.split(remoteness(prepared, np.arange(len(x)), best.point), [x.shape[1]], axis=1)
-    undefined |= bottom == 0
-    ended = closed | ~proof.stopped
-    ledger.settle(
-        ended & far.any(1),
-        Status.UNBOUNDED,
-        lambda k: UNATTAINED.format(round(sign * prepared.incumbents.value[k], 8) + 0.0, listed("x[{}]", far[k])),
-    )
-    ledger.settle(
-        ended & undefined.any(1), Status.ZERO_DENOMINATOR, lambda k: AT_POLE.format(listed("ratio {}", undefined[k]))
-    )
+    _settle_remote(closed | ~proof.stopped, bottom == 0, sign, prepared, ledger)
     found &= ledger.pending
     ledger.settle(closed, Status.OPTIMAL, CLOSED)
     ledger.settle(proof.nodes >= (options.node_limit or np.inf), Status.NODE_LIMIT, OUT_OF_NODES)
@@ -106,6 +96,23 @@ def recheck(
     failed = reasons.astype(bool)
     result._exact[index], result.verified[index] = points, ~failed
     result.message[index[failed]] = [UNVERIFIED.format(reason) for reason in reasons[failed]]
+
+
+def _settle_remote(
+    ended: Bool[np.ndarray, " batch"],
+    at_zero: Bool[np.ndarray, "batch ratios"],
+    sign: float,
+    prepared: Prepared,
+    ledger: Ledger,
+) -> None:
+    """A finished search whose best point is at infinity or at a zero denominator has found no optimum."""
+    incumbents = prepared.incumbents
+    remote = remoteness(prepared, np.arange(len(ended)), incumbents.best.point)
+    far, undefined = np.split(remote, [-at_zero.shape[1]], axis=1)
+    limit, undefined = np.round(sign * incumbents.value, 8) + 0.0, undefined | at_zero
+    ledger.settle(ended & far.any(1), Status.UNBOUNDED, lambda k: UNATTAINED.format(limit[k], listed("x[{}]", far[k])))
+    at_pole = ended & undefined.any(1)
+    ledger.settle(at_pole, Status.ZERO_DENOMINATOR, lambda k: AT_POLE.format(listed("ratio {}", undefined[k])))
 
 
 def _user_point(

@@ -10,8 +10,9 @@ from jaxslr.fields import Instances
 from jaxslr.incumbents import Incumbents
 from jaxslr.ledger import Ledger
 from jaxslr.prepare.extremes import Extremes
+from jaxslr.prepare.methods import few_variables, paper_plan, plans
 from jaxslr.prepare.normal import Normal
-from jaxslr.prepare.plans import Plan, few_variables, paper_plan, plan
+from jaxslr.prepare.plan import Plan
 from jaxslr.prepare.rough import tame
 from jaxslr.prepare.screen import first_box, screen
 from jaxslr.prepare.survey import frame, orient
@@ -46,5 +47,5 @@ def prepare(instances: Instances, maximize: bool, method: str, engine: Engine, l
     parts = [take(survey, ledger.pending & smooth)]
     if np.any(rough := ledger.pending & ~smooth):
         parts += tame(take(survey, rough), extremes, incumbents, ledger)
-    plans = [each for part in parts for each in plan(part, method, extremes, incumbents, ledger)]
-    return Prepared(normal, incumbents, plans, touching)
+    chosen = [plan for part in parts for plan in plans(part, method, extremes, incumbents, ledger)]
+    return Prepared(normal, incumbents, chosen, touching)

@@ -74,6 +74,11 @@ def constant_numerators(objective: Objective) -> tuple[Float[np.ndarray, "batch 
     return level, objective._replace(num=constant[..., None] * np.eye(1, num.shape[2], num.shape[2] - 1))
 
 
+def convex_ratios(objective: Objective) -> Bool[np.ndarray, "batch ratios"]:
+    level, rest = constant_numerators(objective)
+    return np.isfinite(level) & (rest.num[..., -1] >= 0)
+
+
 def _origin(instances: Instances, box: Float[np.ndarray, "batch 2 variables"]) -> Float[np.ndarray, "batch variables"]:
     """The point of the box nearest to zero, unless a corner is much nearer to a pole: digits matter most there."""
     near = np.clip(0, box[:, 0], box[:, 1])

@@ -13,82 +13,52 @@ from jaxslr.engine import take
 from jaxslr.incumbents import Incumbents
 from jaxslr.ledger import Ledger, listed
 from jaxslr.lp.safe import ENDLESS
-from jaxslr.objective import Objective, apply
+from jaxslr.objective import Objective
 from jaxslr.prepare.charts import charted
 from jaxslr.prepare.extremes import Extremes, with_idle_rows
-from jaxslr.prepare.normal import constant_numerators
+from jaxslr.prepare.normal import convex_ratios
+from jaxslr.prepare.rays import along, runaway
 from jaxslr.prepare.survey import LP_FAILED, Floors, Survey, floors, resurvey
 from jaxslr.result import Status
 
-LEVEL = 1e-9  # along a ray of size 1, a form of size 1 that changes by less is constant
 LEEWAY = 1e-3  # cuts stay this share clear of the incumbent, so that the region keeps an interior
 
-POLE = "The objective improves without limit as the denominator of {} nears zero. Add a constraint that keeps it away."
+POLE = "The denominator of {} nears zero, where that term improves without limit. Add a constraint that keeps it away."
 RUNAWAY = "The objective runs away without limit along {}. Bound these variables."
-UNDECIDED = (
-    "Terms of the objective grow without limit in both directions along {}, and may cancel. Bound these variables."
-)
+UNDECIDED = "Terms grow without limit in both directions along {}, and may cancel. Bound these variables."
 
 
 def tame(survey: Survey, extremes: Extremes, incumbents: Incumbents, ledger: Ledger) -> Iterator[Survey]:
     """Settle the instances that have no floor. Gives the others, with ranges that a relaxation can work on."""
     least = floors(survey, extremes)
-    pole = (least.found == -np.inf) & ~least.ray.any(2)
-    ledger.settle(np.isnan(least.found).any(1), Status.NUMERICAL_ERROR, LP_FAILED, survey.index)
-    ledger.settle(
-        pole.any(1), Status.ZERO_DENOMINATOR, lambda k: POLE.format(listed("ratio {}", pole[k])), survey.index
-    )
-    centre = survey.landmarks.mean(1, keepdims=True)
-    starts = np.concatenate([survey.landmarks, least.point, centre, centre + 1e3 * least.ray], axis=1)
-    # A vertex may be a pole but for rounding, and descent cannot start from there.
-    incumbents.offer_best(
-        survey.index,
-        starts + 1e-3 * (centre - starts) / np.maximum(1, 1e-3 * np.abs(centre - starts).max(2, keepdims=True)),
-    )
-    best = incumbents.best.point[survey.index, None]
-    _settle_runaways(survey, np.concatenate([starts, best], axis=1), least.ray, best, ledger)
+    _explore(survey, least, incumbents, ledger)
     if not (alive := ledger.pending[survey.index]).any():
         return
     survey = _cut(take(survey, alive), take(least, alive), extremes, incumbents, ledger)
     if not (alive := ledger.pending[survey.index]).any():
         return
     survey = resurvey(take(survey, alive), extremes)
-    level, rest = constant_numerators(survey.objective)
-    settled = (survey.steady | (np.isfinite(level) & (rest.num[..., -1] >= 0))).all(1)
-    yield take(survey, settled)
-    if not settled.all():
-        yield from _closed(take(survey, ~settled), extremes)
+    harmless = (survey.steady | convex_ratios(survey.objective)).all(1)
+    yield take(survey, harmless)
+    if not harmless.all():
+        yield from _closed(take(survey, ~harmless), extremes)
 
 
-def _settle_runaways(
-    survey: Survey,
-    points: Float[np.ndarray, "batch points columns"],
-    rays: Float[np.ndarray, "batch rays columns"],
-    best: Float[np.ndarray, "batch 1 columns"],
-    ledger: Ledger,
-) -> None:
-    """Look for a point and a ray along which the objective has a negative slope for ever."""
-    (num, den, linear, _), region = survey.objective, survey.region
-    open_ended = np.where(best > 0, region.hi[:, None] == np.inf, region.lo[:, None] == -np.inf)
-    rays = np.concatenate([rays, np.where(open_ended & (np.abs(best) > 1 / LEVEL), best, 0)], axis=1)
-    rays = np.nan_to_num(rays / np.abs(rays).max(2, keepdims=True))
-    rates = rays @ region.rows.mT
-    stays = ((rates <= LEVEL) | (region.row_hi[:, None] == np.inf)) & (
-        (rates >= -LEVEL) | (region.row_lo[:, None] == -np.inf)
-    )
-    # A ratio whose denominator grows has a limit; the others are linear along the ray.
-    level = np.abs(rays @ den.mT) <= LEVEL * (np.abs(rays) @ np.abs(den).mT)
-    bottoms = den @ points.mT
-    slope = np.where(level, rays @ num.mT, 0) @ (1 / bottoms) + apply(rays, linear)[..., None]
-    size = (
-        np.where(level, np.abs(rays) @ np.abs(num).mT, 0) @ (1 / bottoms)
-        + apply(np.abs(rays), np.abs(linear))[..., None]
-    )
-    size = size + 1e-4 * (np.abs(num).max(2)[:, None] @ (1 / bottoms) + np.abs(linear).max(1)[:, None, None])
-    falls = stays.all(2) & ((slope < -LEVEL * size) & (bottoms > LEVEL).all(1, keepdims=True)).any(2)
-    ledger.settle(
-        falls.any(1), Status.UNBOUNDED, lambda k: RUNAWAY.format(_along(rays[k, falls[k].argmax()])), survey.index
-    )
+def _explore(survey: Survey, least: Floors, incumbents: Incumbents, ledger: Ledger) -> None:
+    """Find a first incumbent, or else a pole or a ray that rules out an optimum."""
+    index, pole = survey.index, (least.found == -np.inf) & ~least.ray.any(2)
+    ledger.settle(np.isnan(least.found).any(1), Status.NUMERICAL_ERROR, LP_FAILED, index)
+    ledger.settle(pole.any(1), Status.ZERO_DENOMINATOR, lambda k: POLE.format(listed("ratio {}", pole[k])), index)
+
+    centre = survey.landmarks.mean(1, keepdims=True)
+    points = np.concatenate([survey.landmarks, least.point, centre, centre + 1e3 * least.ray], axis=1)
+    # A vertex may be a pole but for rounding, so descent starts a short step inside.
+    inward = (centre - points) / np.maximum(1e3, np.abs(centre - points).max(2, keepdims=True))
+    incumbents.offer_best(index, points + inward)
+
+    points = np.concatenate([points, incumbents.best.point[index, None]], axis=1)
+    ray = runaway(survey.region, survey.objective, points, least.ray)
+    ledger.settle(ray.any(1), Status.UNBOUNDED, lambda k: RUNAWAY.format(along(ray[k])), index)
 
 
 def _cut(survey: Survey, least: Floors, extremes: Extremes, incumbents: Incumbents, ledger: Ledger) -> Survey:
@@ -107,7 +77,7 @@ def _cut(survey: Survey, least: Floors, extremes: Extremes, incumbents: Incumben
     ledger.settle(
         bottomless,
         Status.NUMERICAL_ERROR,
-        lambda k: UNDECIDED.format(_along(np.abs(least.ray[k]).sum(0))),
+        lambda k: UNDECIDED.format(along(np.abs(least.ray[k]).sum(0))),
         survey.index,
     )
     slack = np.maximum(value - least.level.sum(1), 0) * (1 + LEEWAY) + 1e-9 * np.abs(least.level).sum(1)
@@ -154,7 +124,3 @@ def _closed(survey: Survey, extremes: Extremes) -> Iterator[Survey]:
     h_range[~np.isfinite(region.hi - region.lo).all(1), 1] = np.inf
     for _, part in charted(survey._replace(region=region, objective=objective, den_range=den_range), h, h_range):
         yield resurvey(part._replace(den_range=np.ones_like(part.den_range) * [[0], [1 + 1e-12]]), extremes)
-
-
-def _along(ray: Float[np.ndarray, " columns"]) -> str:
-    return listed("x[{}]", np.abs(ray[:-1]) > LEVEL * np.abs(ray).max())

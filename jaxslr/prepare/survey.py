@@ -73,10 +73,8 @@ def frame(
     inside[:, -1] = 1
     vast = (region.hi - region.lo > VAST).any(1)
     doubtful = ledger.pending & (thorough | vast | ~region.holds(inside, 0))
-    for count, chosen in (
-        (variables, thorough | vast | (variables <= FEW)),
-        (1, ~vast & ~thorough & (variables > FEW)),
-    ):
+    in_full = thorough | vast | (variables <= FEW)
+    for count, chosen in ((variables, in_full), (1, ~in_full)):  # one edge is enough to find a feasible point
         if not len(index := np.flatnonzero(doubtful & chosen)):
             continue
         shrunk, ranges = extremes.enclose(take(region, index), count)

@@ -1,0 +1,49 @@
+"""Rays of an open region along which the objective falls for ever."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxslr.ledger import listed
+from jaxslr.lp import Polytope
+from jaxslr.objective import Objective, apply
+
+LEVEL = 1e-9  # along a ray of size 1, a form of size 1 that changes by less is constant
+
+Rays = Float[np.ndarray, "batch rays columns"]
+
+
+def runaway(
+    region: Polytope,
+    objective: Objective,
+    points: Float[np.ndarray, "batch points columns"],
+    rays: Rays,
+) -> Float[np.ndarray, "batch columns"]:
+    """A ray with a negative final slope from one of the feasible points, or zero. The last may suggest a ray."""
+    last = points[:, -1:]
+    open_ended = np.where(last > 0, region.hi[:, None] == np.inf, region.lo[:, None] == -np.inf)
+    rays = np.concatenate([rays, np.where(open_ended & (np.abs(last) > 1 / LEVEL), last, 0)], axis=1)
+    rays = np.nan_to_num(rays / np.abs(rays).max(2, keepdims=True))
+    falls = _stay_inside(region, rays) & _fall(objective, points, rays)
+    return rays[np.arange(len(rays)), falls.argmax(1)] * falls.any(1, keepdims=True)
+
+
+def along(ray: Float[np.ndarray, " columns"]) -> str:
+    return listed("x[{}]", np.abs(ray[:-1]) > LEVEL * np.abs(ray).max())
+
+
+def _stay_inside(region: Polytope, rays: Rays) -> Bool[np.ndarray, "batch rays"]:
+    rates = rays @ region.rows.mT
+    leaves = np.where(rates > 0, region.row_hi[:, None] < np.inf, region.row_lo[:, None] > -np.inf)
+    return ~(leaves & (np.abs(rates) > LEVEL)).any(2)
+
+
+def _fall(
+    objective: Objective, points: Float[np.ndarray, "batch points columns"], rays: Rays
+) -> Bool[np.ndarray, "batch rays"]:
+    """A ratio whose denominator grows along the ray has a limit. The others are linear, with slope num.ray / D."""
+    num, den, linear, _ = objective
+    level = np.abs(rays @ den.mT) <= LEVEL * (np.abs(rays) @ np.abs(den).mT)
+    bottoms = den @ points.mT
+    slope = np.where(level, rays @ num.mT, 0) @ (1 / bottoms) + apply(rays, linear)[..., None]
+    size = np.abs(num).max(2)[:, None] @ (1 / bottoms) + np.abs(linear).max(1)[:, None, None]
+    return ((slope < -1e-3 * LEVEL * size) & (bottoms > LEVEL).all(1, keepdims=True)).any(2)
