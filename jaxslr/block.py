@@ -2,11 +2,11 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxslr import lp, verdict
 from jaxslr.engine import Engine, Task, precise, take
@@ -14,15 +14,17 @@ from jaxslr.fields import Instances
 from jaxslr.incumbents import affine
 from jaxslr.ledger import Ledger
 from jaxslr.options import Options
-from jaxslr.prepare import Plan, Prepared, prepare
+from jaxslr.prepare import Guide, Plan, Prepared, prepare
 from jaxslr.relaxations import paper, singular, variable
-from jaxslr.result import Result
+from jaxslr.result import Result, Status
 from jaxslr.search import Found, Limits, search
 
 SHARE = 0.9  # of the tolerance goes to the search; the rest is for polishing and rounding
 ROUND_WORK = 2**28  # operations between two looks at the clock
 INLAND = 1e3  # the second look for an optimum stays within this factor of the data's own scale
-HORIZON_NODES = 10_000  # spent on a best point at infinity, before it is taken to be one
+PATIENCE = 10_000  # nodes for a search near 0/0, which may close slowly or have no optimum to find
+RETRY_NODES = 100_000
+FEW = 6  # with no more variables, boxes of them are worth a try for any number of ratios
 
 
 @dataclass(frozen=True)
@@ -33,20 +35,45 @@ class Run:
     engine: Engine
     deadline: float  # in time.monotonic()
     report: Callable[[int, float], None]  # told each round's new nodes and largest gap
+    patience: float = PATIENCE
 
 
 def solve_block(instances: Instances, maximize: bool, run: Run) -> Result:
+    """One attempt nearly always does. Where the data's scales mislead it, other units often do better."""
+    ledger = _attempt(instances, maximize, None, run)
+    result, sign = ledger.result, -1 if maximize else 1
+    brief = replace(run.options, node_limit=min(run.options.node_limit or RETRY_NODES, RETRY_NODES))
+    in_box = replace(brief, method="variable") if brief.method == "auto" and result.x.shape[1] <= FEW else brief
+
+    def left(*statuses: Status) -> Int[np.ndarray, " chosen"]:
+        """While there is time, TIME_LIMIT marks a search that ran out of patience."""
+        return np.flatnonzero(np.isin(result.status, statuses) & (time.monotonic() < run.deadline))
+
+    for options, guide in ((brief, result.x), (in_box, np.full_like(result.x, np.nan))):
+        if len(index := left(Status.NUMERICAL_ERROR, Status.TIME_LIMIT)):
+            again = _attempt(take(instances, index), maximize, guide[index], replace(run, options=options)).result
+            refuted = sign * (again.bound - result.value[index]) > options.tolerance(again.value)
+            closed = (again.status == Status.OPTIMAL) & ~refuted
+            ledger.copy_in(index[closed], again[closed])
+    if len(index := left(Status.TIME_LIMIT)):
+        again = _attempt(take(instances, index), maximize, None, replace(run, patience=np.inf)).result
+        closer = (again.status != Status.TIME_LIMIT) | (again.gap < result.gap[index])
+        ledger.copy_in(index[closer], again[closer])
+    return result
+
+
+def _attempt(instances: Instances, maximize: bool, guide: Guide, run: Run) -> Ledger:
     count = len(instances.c0)
     ledger = Ledger(instances, maximize, count)
     with np.errstate(all="ignore"), precise():
-        prepared = prepare(instances, maximize, run.options.method, run.engine, ledger)
+        prepared = prepare(instances, maximize, run.options.method, guide, run.engine, ledger)
         proof = verdict.Proof(np.full(count, -np.inf), ledger.result.nodes, np.zeros(count, bool))
         for plan in prepared.plans:
             _Searches(plan, prepared, proof, run).close()
         verdict.conclude(instances, maximize, prepared, proof, run.options, ledger)
         if run.options.exact:
             verdict.recheck(instances, maximize, prepared, run.options, run.deadline, ledger)
-    return ledger.result
+    return ledger
 
 
 class _Searches:
@@ -58,13 +85,13 @@ class _Searches:
 
     def close(self) -> None:
         kernel, everyone = self._kernel(), np.ones(len(self.index), bool)
-        self._prove(everyone, kernel, HORIZON_NODES if self.plan.relaxation is singular.bound else np.inf)
+        self._prove(everyone, kernel, self.run.patience if self.plan.relaxation is singular.bound else np.inf)
         remote = self._remote() & self._may_go_on()
         self._look_inland(remote, kernel)
         # Limits at infinity close slowly, and no ordinary point has come near this one: more nodes would not matter.
         self.proof.stopped[self.index[remote & self._remote() & self._may_go_on()]] = False
-        retry = self.proof.stopped[self.index] | (kernel == "ipm")
-        self._prove(retry & self._open() & self._may_go_on(), "simplex", np.inf)
+        if kernel == "ipm":
+            self._prove(self._open() & self._may_go_on(), "simplex", np.inf)
 
     def _kernel(self) -> str:
         if self.plan.needs_vertices:
@@ -87,7 +114,7 @@ class _Searches:
         value, best = incumbents.value[index], take(incumbents.best, index)
         tolerance = self.run.options.tolerance(value)
         incumbents.value[index] += 2 * tolerance
-        self._search(_inland(self.plan), chosen, kernel, HORIZON_NODES)
+        self._search(_inland(self.plan), chosen, kernel, PATIENCE)
         in_vain = self._remote()[chosen] | (incumbents.value[index] > value + (1 - SHARE) * tolerance)
         incumbents.keep(index[in_vain], value[in_vain], take(best, in_vain))
 

@@ -22,7 +22,7 @@ FEASIBLE = 1e-9  # the violation of a row, over the size of its terms, that x ma
 
 CLOSED = "The global optimum, proven to within the tolerance."
 UNVERIFIED = "The global optimum, proven to within the tolerance, but not verified: {}."
-UNATTAINED = "The objective only approaches a limit, about {:.7g}, at infinity along {}. Bound these variables."
+UNATTAINED = "The objective only approaches a limit, about {:.7g}, at infinity along {}. Bound or normalise them."
 AT_POLE = "The objective is best where the denominator of {} is zero. Add a constraint that keeps it away from zero."
 OUT_OF_TIME = "The time limit came before the gap closed. Raise time_limit, or loosen atol."
 OUT_OF_NODES = "The node limit came before the gap closed. Raise node_limit, or loosen atol."
@@ -68,7 +68,7 @@ def conclude(
     closed = found & (np.abs(sign * value - bound) <= options.tolerance(value))
     bound = np.where(found, np.minimum(bound, sign * value), np.where(bound == np.inf, -np.inf, bound))
 
-    _settle_remote(closed | ~proof.stopped, bottom == 0, sign, prepared, ledger)
+    _settle_remote(closed | ~proof.stopped, bottom == 0, sign, proof, prepared, ledger)
     found &= ledger.pending
     ledger.settle(closed, Status.OPTIMAL, CLOSED)
     ledger.settle(proof.nodes >= (options.node_limit or np.inf), Status.NODE_LIMIT, OUT_OF_NODES)
@@ -102,6 +102,7 @@ def _settle_remote(
     ended: Bool[np.ndarray, " batch"],
     at_zero: Bool[np.ndarray, "batch ratios"],
     sign: float,
+    proof: Proof,
     prepared: Prepared,
     ledger: Ledger,
 ) -> None:
@@ -111,14 +112,15 @@ def _settle_remote(
     far, undefined = np.split(remote, [-at_zero.shape[1]], axis=1)
     limit, undefined = np.round(sign * incumbents.value, 8) + 0.0, undefined | at_zero
     ledger.settle(ended & far.any(1), Status.UNBOUNDED, lambda k: UNATTAINED.format(limit[k], listed("x[{}]", far[k])))
-    at_pole = ended & undefined.any(1)
+    borne_out = np.abs(incumbents.value - proof.bound) < 1e-5 * (1 + np.abs(proof.bound))
+    at_pole = ended & borne_out & np.isfinite(proof.bound) & undefined.any(1)
     ledger.settle(at_pole, Status.ZERO_DENOMINATOR, lambda k: AT_POLE.format(listed("ratio {}", undefined[k])))
 
 
 def _user_point(
     instances: Instances, normal: Normal, z: Float[np.ndarray, "batch columns"]
 ) -> Float[np.ndarray, "batch variables"]:
-    clean = np.clip(np.where(np.abs(z) > DUST, z, 0), normal.box[:, 0], normal.box[:, 1])
+    clean = np.clip(np.where(np.abs(z) <= DUST, 0, z), normal.box[:, 0], normal.box[:, 1])
     x = np.clip(normal.origin + normal.unit * clean[:, :-1], instances.lb, instances.ub)
     on_lb, on_ub = (z == normal.region.lo)[:, :-1], (z == normal.region.hi)[:, :-1]
     return np.where(on_lb, instances.lb, np.where(on_ub, instances.ub, x))

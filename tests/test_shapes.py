@@ -68,6 +68,42 @@ def test_closed_forms(problem, expected):
         assert result.status == Status.OPTIMAL and result.value == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("problem", "feasible", "closes"),
+    [
+        # A budget that is never reached must not set the units.
+        (Problem(np.zeros((2, 2)), [1, 4], np.eye(2), 0, c=1, A_ub=[[1, 1]], b_ub=1e9), [1, 2], True),
+        # Denominators kept off zero by a hair, with the best points right there.
+        (Problem([[0, 1, 1], [3, -1, 0]], [0, 2], [[0, 2, 2], [1, 0, 0]], 2e-12, ub=[5, 2, 5]), [0, 2, 0], False),
+        (Problem([[2, -2, 2], [0, 2, 0]], [2, 1], [[2, 0, 0], [1, 0, 2]], 1e-9, ub=[5, 1, 5]), [5, 0, 5], False),
+        # A vast bound that the optimum does reach.
+        (
+            Problem([[0, -8, -30], [-2, -6, 0]], [0, 30], [[0, 8, 2], [0.02, 0, 0]], [2, 20], c=[0, 0, -20], ub=1e12),
+            [0, 1e12, 1e12],
+            False,
+        ),
+        # Two rows that all but contradict each other.
+        (
+            Problem(
+                *([[3, 1, -2], [3, 3, -2]], [0, -1], [[0, 2, 0], [1, 2, 2]], [1, 2]),
+                A_ub=[
+                    [0.013889997096, -1.053285100376, 1.312037593956],
+                    [-0.013889997062, 1.053285100389, -1.312037593923],
+                ],
+                b_ub=[-1.745953188727, 1.745953188727],
+                ub=10,
+            ),
+            None,
+            False,
+        ),
+    ],
+)
+def test_at_extreme_scales_the_gap_may_stay_open_but_the_bound_holds(problem, feasible, closes):
+    result = solve(padded(problem, **SHAPE), node_limit=30_000)
+    assert result.status == Status.OPTIMAL or not closes
+    assert result.bound <= problem.objective(feasible) if feasible else not result.verified
+
+
 def test_fifty_convex_ratios_with_flow_equalities_close_at_the_root():
     rng = np.random.default_rng(0)
     links, flow, x = (rng.random((50, 30)) < 0.2) * 1.0, rng.integers(-1, 2, (8, 30)), rng.uniform(0.5, 1, 30)

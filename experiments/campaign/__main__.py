@@ -6,17 +6,27 @@ Exits with 1 on a wrong answer, or if fewer than 99.9% are closed.
 import argparse
 import sys
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
 import jaxslr
-from experiments.campaign.disguises import DISGUISES
+from experiments.campaign.disguises import DISGUISES, Disguised, padded
 from experiments.campaign.kinds import KINDS
-from experiments.campaign.oracle import fault
+from experiments.campaign.oracle import Truth, fault
 from jaxslr import Status
 
 SHAPES = ((2, 3, 3), (3, 4, 4), (5, 3, 2), (4, 6, 6))  # ratios, rows, variables
 NODE_LIMIT = 200_000
+
+
+def draw(shape: tuple[int, int, int], each: int, seed: int) -> Iterator[tuple[str, Disguised, Truth]]:
+    for number, kind in enumerate(KINDS):
+        for k in range(each):
+            rng = np.random.default_rng([seed, number, *shape, k])
+            problem, truth = kind(rng, *shape)
+            for disguise in DISGUISES:
+                yield f"{kind.__name__} {shape} {k} {disguise.__name__}", disguise(rng, problem), truth
 
 
 def main() -> None:
@@ -26,21 +36,19 @@ def main() -> None:
     parser.add_argument("--kernel", default="auto")
     arguments = parser.parse_args()
     tally: Counter[str] = Counter()
-    for number, kind in enumerate(KINDS):
-        cases = []
-        for shape in SHAPES:
-            for k in range(arguments.each):
-                rng = np.random.default_rng([arguments.seed, number, *shape, k])
-                problem, truth = kind(rng, *shape)
-                cases += [(f"{kind.__name__} {shape} {k} {d.__name__}", d(rng, problem), truth) for d in DISGUISES]
-        results = jaxslr.solve([case[1].problem for case in cases], kernel=arguments.kernel, node_limit=NODE_LIMIT)
-        for (name, (problem, scale, shift), truth), result in zip(cases, results):
+    for shape in SHAPES:
+        cases = list(draw(shape, arguments.each, arguments.seed))
+        # One padded batch compiles once, where the kinds and disguises would make dozens of shapes.
+        sizes = np.max([(len(q.num0), len(q.b_ub), len(q.b_eq), len(q.c)) for _, (q, _, _), _ in cases], axis=0)
+        problems = [padded(disguised.problem, *sizes) for _, disguised, _ in cases]
+        results = jaxslr.solve(problems, kernel=arguments.kernel, node_limit=NODE_LIMIT)
+        for (name, (_, scale, shift), truth), problem, result in zip(cases, problems, results):
             wrong = fault(problem, result, truth, scale, shift)
             outcome = "wrong" if wrong else "closed" if result.status in truth.statuses else "open"
             tally.update([outcome, "instances", Status(result.status).name], verified=int(result.verified))
             if outcome != "closed":
                 print(f"{outcome}: {name}: {wrong or result.message}")
-        print(f"after {kind.__name__}: {dict(tally)}", flush=True)
+        print(f"after shape {shape}: {dict(tally)}", flush=True)
     sys.exit(tally["wrong"] > 0 or tally["closed"] < 0.999 * tally["instances"])
 
 

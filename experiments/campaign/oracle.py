@@ -30,7 +30,7 @@ def scip(q: Problem, **changes: object) -> Truth:
     q = replace(q, **changes)
     model = pyscipopt.Model()
     model.hideOutput()
-    for name, setting in {"limits/absgap": 1e-6, "limits/time": 5, "numerics/feastol": 1e-8}.items():
+    for name, setting in {"limits/absgap": 1e-6, "limits/time": 5, "numerics/feastol": 1e-7}.items():
         model.setParam(name, setting)
     x = [model.addVar(lb=lo, ub=hi, obj=c) for lo, hi, c in zip(q.lb.tolist(), q.ub.tolist(), q.c.tolist())]
 

@@ -11,7 +11,7 @@ EPS = 2.0**-53
 # No float64 multipliers cancel a column exactly. So on an infinite edge, a reduced cost this far below
 # the largest term counts as zero beyond the working edge.
 CANCELLED = 1e-12
-ENDLESS = 1e7  # so it does on an edge this long, where that cost's rounding error alone would ruin the bound
+ENDLESS = 1e7  # on a finite edge this long, so does one that far below the terms of its own column
 
 
 class Certificate(NamedTuple):
@@ -57,7 +57,8 @@ def lagrangian(
     reduced = cost - y @ region.rows
     size = size + jnp.abs(y) @ jnp.abs(region.rows)
     error = (m + 2 * len(constants) + 8) * EPS * size
-    cancelled = jnp.abs(reduced) <= CANCELLED * jnp.where(region.lo < region.hi, size, 0).max()
+    largest = jnp.where(region.lo < region.hi, size, 0).max()
+    cancelled = jnp.abs(reduced) <= CANCELLED * jnp.where(jnp.isinf(region.hi - region.lo), largest, size)
     lo = jnp.where(
         cancelled & (region.lo < jnp.minimum(region.hi, 0) - ENDLESS),
         jnp.minimum(region.hi, 0) - WORKING_EDGE,

@@ -49,6 +49,7 @@ def paper_plan(survey: Survey, extremes: Extremes, ledger: Ledger) -> Iterator[P
             message = f"The paper's method needs {fault} {listed(names, bad[k])}. Use method='auto'."
             ledger.settle(np.arange(len(bad)) == k, status, message, survey.index)
     if (alive := ledger.pending[survey.index]).any():
-        index, region, _, objective, den_range, _ = part = take(survey, alive)
+        part = take(survey, alive)
+        index, region, _, objective, den_range = part[:5]
         data = paper.first_ranges(region, objective, den_range, lambda forms: extremes.ranges(region, forms).safe)
         yield Plan(paper.bound, index, data, part.box, np.zeros((len(index), 0)))

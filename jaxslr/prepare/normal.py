@@ -11,7 +11,7 @@ from jaxslr.fields import Instances
 from jaxslr.lp import Polytope
 from jaxslr.lp.safe import EPS
 from jaxslr.objective import Objective, apply
-from jaxslr.prepare.units import power_of_two, units
+from jaxslr.prepare.units import Guide, power_of_two, units
 
 ROUNDING = 4 * EPS  # numbers that agree this closely were meant to be equal, as 0.1 + 0.2 and 0.3 are
 
@@ -27,7 +27,9 @@ class Normal(NamedTuple):
     row_unit: Float[np.ndarray, "batch rows"]
 
 
-def normal_form(instances: Instances, maximize: bool, box: Float[np.ndarray, "batch 2 variables"]) -> Normal:
+def normal_form(
+    instances: Instances, maximize: bool, box: Float[np.ndarray, "batch 2 variables"], guide: Guide
+) -> Normal:
     p, inequalities = instances.num.shape[1], instances.b_ub.shape[1]
     origin, fixed = _origin(instances, box), instances.lb == instances.ub
     limit = np.concatenate([instances.b_ub, instances.b_eq], axis=1)
@@ -45,7 +47,7 @@ def normal_form(instances: Instances, maximize: bool, box: Float[np.ndarray, "ba
     forms[:, 2 * p] *= sign
     _merge_ratios(forms, den)
 
-    unit = units(forms, p, box[:, 1] - box[:, 0], origin)
+    unit = units(forms, p, box[:, 1] - box[:, 0], origin, guide)
     forms[..., :-1] *= unit[:, None]
     num, den, linear, rows = forms[:, :p], forms[:, p : 2 * p], forms[:, 2 * p].copy(), forms[:, 2 * p + 1 :].copy()
     offset, row_limit, noise = linear[:, -1].copy(), -rows[..., -1], noise[:, 2 * p + 1 :]

@@ -77,6 +77,7 @@ def _with_one_linear(
     h, h_range = den[each, ratio] / at_best, survey.den_range[each, :, ratio] / at_best
     objective = Objective(num[each[:, None], others], den[each[:, None], others], num[each, ratio] / at_best, offset)
     survey = survey._replace(objective=objective, den_range=np.take_along_axis(survey.den_range, others[:, None], 2))
+    survey = survey._replace(floor=survey.floor[each[:, None], others], touching=survey.touching[each[:, None], others])
     for chosen, part in charted(survey, h, h_range):
         yield from _ranged(part, offset[chosen], best[chosen], extremes, ledger)
 
@@ -89,7 +90,7 @@ def _ranged(
     ledger: Ledger,
 ) -> Iterator[Plan]:
     """Plans whose first box is the range of each numerator, and whose first tangents touch at the best point."""
-    index, region, _, objective, den_range, _ = survey
+    index, region, _, objective, den_range = survey[:5]
     box = np.maximum(extremes.ranges(region, objective.num).safe, 0)
     failed = ~np.isfinite(box).all((1, 2)) | (box[:, 0] > box[:, 1]).any(1)
     ledger.settle(failed, Status.NUMERICAL_ERROR, LP_FAILED, index)
@@ -102,7 +103,7 @@ def _ranged(
             yield Plan(outcome.bound, index, data, box, slopes, needs_vertices).only(chosen)
     if (chosen := alive & at_face).any():
         tau = np.broadcast_to(np.eye(best.shape[1])[-1], best.shape)
-        guards = np.concatenate([objective.den * vanishing[..., None], tau[:, None]], axis=1)
+        guards = np.concatenate([objective.den * (vanishing & survey.touching)[..., None], tau[:, None]], axis=1)
         box = np.concatenate([box, np.ones_like(box) * [[0], [1e300]]], axis=2)
         yield Plan(singular.bound, index, singular.Data(*data, guards), box, slopes, True).only(chosen)
 

@@ -46,7 +46,7 @@ def tame(survey: Survey, extremes: Extremes, incumbents: Incumbents, ledger: Led
 
 def _explore(survey: Survey, least: Floors, incumbents: Incumbents, ledger: Ledger) -> None:
     """Find a first incumbent, or else a pole or a ray that rules out an optimum."""
-    index, pole = survey.index, (least.found == -np.inf) & ~least.ray.any(2)
+    index, pole = survey.index, ((least.found == -np.inf) & ~least.ray.any(2))[:, :-1] & survey.touching
     ledger.settle(np.isnan(least.found).any(1), Status.NUMERICAL_ERROR, LP_FAILED, index)
     ledger.settle(pole.any(1), Status.ZERO_DENOMINATOR, lambda k: POLE.format(listed("ratio {}", pole[k])), index)
 
@@ -55,6 +55,8 @@ def _explore(survey: Survey, least: Floors, incumbents: Incumbents, ledger: Ledg
     # A vertex may be a pole but for rounding, so descent starts a short step inside.
     inward = (centre - points) / np.maximum(1e3, np.abs(centre - points).max(2, keepdims=True))
     incumbents.offer_best(index, points + inward)
+    if (clear := ~survey.touching.any(1)).any():  # unless none is: then a vertex may be far better than all around it
+        incumbents.offer_best(index[clear], points[clear])
 
     points = np.concatenate([points, incumbents.best.point[index, None]], axis=1)
     ray = runaway(survey.region, survey.objective, points, least.ray)
@@ -69,7 +71,7 @@ def _cut(survey: Survey, least: Floors, extremes: Extremes, incumbents: Incumben
     minorant, constant = _minorant(survey, least, extremes)
     room = value - constant
     room = room + LEEWAY * np.abs(room) + 1e-9 * np.abs(value) + LEEWAY * np.abs(minorant).max(1)
-    survey = _with_cuts(survey, minorant[:, None], room[:, None])
+    survey = _with_cuts(survey._replace(floor=least.level[:, :-1]), minorant[:, None], room[:, None])
 
     least = floors(survey._replace(region=with_idle_rows(survey.region, num.shape[1])), extremes)
     bottomless = np.isinf(least.level).any(1)
@@ -82,6 +84,7 @@ def _cut(survey: Survey, least: Floors, extremes: Extremes, incumbents: Incumben
     )
     slack = np.maximum(value - least.level.sum(1), 0) * (1 + LEEWAY) + 1e-9 * np.abs(least.level).sum(1)
     ceiling = least.level[:, :-1] + slack[:, None] + LEEWAY**2 * np.abs(num).max(2)
+    survey = survey._replace(floor=least.level[:, :-1])
     return _with_cuts(survey, num - ceiling[..., None] * den, np.zeros_like(ceiling))
 
 
@@ -110,17 +113,34 @@ def _with_cuts(
 
 
 def _closed(survey: Survey, extremes: Extremes) -> Iterator[Survey]:
-    """Pass to the chart in which the denominators sum to 1. The linear term becomes one more ratio, over tau."""
-    num, den, linear, offset = survey.objective
-    num = np.concatenate([num, linear[:, None]], axis=1)
-    den = np.concatenate([den, np.broadcast_to(np.eye(linear.shape[1])[-1], linear.shape)[:, None]], axis=1)
-    den_range = np.pad(survey.den_range, ((0, 0), (0, 0), (0, 1)), constant_values=1)
-    live = np.abs(num).max(2) > 0
-    h, h_range = (den * live[..., None]).sum(1), np.where(live[:, None], den_range, 0).sum(2)
-    objective = Objective(num, np.where(live[..., None], den, h[:, None]), 0 * linear, offset)
-    # In the chart, a bound of 1e12 is a row that rounding cannot tell from tau >= 0. Dropping it keeps bounds valid.
-    lo, hi = survey.region.lo, survey.region.hi
+    """Pass to the chart in which the denominators sum to 1.
+
+    There a bound of 1e12 is a row that rounding cannot tell from tau >= 0, so it is dropped. An instance in which a
+    term falls all the way to such a bound cannot do without it, and is left for a try in other units.
+    """
+    survey = _linear_as_ratio(survey, floors(survey, extremes).level[:, -1])
+    (num, den, linear, offset), lo, hi = survey.objective, survey.region.lo, survey.region.hi
     region = survey.region._replace(lo=np.where(lo < -ENDLESS, -np.inf, lo), hi=np.where(hi > ENDLESS, np.inf, hi))
-    h_range[~np.isfinite(region.hi - region.lo).all(1), 1] = np.inf
-    for _, part in charted(survey._replace(region=region, objective=objective, den_range=den_range), h, h_range):
-        yield resurvey(part._replace(den_range=np.ones_like(part.den_range) * [[0], [1 + 1e-12]]), extremes)
+    dropped = ((region.lo < lo) | (region.hi > hi)).any(1)
+    kept = ~(dropped & (survey.floor < -1e-3 * ENDLESS * np.abs(num).max(2)).any(1))
+
+    live = np.abs(num).max(2) > 0
+    h, h_range = (den * live[..., None]).sum(1), np.where(live[:, None], survey.den_range, 0).sum(2)
+    h_range[dropped, 1], survey.den_range[:, 0] = np.inf, survey.den_range[:, 0] * live
+    objective = Objective(num, np.where(live[..., None], den, h[:, None]), linear, offset)
+    for _, part in charted(take(survey._replace(region=region, objective=objective), kept), h[kept], h_range[kept]):
+        part.den_range[:, 1] = 1 + 1e-12
+        yield resurvey(part, extremes)
+
+
+def _linear_as_ratio(survey: Survey, floor: Float[np.ndarray, " batch"]) -> Survey:
+    """c.x is c.y / tau."""
+    num, den, linear, offset = survey.objective
+    tau = np.broadcast_to(np.eye(linear.shape[1])[-1], linear.shape)
+    num, den = np.concatenate([num, linear[:, None]], axis=1), np.concatenate([den, tau[:, None]], axis=1)
+    return survey._replace(
+        objective=Objective(num, den, 0 * linear, offset),
+        den_range=np.pad(survey.den_range, ((0, 0), (0, 0), (0, 1)), constant_values=1),
+        floor=np.column_stack([survey.floor, floor]),
+        touching=np.pad(survey.touching, ((0, 0), (0, 1))),
+    )

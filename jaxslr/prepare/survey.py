@@ -10,12 +10,13 @@ from jaxslr.fields import Instances
 from jaxslr.incumbents import Incumbents
 from jaxslr.ledger import Ledger, listed
 from jaxslr.lp import Polytope, intervals
+from jaxslr.lp.program import WORKING_EDGE
 from jaxslr.lp.safe import EPS
 from jaxslr.objective import Objective, apply
 from jaxslr.prepare.extremes import Extremes
 from jaxslr.prepare.normal import Normal, normal_form
 from jaxslr.prepare.screen import NO_POINT
-from jaxslr.prepare.units import VAST
+from jaxslr.prepare.units import VAST, Guide
 from jaxslr.result import Status
 
 SPREAD = 1e4  # a denominator that varies by more than this factor comes close to zero, or to infinity
@@ -33,6 +34,8 @@ class Survey(NamedTuple):
     objective: Objective  # with denominators >= 0
     den_range: Float[np.ndarray, "batch 2 ratios"]
     landmarks: Float[np.ndarray, "batch points columns"]  # feasible points
+    floor: Float[np.ndarray, "batch ratios"]  # a bound below each ratio, which holds in every chart
+    touching: Bool[np.ndarray, "batch ratios"]  # denominators that may be zero at a finite point
 
     @property
     def box(self) -> Float[np.ndarray, "batch 2 columns"]:
@@ -61,12 +64,13 @@ def frame(
     instances: Instances,
     maximize: bool,
     box: Float[np.ndarray, "batch 2 variables"],
+    guide: Guide,
     extremes: Extremes,
     ledger: Ledger,
     thorough: bool,
 ) -> tuple[Normal, Float[np.ndarray, "batch columns"]]:
     """The normal form, and a feasible point. LPs shrink the box if it is in doubt, or if we are `thorough`."""
-    normal = normal_form(instances, maximize, box)
+    normal = normal_form(instances, maximize, box, guide)
     Incumbents.anticipate(extremes.engine, normal.region, normal.objective)
     region, variables = boxed(normal), box.shape[2]
     inside = np.zeros_like(region.lo)
@@ -89,7 +93,7 @@ def frame(
         origin, unit = normal.origin[index], normal.unit[index]
         ends = origin[:, None] + unit[:, None] * normal.box[index, :, :-1]
         ends = np.clip(ends + 2 * EPS * np.abs(ends) * [[-1], [1]], box[index, :1], box[index, 1:])
-        put(normal, index, normal_form(take(instances, index), maximize, ends))
+        put(normal, index, normal_form(take(instances, index), maximize, ends, take(guide, index)))
         inside[index, :-1] = (origin - normal.origin[index] + unit * inside[index, :-1]) / normal.unit[index]
     return normal, inside
 
@@ -128,7 +132,10 @@ def orient(
     if (void := ~num.any(2)).any():
         den[void], den_range = np.eye(den.shape[2])[-1], np.where(void[:, None], 1, den_range)
     bounds = np.stack([normal.region.lo, normal.region.hi], axis=1)
-    return Survey(np.arange(len(den)), region, bounds, normal.objective, np.maximum(den_range, 0), landmarks)
+    den_range, floor = np.maximum(den_range, 0), np.full(negative.shape, -np.inf)
+    return Survey(
+        np.arange(len(den)), region, bounds, normal.objective, den_range, landmarks, floor, den_range[:, 0] == 0
+    )
 
 
 def resurvey(survey: Survey, extremes: Extremes) -> Survey:
@@ -147,10 +154,14 @@ def floors(survey: Survey, extremes: Extremes, sign: float = 1) -> Floors:
     least = extremes.minima(survey.region, tops, bottoms)
     found, shortfall = least.value[:, :-1], np.minimum(least.bound[:, :-1], 0)
     # Where D can vanish, no float64 multipliers show that e = 0; an e of rounding size is taken at a steady D.
-    rounding = -shortfall <= 1e-8 * (np.abs(num).max(2) + np.abs(found))
+    reach = np.clip((survey.region.hi - survey.region.lo).max(1, keepdims=True), 1, WORKING_EDGE)
+    rounding = survey.touching & (-shortfall <= 2e-12 * reach * np.abs(num).max(2))
     level = found + shortfall / np.maximum(survey.den_range[:, 0], np.where(rounding, 1 / SPREAD, 0))
     level = np.concatenate([level, least.bound[:, -1:]], axis=1)
-    return Floors(np.where(np.isfinite(level + least.value), level, -np.inf), least.value, least.point, least.ray)
+    level = np.where(np.isfinite(level + least.value), level, -np.inf)
+    if sign > 0:
+        level[:, :-1] = np.maximum(level[:, :-1], survey.floor)
+    return Floors(level, least.value, least.point, least.ray)
 
 
 def _intersection(

@@ -8,12 +8,16 @@ from jaxtyping import Bool, Float
 VAST = 2.0**12  # an edge of more units than this says nothing about a variable's size
 LOPSIDED = 2.0**-14  # a form with one term this far below another hints that the box is no guide
 
+# For another try, a point whose distance from the origin sets the units. A NaN asks for the box's width.
+Guide = Float[np.ndarray, "batch variables"] | None
+
 
 def units(
     forms: Float[np.ndarray, "batch forms columns"],
     ratios: int,
     width: Float[np.ndarray, "batch variables"],
     origin: Float[np.ndarray, "batch variables"],
+    guide: Guide,
 ) -> Float[np.ndarray, "batch variables"]:
     """The box's widths where they are a fair guide, and otherwise the sizes that the coefficients suggest.
 
@@ -25,13 +29,10 @@ def units(
     unit = np.where(used, width, 1)
     odd = np.flatnonzero((used & (thin | np.isinf(width))).any(1) | _lopsided(sizes, ratios, unit))
     if len(odd):
-        sizes, width, origin = sizes[odd], width[odd], np.abs(origin[odd])
-        # What is left of a constant that the change of origin all but cancelled is noise.
-        sizes[..., -1] *= sizes[..., -1] > 1e-11 * (sizes[..., :-1] * origin[:, None]).sum(2)
-        has_width = np.isfinite(width) & ~thin[odd]
-        anchor = np.where(has_width, width, np.where(origin > 0, origin, 1))
-        natural = 2 ** _balance(sizes, ratios, np.log2(anchor), np.where(has_width, 1e-2, 1e-5))
-        unit[odd] = np.where(width > VAST * natural, natural, np.maximum(width, natural / VAST))
+        unit[odd] = _natural(sizes[odd], ratios, width[odd], np.abs(origin[odd]), thin[odd])
+    if guide is not None:
+        size = np.fmin(np.abs(guide - origin), width)
+        unit = np.where(np.isfinite(size) & (size > 2.0**-40 * np.abs(origin)), size, unit)
     return power_of_two(unit)
 
 
@@ -49,6 +50,22 @@ def _lopsided(
     faint = (terms > 0) & (terms < min(LOPSIDED, by_chance) * largest)
     near_pole = (terms[..., -1:] < LOPSIDED * largest)[:, ratios : 2 * ratios]
     return faint.any((1, 2)) | near_pole.any((1, 2))
+
+
+def _natural(
+    sizes: Float[np.ndarray, "batch forms columns"],
+    ratios: int,
+    width: Float[np.ndarray, "batch variables"],
+    distance: Float[np.ndarray, "batch variables"],
+    thin: Bool[np.ndarray, "batch variables"],
+) -> Float[np.ndarray, "batch variables"]:
+    """The widths, but for those far from what the coefficients suggest."""
+    # What is left of a constant that the change of origin all but cancelled is noise.
+    sizes[..., -1] *= sizes[..., -1] > 1e-11 * (sizes[..., :-1] * distance[:, None]).sum(2)
+    has_width = np.isfinite(width) & ~thin
+    anchor = np.where(has_width, width, np.where(distance > 0, distance, 1))
+    natural = 2 ** _balance(sizes, ratios, np.log2(anchor), np.where(has_width, 1e-2, 1e-5))
+    return np.where(width > VAST * natural, natural, np.maximum(width, natural / VAST))
 
 
 def _balance(
