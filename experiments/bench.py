@@ -1,4 +1,4 @@
-"""jaxslr beside SCIP and SLSQP on six families: tables in Markdown, and plots. It takes about five minutes.
+"""jaxslr beside SCIP and SLSQP on six families: tables in Markdown, and plots. It takes about four minutes.
 
     python -m experiments.bench [--device cpu|gpu] [--quick]
 
