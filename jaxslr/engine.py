@@ -17,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.sharding import SingleDeviceSharding
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxslr.packing import Packing, pack_item
@@ -131,7 +130,7 @@ class Signature(NamedTuple):
 
     def arguments(self, device: Any = None) -> list[jax.ShapeDtypeStruct]:
         """The instances' data, the number of lanes in use, and the lanes."""
-        sharding = device and SingleDeviceSharding(device)
+        sharding = device and jax.device_put(np.int32(0), device).sharding
         shapes = (self.layout.capacity, self.data.width), (), (self.layout.lanes, self.lane.width)
         return [jax.ShapeDtypeStruct(shape, float if shape else int, sharding=sharding) for shape in shapes]
 

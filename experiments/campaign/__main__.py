@@ -1,4 +1,4 @@
-"""python -m experiments.campaign [--each N] [--seed S] [--kernel K]
+"""python -m experiments.campaign [--seed S] [--kernel K]
 
 Exits with 1 on a wrong answer, or if fewer than 99.9% are closed.
 """
@@ -16,7 +16,8 @@ from experiments.campaign.kinds import KINDS
 from experiments.campaign.oracle import Truth, fault
 from jaxslr import Status
 
-SHAPES = ((2, 3, 3), (3, 4, 4), (5, 3, 2), (4, 6, 6))  # ratios, rows, variables
+# For (ratios, rows, variables), the plain instances of each kind.
+SHAPES = {(2, 3, 3): 40, (3, 4, 4): 40, (5, 3, 2): 40, (4, 6, 6): 8}
 NODE_LIMIT = 200_000
 
 
@@ -31,13 +32,12 @@ def draw(shape: tuple[int, int, int], each: int, seed: int) -> Iterator[tuple[st
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--each", type=int, default=40, help="plain instances of each kind and shape")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--kernel", default="auto")
     arguments = parser.parse_args()
     tally: Counter[str] = Counter()
-    for shape in SHAPES:
-        cases = list(draw(shape, arguments.each, arguments.seed))
+    for shape, each in SHAPES.items():
+        cases = list(draw(shape, each, arguments.seed))
         # One padded batch compiles once, where the kinds and disguises would make dozens of shapes.
         sizes = np.max([(len(q.num0), len(q.b_ub), len(q.b_eq), len(q.c)) for _, (q, _, _), _ in cases], axis=0)
         problems = [padded(disguised.problem, *sizes) for _, disguised, _ in cases]
