@@ -19,6 +19,7 @@ import numpy as np
 from experiments import figures, peers, scaling, timing
 from experiments.families import FAMILIES
 from jaxslr import Problem, Status
+from jaxslr.crew import cores
 
 STARTS = 5
 MISS = 1e-4  # a local optimum this far above the global one is another optimum, not a loose tolerance
@@ -86,7 +87,7 @@ def contradictions(comparison: Comparison) -> Iterator[str]:
 
 def peer_seconds(answers: list[peers.Answer]) -> float:
     """Seconds for each instance, crediting a peer with perfect use of every core."""
-    return float(np.mean([answer.seconds for answer in answers])) / timing.cores()
+    return float(np.mean([answer.seconds for answer in answers])) / cores()
 
 
 def _peer_cell(answers: list[peers.Answer]) -> str:
@@ -129,7 +130,7 @@ def print_table(caption: str, header: list[str], rows: Iterable[list[str]]) -> N
 def report(comparisons: list[Comparison], plan: Plan, devices: Sequence[Any]) -> None:
     print_table(
         "Time for each instance, speed-up over SCIP, and (instances timed). Peers' times are divided by the"
-        f" {timing.cores()} cores.\nA > marks a peer that was stopped: SCIP after {plan.time_limit:g} s on an instance,"
+        f" {cores()} cores.\nA > marks a peer that was stopped: SCIP after {plan.time_limit:g} s on an instance,"
         f" SLSQP after {plan.time_limit / 2:g} s.",
         ["Family (ratios, rows, variables)", "SCIP", *(kernel + ", exact" * exact for kernel, exact in SETTINGS)],
         map(speed_row, comparisons),
@@ -142,7 +143,7 @@ def report(comparisons: list[Comparison], plan: Plan, devices: Sequence[Any]) ->
     rows = []
     for name, _, scip, _ in comparisons[:2]:
         alone = timing.latency(FAMILIES[name].problem(len(scip)), len(scip), devices=devices)
-        rows.append([name, _milliseconds(alone), _milliseconds(peer_seconds(scip) * timing.cores())])
+        rows.append([name, _milliseconds(alone), _milliseconds(peer_seconds(scip) * cores())])
     print_table("One instance alone, on the defaults.", ["Family", "jaxslr", "SCIP"], rows)
     print(f"\nFirst answer from process start: {timing.first_answer(devices[0].platform):.1f} s\n")
 

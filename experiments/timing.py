@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxslr
 from jaxslr import Problem, Result
+from jaxslr.crew import cores
 
 FIRST_ANSWER = """
 import jax, jaxslr
@@ -73,10 +74,6 @@ def first_answer(platform: str) -> float:
     if status != b"OPTIMAL":
         raise RuntimeError(f"the fresh process answered {status!r}")
     return seconds
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def hardware(device: Any) -> str:

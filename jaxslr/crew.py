@@ -104,10 +104,9 @@ class Crew:
                 raise CancelledError
             return function(chunk)
 
-        shared = self._helpers is not None and len(chunks) > 1 and self.hands() > 1
-        return (
-            self._helpers.map(unless_dismissed, chunks) if self._helpers and shared else map(unless_dismissed, chunks)
-        )
+        if self._helpers and len(chunks) > 1 and self.hands() > 1:
+            return self._helpers.map(unless_dismissed, chunks)
+        return map(unless_dismissed, chunks)
 
     def dismiss(self) -> None:
         """Blocks that are still running end at their next chunk."""

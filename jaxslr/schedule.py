@@ -15,7 +15,7 @@ from jaxtyping import Int
 
 from jaxslr import crew, fields
 from jaxslr.block import Run, solve_block
-from jaxslr.engine import Engine
+from jaxslr.engine import Engine, take
 from jaxslr.executor import Inline, completed, worker_count
 from jaxslr.fields import Instances
 from jaxslr.ledger import Ledger
@@ -100,8 +100,7 @@ def _record(block: Block, result: Result, rationed: bool) -> int:
     batch, index = block
     unfinished = rationed & (result.status == Status.NODE_LIMIT)
     result.status[unfinished], result.message[unfinished] = Status.TIME_LIMIT, OUT_OF_TIME
-    earlier = batch.ledger.result
-    worse = (result.status == Status.TIME_LIMIT) & (np.abs(earlier.value[index] - earlier.bound[index]) < result.gap)
+    worse = (result.status == Status.TIME_LIMIT) & (batch.ledger.result[index].gap < result.gap)
     batch.ledger.copy_in(index[~worse], result[~worse])
     return int(np.count_nonzero(~unfinished))
 
@@ -126,6 +125,6 @@ def _solve_elsewhere(instances: Instances, maximize: bool, options: Options, dea
     count, capacity = len(instances.c0), crew.layout(team.seats[0], crew.Size.of(instances)).capacity
     ledger = Ledger(instances, maximize, count)
     for index in np.array_split(np.arange(count), -(-count // capacity)):  # the worker's device may be smaller
-        part = Instances(*(field[index] for field in instances))
+        part = take(instances, index)
         ledger.copy_in(index, _solve_here(team, lambda nodes, gap: None, part, maximize, options, deadline))
     return ledger.result

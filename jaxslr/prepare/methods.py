@@ -40,10 +40,10 @@ def plans(survey: Survey, method: str, extremes: Extremes, incumbents: Incumbent
 
 def paper_plan(survey: Survey, extremes: Extremes, ledger: Ledger) -> Iterator[Plan]:
     """The paper assumes a bounded region and positive denominators."""
-    endless, touching = np.isinf(survey.region.hi - survey.region.lo), survey.den_range[:, 0] <= 0
+    endless = np.isinf(survey.region.hi - survey.region.lo)
     for bad, status, fault, names in (
         (endless, Status.INVALID_DATA, "a bounded region, but this one is unbounded along", "x[{}]"),
-        (touching, Status.ZERO_DENOMINATOR, "denominators that stay away from zero, unlike that of", "ratio {}"),
+        (survey.touching, Status.ZERO_DENOMINATOR, "denominators that stay away from zero, unlike that of", "ratio {}"),
     ):
         for k in np.flatnonzero(bad.any(1)):
             message = f"The paper's method needs {fault} {listed(names, bad[k])}. Use method='auto'."

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxslr.engine import take
 from jaxslr.incumbents import Incumbents
@@ -28,7 +28,7 @@ def outcome_plans(survey: Survey, extremes: Extremes, incumbents: Incumbents, le
     if len(unstarted := np.flatnonzero(np.isinf(incumbents.value[index]))):
         incumbents.offer_best(index[unstarted], least.point[unstarted])
     best, convex = incumbents.best.point[index], convex_ratios(survey.objective)
-    survey = survey._replace(objective=_shifted(survey, least, best, incumbents.value[index]))
+    survey = survey._replace(objective=_shifted(survey, least, convex, best, incumbents.value[index]))
     num, den, linear, offset = survey.objective
 
     live, alive = num.any(2), ledger.pending[index]
@@ -43,7 +43,11 @@ def outcome_plans(survey: Survey, extremes: Extremes, incumbents: Incumbents, le
 
 
 def _shifted(
-    survey: Survey, least: Floors, best: Float[np.ndarray, "batch columns"], incumbent: Float[np.ndarray, " batch"]
+    survey: Survey,
+    least: Floors,
+    convex: Bool[np.ndarray, "batch ratios"],
+    best: Float[np.ndarray, "batch columns"],
+    incumbent: Float[np.ndarray, " batch"],
 ) -> Objective:
     """N = P - s D, with s below the ratio's floor. A small margin makes sqrt(N) steep, and a large one the ratio."""
     (num, den, linear, offset), floor = survey.objective, least.level[:, :-1]
@@ -55,7 +59,7 @@ def _shifted(
     slack = incumbent - offset - least.level.sum(1)
     margin = SHIFT * np.maximum(np.fmin(span, slack[:, None] / 2), 0) + 1e-13 * np.abs(num).max(2)
 
-    convex, (level, rest) = convex_ratios(survey.objective), constant_numerators(survey.objective)
+    level, rest = constant_numerators(survey.objective)
     shift = np.where(convex, level, floor - margin)
     shifted = np.where(convex[..., None], rest.num, num - shift[..., None] * den)
     return Objective(shifted, den, linear, offset + shift.sum(1))
