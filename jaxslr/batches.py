@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+SHORT = 24
 THREADED = 2**18  # BLAS starts threads of its own for a product with more terms, and they then fight with ours
 
 Fields = TypeVar("Fields", bound=tuple[Any, ...])
@@ -29,6 +30,13 @@ def take(fields: Fields, index: Int[np.ndarray, " chosen"]) -> Fields:
 def magnitude(field: Float[np.ndarray, "batch ..."]) -> Float[np.ndarray, "#batch ..."]:
     """The absolute values."""
     return np.abs(distinct(field))
+
+
+def largest(sizes: Float[np.ndarray, "*leading items"]) -> Float[np.ndarray, "*leading"]:
+    """The maximum of 0 and each row. NumPy pays for every row that it reduces, so many short ones are turned."""
+    if sizes.shape[-1] > SHORT or sizes.size < SHORT**2:
+        return sizes.max(-1, initial=0)
+    return np.ascontiguousarray(np.moveaxis(sizes, -1, 0)).max(0, initial=0)
 
 
 def apply(

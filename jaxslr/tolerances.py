@@ -58,6 +58,7 @@ LEVEL = 1e-9  # along a ray of size 1, a form that changes by less is constant
 LEEWAY = 1e-3  # cuts stay this share clear of the incumbent, so that the region keeps an interior
 NEARLY_CONSTANT = 1e-3  # a numerator that varies by less than this share is bounded by its chord to a part in 1e7
 NEARLY_PROPORTIONAL = 1e-6  # denominators that differ by more cannot be merged within any useful tolerance
+NEARLY_DEPENDENT = 1e-5  # a numerator this close to a span has a rest whose chord errs far less than any tolerance
 HOLE_MARGIN = 1e-6  # a hole in an edge comes from the roots of a quadratic, which may lose half their digits
 
 # Shares of the user's tolerance

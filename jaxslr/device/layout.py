@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jaxslr.fields import Instances
 
 LARGEST = 4_000_000  # entries of one instance's dense tableau, 32 MB
+MOST_RATIOS = 20_000
 CACHE = 2**18  # numbers that a CPU gets at a time
 
 
@@ -21,13 +22,18 @@ class Size(NamedTuple):
 
     @staticmethod
     def checked(ratios: int, rows: int, variables: int) -> "Size":
-        """The size of such an instance. Raises ValueError if dense kernels cannot take it."""
-        if (size := Size(ratios, rows, variables)).tableau > LARGEST:
-            raise ValueError(
-                f"an instance with {ratios:,} ratios, {rows:,} rows and {variables:,} variables is too large for dense"
-                f" kernels: (rows + 5 ratios + 2) * (variables + ratios + 1) is {size.tableau:,},"
-                f" over the limit of {LARGEST:,}"
-            )
+        """The size of such an instance. Raises ValueError if no method could take it."""
+        size, shape = Size(ratios, rows, variables), f"{ratios:,} ratios, {rows:,} rows and {variables:,} variables"
+        for name, count, limit in (
+            ("(rows + 2 ratios + 1) * (variables + 1)", size.data, LARGEST),
+            ("rows * ratios", rows * ratios, LARGEST),
+            ("the number of ratios", ratios, MOST_RATIOS),
+        ):
+            if count > limit:
+                raise ValueError(
+                    f"an instance with {shape} is too large for dense kernels:"
+                    f" {name} is {count:,}, over the limit of {limit:,}"
+                )
         return size
 
     @property
@@ -36,8 +42,13 @@ class Size(NamedTuple):
         return (self.rows + 2 * self.ratios + 1) * (self.variables + 1)
 
     @property
+    def pairs(self) -> int:
+        """The values of every ratio where each one is least."""
+        return self.ratios**2
+
+    @property
     def tableau(self) -> int:
-        """The entries of its largest LP."""
+        """The entries of an LP with rows for every ratio, which is the largest that any method makes."""
         return (self.rows + 5 * self.ratios + 2) * (self.variables + self.ratios + 1)
 
 

@@ -21,6 +21,12 @@ def take(tree: Tree, index: Any) -> Tree:
     return mapped(lambda a: a[index], tree)
 
 
+def kept(tree: Tree, chosen: Any) -> Tree:
+    """What `take` gives for a mask or for distinct places in order; but arrays that lose nothing are not copied."""
+    count = chosen.sum() if chosen.dtype == bool else len(chosen)
+    return mapped(lambda a: a if len(a) == count else a[chosen], tree)
+
+
 def put(tree: Tree, index: Any, part: Tree) -> None:
     """Write `part` where `take` would read it."""
     mapped(lambda a, b: a.__setitem__(index, b), tree, part)

@@ -1,7 +1,7 @@
 """The exact point of each starting basis, and whether it is feasible.
 
-This is the simplex method's first step, done for a whole batch of small blocks. Nearly every dense random
-instance needs no other.
+This is the simplex method's first step, done for a whole batch of small blocks. It settles most degenerate
+vertices, which floating point cannot.
 """
 
 import time
@@ -24,16 +24,15 @@ def basic_points(
     """Each basis's point in homogeneous coordinates, and whether it exists and lies in the region."""
     batch, n = region.start.shape
     points, feasible = np.zeros((batch, n + 1), object), np.zeros(batch, bool)
-    sizes = region.held_rows.sum(1)
-    usable = (sizes + region.held_variables.sum(1) == n) & (region.lower <= region.upper).all(1)
+    sizes, usable = region.held_rows.sum(1), region.has_basis
     for size in np.unique(sizes[usable]):
         (group,) = np.nonzero(usable & (sizes == size))
-        points[group], feasible[group] = _solve_blocks(take(region, group), deadline)
+        points[group], feasible[group] = solved_blocks(take(region, group), deadline, MOST_BITS)
     return points, feasible & _other_rows_hold(region, points, feasible)
 
 
-def _solve_blocks(
-    region: Neighbourhood, deadline: float
+def solved_blocks(
+    region: Neighbourhood, deadline: float, most_bits: int | None
 ) -> tuple[Shaped[np.ndarray, "batch variables+1"], Bool[np.ndarray, " batch"]]:
     """Solve the held rows for the basic variables, equally many in each instance, and check their bounds."""
     each = np.arange(len(region.start))[:, None]
@@ -46,8 +45,8 @@ def _solve_blocks(
     block = region.A[each[..., None], rows[..., None], columns[:, None]]
     forms, _ = scaled(append(block, -region.row_start[each, rows]))
     systems = np.concatenate([forms[..., :size], -(forms[..., size:] @ constants[..., None])], axis=2)
-    if size:
-        systems[np.abs(systems).max((1, 2)) >> MOST_BITS // size != 0] = 0
+    if size and most_bits:
+        systems[np.abs(systems).max((1, 2)) >> most_bits // size != 0] = 0
     solutions = np.array([_solve(system, deadline) for system in systems.tolist()], object)
 
     points = np.zeros((len(each), values.shape[1] + 1), object)

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxslr.batches import distinct, take
 from jaxslr.exact.basis import basic_points
 from jaxslr.exact.deadline import require_time
+from jaxslr.exact.enclosure import enclose
 from jaxslr.exact.objective import Objectives
 from jaxslr.exact.region import Constraints, neighbourhood, polyhedra
 from jaxslr.exact.sweep import settle
@@ -62,9 +63,10 @@ def verify(
         for index in _slices(np.flatnonzero(dense), SLICE_COEFFICIENTS // _coefficients(instances)):
             require_time(deadline)
             region = neighbourhood(take(constraints, index), x[index], held[index])
-            points, feasible = basic_points(region, deadline)
-            if feasible.any():
-                verdicts.write(index[feasible], *judge(claims.take(index[feasible]), points[feasible]))
+            if len(left := np.flatnonzero(~enclose(region, claims.take(index), index, verdicts))):
+                points, feasible = basic_points(take(region, left), deadline)
+                if len(index := index[left[feasible]]):
+                    verdicts.write(index, *judge(claims.take(index), points[feasible]))
 
     # What looks like dust in x may have mattered, so a point that fails on its value is tried again with it.
     for reasons, clean in (([OUT_OF_TIME], True), ([GAP_OPEN, SIGN_LOST], False)):

@@ -38,6 +38,12 @@ class Neighbourhood(NamedTuple):
     start: Float[np.ndarray, "batch variables"]
     row_start: Float[np.ndarray, "batch rows"]
 
+    @property
+    def has_basis(self) -> Bool[np.ndarray, " batch"]:
+        """Whether as many labels are held as there are variables, in a box that is not empty."""
+        held = self.held_rows.sum(1) + self.held_variables.sum(1)
+        return (held == self.start.shape[1]) & (self.lower <= self.upper).all(1)
+
 
 class Polyhedra(NamedTuple):
     """Neighbourhoods with one matrix and one starting basis, in the simplex's terms."""

@@ -4,13 +4,19 @@ Each function takes one LP; an `Engine` maps it over many.
 """
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from jaxslr.lp import ipm, simplex
-from jaxslr.lp.program import Basis, Curves, Planes, Polytope, Program, Solution, WarmStart
+from jaxslr.lp.program import Basis, Curves, Planes, Polytope, Program, Solution
 from jaxslr.lp.safe import Certificate, certify
 
-Kernel = Callable[[Program], Solution]
-KERNELS: dict[str, Kernel] = {"simplex": simplex.solve, "ipm": ipm.solve}
+
+class Kernel(NamedTuple):
+    start: Callable[[Program], Any]  # its state before the first step
+    solve: Callable[[Program], Solution]
+
+
+KERNELS = {"simplex": Kernel(simplex.start, simplex.solve), "ipm": Kernel(lambda program: None, ipm.solve)}
 
 __all__ = [
     "KERNELS",
@@ -22,6 +28,5 @@ __all__ = [
     "Polytope",
     "Program",
     "Solution",
-    "WarmStart",
     "certify",
 ]

@@ -1,16 +1,15 @@
 """Interval arithmetic on boxes, rounded outward. It works on NumPy and JAX arrays alike."""
 
-from __future__ import annotations  # or inner functions would build their shape types on every call
-
 from typing import Any
 
+import numpy as np
 from jaxtyping import Float
 
 from jaxslr.lp.program import Polytope
 from jaxslr.tolerances import EPS
 
 
-def least_terms(
+def _least_terms(
     forms: Float[Any, "*batch forms columns"], lo: Float[Any, "*batch columns"], hi: Float[Any, "*batch columns"]
 ) -> Float[Any, "*batch forms columns"]:
     """The least value of each product in each form."""
@@ -22,12 +21,14 @@ def ranges(
     forms: Float[Any, "*batch forms columns"], lo: Float[Any, "*batch columns"], hi: Float[Any, "*batch columns"]
 ) -> tuple[Float[Any, "*batch forms"], Float[Any, "*batch forms"]]:
     """The least and greatest value of each form."""
-
-    def least(forms: Float[Any, "*batch forms columns"]) -> Float[Any, "*batch forms"]:
-        terms = least_terms(forms, lo, hi)
-        return (terms - (forms.shape[-1] + 4) * EPS * abs(terms)).sum(-1)
-
-    return least(forms), -least(-forms)
+    xp, rounding = forms.__array_namespace__(), (forms.shape[-1] + 6) * EPS
+    ends = xp.stack(xp.broadcast_arrays(lo, hi), axis=-1)
+    endless = xp.isinf(ends)
+    ends, outward = xp.where(endless, 0, ends), xp.array([-1.0, 1.0])
+    ends = xp.concatenate([ends + rounding * outward * abs(ends), endless], axis=-1)
+    rising, falling = xp.maximum(forms, 0) @ ends, xp.minimum(forms, 0) @ ends
+    sums = xp.where(rising[..., 2:] > falling[..., :1:-1], outward * xp.inf, rising[..., :2] + falling[..., 1::-1])
+    return sums[..., 0], sums[..., 1]
 
 
 def propagate(region: Polytope) -> Polytope:
@@ -35,12 +36,19 @@ def propagate(region: Polytope) -> Polytope:
     xp = region.rows.__array_namespace__()
     lo, hi = region.lo, region.hi
     for rows, limit in ((region.rows, region.row_hi), (-region.rows, -region.row_lo)):
-        terms = least_terms(rows, lo, hi)
+        if xp is np and (limit == np.inf).all():
+            continue
+        terms = _least_terms(rows, lo, hi)
         open_term = xp.isinf(terms)
         terms = xp.where(open_term, 0, terms)
-        error = (rows.shape[-1] + 8) * EPS * (abs(terms).sum(-1) + abs(limit))
-        edge = ((limit + error - terms.sum(-1))[..., None] + terms) / rows
-        others_closed = open_term.sum(-1, keepdims=True) == open_term
+        error = (rows.shape[-1] + 8) * EPS * (_sums(abs(terms)) + abs(limit))
+        edge = ((limit + error - _sums(terms))[..., None] + terms) / rows
+        others_closed = _sums(open_term * 1.0)[..., None] == open_term
         hi = xp.minimum(hi, xp.where(others_closed & (rows > 0), edge, xp.inf).min(-2, initial=xp.inf))
         lo = xp.maximum(lo, xp.where(others_closed & (rows < 0), edge, -xp.inf).max(-2, initial=-xp.inf))
     return region._replace(lo=lo, hi=hi)
+
+
+def _sums(terms: Float[Any, "*leading columns"]) -> Float[Any, "*leading"]:
+    """The sum of each row. On short rows NumPy's `einsum` is several times as fast as its `sum`."""
+    return np.einsum("...c->...", terms) if isinstance(terms, np.ndarray) else terms.sum(-1)

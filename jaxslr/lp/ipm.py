@@ -84,7 +84,7 @@ def _scaled(program: Program) -> tuple[Scaled, Float[Array, ""]]:
     scale = (size * (hi - lo)).max()
     scale = xp.where(scale > 0, scale, 1)
     shrink = 1 / xp.sqrt(scale)
-    curves = curves._replace(root=shrink * curves.root, root0=shrink * curves.root0, slope=shrink * curves.slope)
+    curves = curves._replace(share=shrink * curves.share, root0=shrink * curves.root0, slope=shrink * curves.slope)
     row_lo, row_hi = _finite_row_bounds(region._replace(lo=lo, hi=hi))
     lo, hi = xp.concatenate([lo, row_lo]), xp.concatenate([hi, row_hi])
     return Scaled(region.rows, lo, hi, hi - lo > NO_INTERIOR, program.cost / scale, curves), scale
@@ -121,13 +121,15 @@ def _appraise(lp: Scaled, iterate: Iterate, steps: Int[Array, ""]) -> tuple[Solu
 
     pull = y @ lp.rows
     lower = least(lp.cost + curves.tangent(k).sum(0) - pull) + (2 * k * curves.root0).sum()
-    r, d = curves.root @ z + curves.root0, curves.den @ z
+    r, d = curves.roots(z), curves.den @ z
     value = lp.cost @ z + (r * r / xp.maximum(d, curves.least_den + TINY)).sum()
     activity = lp.rows @ z
     feasible = (
         xp.abs(activity - xp.clip(activity, lp.lo[len(z) :], lp.hi[len(z) :])) <= IPM_FEASIBILITY * (1 + xp.abs(s))
     ).all()
-    return Solution(z, y, k, 0 * k, value, feasible, least(-pull) > IPM_FEASIBILITY * xp.abs(y).sum(), steps), lower
+    return Solution(
+        z, y, k, 0 * k, value, feasible, least(-pull) > IPM_FEASIBILITY * xp.abs(y).sum(), steps, xp.zeros(()), None
+    ), lower
 
 
 def _advance(lp: Scaled, iterate: Iterate) -> Iterate:
@@ -162,9 +164,9 @@ def _newton_system(lp: Scaled, iterate: Iterate) -> Callable[[Array, Array], Ite
     """The Newton step, as a function of the changes wanted in the products of distance and price."""
     (z, s), curves, (m, n) = _position(lp, iterate), lp.curves, lp.rows.shape
     below, above, below_price, above_price, y, k = iterate
-    r, d = curves.root @ z + curves.root0, curves.den @ z
+    r, d = curves.roots(z), curves.den @ z
     stiffness = 2 * xp.maximum(d, xp.where(k > 0, r / (4 * k), 1))  # d may be negative at an infeasible iterate
-    rows = xp.concatenate([lp.rows, 2 * (k[:, None] * curves.den - curves.root)])
+    rows = xp.concatenate([lp.rows, 2 * (k[:, None] * curves.den - curves.share[:, None] * curves.num)])
     primal_residual = xp.concatenate([s - lp.rows @ z, 2 * (r - k * d)])
     gradient = xp.concatenate([lp.cost + curves.tangent(k).sum(0) - y @ lp.rows, y])
     dual_residual = gradient - below_price + above_price

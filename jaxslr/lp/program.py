@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.device.namespace import xp
@@ -45,8 +46,7 @@ class Polytope(NamedTuple):
 
     def holds(self, z: Float[Any, "*batch columns"], tolerance: float) -> Bool[Any, "*batch"]:
         """Whether z satisfies the rows, to this share of their terms. A huge entry blurs all the others."""
-        terms = self.rows * z[..., None, :]
-        activity, size = terms.sum(-1), abs(terms).sum(-1)
+        activity, size = (np.einsum("...rc,...c->...r", *each) for each in ((self.rows, z), (abs(self.rows), abs(z))))
         slack = tolerance * (1 + size + BLUR * abs(z).max(-1, keepdims=True))
         return ((activity >= self.row_lo - slack) & (activity <= self.row_hi + slack)).all(-1)
 
@@ -66,12 +66,13 @@ class Basis(NamedTuple):
 
 
 class Curves(NamedTuple):
-    """Convex terms r^2 / d, where r = root.z + root0 and d = den.z >= 0.
+    """Convex terms r^2 / d, where r = share * num.z + root0 and d = den.z >= 0.
 
     Each is the upper envelope of its tangents 2 k r - k^2 d, and touches the one of slope k = r / d.
     """
 
-    root: Float[Array, "curves columns"]
+    num: Float[Array, "curves columns"]
+    share: Float[Array, " curves"]
     root0: Float[Array, " curves"]
     den: Float[Array, "curves columns"]
     slope: Float[Array, " curves"]  # a first guess of k
@@ -79,11 +80,16 @@ class Curves(NamedTuple):
 
     @staticmethod
     def none(columns: int) -> "Curves":
-        return Curves(xp.zeros((0, columns)), xp.zeros(0), xp.zeros((0, columns)), xp.zeros(0), xp.zeros(0))
+        forms, numbers = xp.zeros((0, columns)), xp.zeros(0)
+        return Curves(forms, numbers, numbers, forms, numbers, numbers)
+
+    def roots(self, z: Float[Array, " columns"]) -> Float[Array, " curves"]:
+        """Each r."""
+        return self.share * (self.num @ z) + self.root0
 
     def tangent(self, slope: Float[Array, " curves"]) -> Float[Array, "curves columns"]:
         """The coefficients of 2 k r - k^2 d; its constant is 2 k root0."""
-        return 2 * slope[:, None] * self.root - slope[:, None] ** 2 * self.den
+        return (2 * slope * self.share)[:, None] * self.num - slope[:, None] ** 2 * self.den
 
 
 class Planes(NamedTuple):
@@ -91,13 +97,6 @@ class Planes(NamedTuple):
 
     coefficients: Float[Array, "curves columns"]
     constant: Float[Array, " curves"]
-
-
-class WarmStart(NamedTuple):
-    """A basis of a region's first rows, and multipliers of its other rows with which that basis is dual feasible."""
-
-    basis: Basis
-    duals: Float[Array, " others"]
 
 
 class Program(NamedTuple):
@@ -111,9 +110,11 @@ class Program(NamedTuple):
     curves: Curves | None = None
     cutoff: Float[Array, ""] | float = math.inf
     accuracy: Float[Array, ""] | float = 0.0  # an error in the minimum that does no harm
-    start: WarmStart | None = None
-    planes: Planes | None = None  # only the simplex reads these
     work_limit: Float[Array, ""] | float = math.inf  # in matrix entries touched; small programs ignore it
+    start: Any = None  # the kernel's state on a program that differs only by looser limits and lower roots
+    # Only the simplex reads these:
+    basis: Basis | None = None  # of the first rows, and optimal for the cost with the first tangents
+    planes: Planes | None = None
 
 
 class Solution(NamedTuple):
@@ -125,4 +126,8 @@ class Solution(NamedTuple):
     feasible: Bool[Array, ""]  # whether `point` is in the region, to the kernel's tolerance
     empty: Bool[Array, ""]
     steps: Int[Array, ""]
+    work: Float[Array, ""]
+    start: Any  # the kernel's last state
+    # Where the duals rest on lower roots than the program's, the multiples of num.z that the cost has gained since.
+    tilt: Float[Array, " curves"] | None = None
     on_planes: Float[Array, " curves"] | None = None  # each plane's share of its term, against the tangents'

@@ -29,9 +29,10 @@ def linearised(
     if (curves := program.curves) is not None:
         on_planes = 0 if solution.on_planes is None else xp.clip(solution.on_planes, 0, 1)
         on_root = (1 - on_planes) * 2 * solution.slopes
+        on_num = on_root * curves.share
         on_den = (1 - on_planes) * (solution.slopes**2 + xp.maximum(solution.spread, 0))
-        cost, constants = cost + on_root @ curves.root - on_den @ curves.den, on_root * curves.root0
-        size = size + xp.abs(on_root) @ xp.abs(curves.root) + on_den @ xp.abs(curves.den)
+        cost, constants = cost + on_num @ curves.num - on_den @ curves.den, on_root * curves.root0
+        size = size + xp.abs(on_num) @ xp.abs(curves.num) + on_den @ xp.abs(curves.den)
         if program.planes and solution.on_planes is not None:
             cost = cost + on_planes @ program.planes.coefficients
             size = size + on_planes @ xp.abs(program.planes.coefficients)

@@ -15,19 +15,31 @@ from jaxslr.device.primitives import argmax, at, either, while_loop, with_item
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import dual, refinement, warm
 from jaxslr.lp import tableau as tb
-from jaxslr.lp.program import Basis, Curves, Polytope, Program, Solution
+from jaxslr.lp.program import Curves, Polytope, Program, Solution
 from jaxslr.lp.safe import linearised
 from jaxslr.tolerances import EPS, FEASIBLE, TINY
 
 DECISIVE_ERROR = 0.3  # tangents stop once their error is this share of the way to the cutoff: more could not prune
+NODE_WORK = 10  # sweeps of a large tableau that copying, refining and certifying take
 STEEPEST = 1e4  # a tangent's slope over the first one's; steeper rows would swamp the tableau
 
 
 class Tangents(NamedTuple):
-    """For each column, which curve's tangent it is (or none), and its slope."""
+    """For each column, which curve's tangent it is (or none), its slope, and the share of its root."""
 
     curve: Int[Array, " columns"]
     slope: Float[Array, " columns"]
+    share: Float[Array, " columns"]
+
+
+class Start(NamedTuple):
+    """A dual feasible tableau. Its curves are measured by their first slopes and shares, to keep rows of size 1."""
+
+    tableau: tb.Tableau
+    tangents: Tangents
+    first_slope: Float[Array, " curves"]
+    first_share: Float[Array, " curves"]
+    scale: Float[Array, ""]  # the cost's unit
 
 
 class Cut(NamedTuple):
@@ -36,6 +48,7 @@ class Cut(NamedTuple):
     violation: dual.Violation
     curve: Int[Array, ""]
     slope: Float[Array, ""]
+    share: Float[Array, ""]
 
 
 class State(NamedTuple):
@@ -48,28 +61,46 @@ class State(NamedTuple):
     done: Bool[Array, ""]
 
 
+def start(program: Program) -> Start:
+    """The state with each t_i on its first tangent."""
+    region, given = program.region, program.curves or Curves.none(len(program.cost))
+    curves, weight, p = _relative(given, given.slope, given.share), given.slope**2, len(given.slope)
+    t = xp.concatenate([2 * curves.num - curves.den, xp.eye(p)], axis=1)
+    cost = xp.pad(program.cost, (0, p)) + weight @ t
+    lo, hi = (region.lo, region.hi) if program.basis else region.working_box()
+    lo, hi = xp.concatenate([lo, 2 * curves.root0]), xp.pad(hi, (0, p), constant_values=xp.inf)
+    scale = xp.where(lo < hi, xp.abs(cost), 0).max()
+    scale = xp.where(scale > 0, scale, 1)
+    spare = xp.zeros((p + 2 if p else 0, len(lo)))
+    tracked = xp.concatenate(
+        [xp.pad(xp.concatenate([curves.num, curves.den]), ((0, 0), (0, p))), t, cost[None] / scale]
+    )
+    widened = Polytope(xp.pad(region.rows, ((0, 0), (0, p))), region.row_lo, region.row_hi, lo, hi)
+    if planes := program.planes:
+        inverse = xp.where(weight > 0, 1 / weight, 0)
+        above = t - inverse[:, None] * xp.pad(planes.coefficients, ((0, 0), (0, p)))
+        widened = widened.with_rows(above * (weight > 0)[:, None], inverse * planes.constant, xp.full(p, xp.inf))
+    if program.basis:
+        tableau = warm.first_tableau(widened, program.basis, len(spare), tracked)
+    else:
+        tableau = tb.start(widened, xp.where(cost >= 0, lo, hi), xp.concatenate([spare, tracked]))
+    tangents = Tangents(xp.arange(p - len(lo), p), xp.ones(len(lo)), xp.ones(len(lo)))
+    return Start(tableau, tangents, given.slope, given.share, scale)
+
+
 def solve(program: Program) -> Solution:
     """The last basis's solution, whose duals are feasible however early it stops."""
-    if program.start is None:
-        return _solve(program, None)
-    lifted, basis = warm.with_slack_columns(program, program.start)
-    return warm.without_slack_columns(_solve(lifted, basis), program.start)
-
-
-def _solve(program: Program, basis: Basis | None) -> Solution:
     region, (m, n) = program.region, program.region.rows.shape
-    curves, first_slope = _with_unit_slopes(program.curves or Curves.none(n))
-    p = len(first_slope)
-    tableau, weight, scale = _first_tableau(program, curves, first_slope**2, basis)
-    end = _iterate(
-        tableau, curves, weight, program._replace(cutoff=program.cutoff / scale, accuracy=program.accuracy / scale)
-    )
+    first = start(program) if program.start is None else _narrowed(program.start, region)
+    _, _, first_slope, first_share, scale = first
+    curves, p = _relative(program.curves or Curves.none(n), first_slope, first_share), len(first_slope)
+    end = _iterate(first, curves, program._replace(cutoff=program.cutoff / scale, accuracy=program.accuracy / scale))
     tableau, feasible = end.iterate.tableau, end.shortfall == 0
     ray = dual.farkas_ray(tableau, region.rows, end.row, end.shortfall)
 
     def solution(tableau: tb.Tableau, prices: Float[Array, " slots"], feasible: Bool[Array, ""]) -> Solution:
         duals = xp.where(end.empty, ray, tb.by_label(tableau, scale * prices))
-        mean, variance = _mixed_slopes(end.tangents, prices, p)
+        mean, variance, on_num = _mixed(end.tangents, prices, p)
         return Solution(
             point=xp.clip(tb.point(tableau)[:n], region.lo, region.hi),
             duals=xp.where(region.bounded_rows, duals[n + p : n + p + m], 0),  # others may lend tangents their slots
@@ -79,30 +110,54 @@ def _solve(program: Program, basis: Basis | None) -> Solution:
             feasible=feasible,
             empty=end.empty,
             steps=end.steps - 1,
+            work=tableau.work + NODE_WORK * tableau.matrix.size * tableau.is_large,
+            start=first._replace(tableau=tableau, tangents=end.tangents),
+            tilt=xp.where(end.empty, 0, 2 * first_slope * first_share * (mean * curves.share - on_num)),
             on_planes=program.planes
             and xp.where(first_slope > 0, duals[n + p + m : n + 2 * p + m] / first_slope**2, 0),
         )
 
-    first = solution(tableau, tableau.matrix[-1], feasible)
+    rough = solution(tableau, tableau.matrix[-1], feasible)
     if not tableau.is_large:
-        return first
-    correction = refinement.cost_correction(tableau, linearised(program, first)[0] - first.duals @ region.rows)
+        return rough
+    reduced = linearised(program, rough)[0] - rough.duals @ region.rows
+    if program.curves:
+        reduced = reduced - rough.tilt @ program.curves.num
+    correction = refinement.cost_correction(tableau, reduced)
     tableau = refinement.refined_values(tableau, region.rows, region.bounded_rows)[0]
     _, lo, hi, value = tableau.basic
     feasible &= (xp.abs(value - xp.clip(value, lo, hi)) <= FEASIBLE * (1 + xp.abs(value))).all()
     return solution(tableau, tableau.matrix[-1] + correction / scale, feasible)
 
 
-def _iterate(tableau: tb.Tableau, curves: Curves, weight: Float[Array, " curves"], program: Program) -> State:
+def _narrowed(saved: Start, region: Polytope) -> Start:
+    """The state within the region's limits. Its tangents stay valid, since roots only rise."""
+    tableau, p = saved.tableau, len(saved.first_slope)
+    region = region._replace(
+        lo=xp.pad(region.lo, (0, p), constant_values=-xp.inf), hi=xp.pad(region.hi, (0, p), constant_values=xp.inf)
+    )
+
+    def within(side: tb.Side) -> tb.Side:
+        lo, hi = tb.bounds_of(region, side.label)
+        return side._replace(lo=xp.maximum(side.lo, lo), hi=xp.minimum(side.hi, hi))
+
+    nonbasic = within(tableau.nonbasic)
+    nonbasic = nonbasic._replace(value=xp.clip(nonbasic.value, nonbasic.lo, nonbasic.hi))
+    tableau = tableau._replace(basic=within(tableau.basic), nonbasic=nonbasic, work=xp.zeros(()))
+    return saved._replace(tableau=tb.recomputed(tableau) if tableau.is_large else tableau)
+
+
+def _iterate(first: Start, curves: Curves, program: Program) -> State:
     """The state once no row is violated and no tangent is worth adding, or the cost has passed the cutoff."""
-    (m, n), p = program.region.rows.shape, len(weight)
+    (m, n), p, weight = program.region.rows.shape, len(curves.slope), first.first_slope**2 / first.scale
     step_limit = 100 + 20 * (m + n) + 100 * p
 
     def step(state: State) -> State:
         tableau, tangents = tb.updated(state.iterate.tableau), state.tangents
         iterate, cost = state.iterate._replace(tableau=tableau), tableau.basic.value[-1]
         violation = dual.leaving_row(iterate)
-        row, shortfall, cut = violation.row, violation.shortfall, Cut(violation, xp.int64(tb.NOWHERE), xp.float64(1))
+        row, shortfall = violation.row, violation.shortfall
+        cut = Cut(violation, xp.int64(tb.NOWHERE), slope=xp.float64(1), share=xp.float64(1))
         if p:
             tolerated = xp.maximum(program.accuracy, DECISIVE_ERROR * (program.cutoff - cost))
             cut = either(shortfall == 0, lambda: _deepest_tangent(tableau, curves, weight, tolerated, cut), lambda: cut)
@@ -119,43 +174,19 @@ def _iterate(tableau: tb.Tableau, curves: Curves, weight: Float[Array, " curves"
         return State(iterate, tangents, row, shortfall, state.steps + 1, empty=blocked & ~cutting, done=done)
 
     zero, no = xp.int64(0), xp.bool_(False)
-    tangents = Tangents(xp.arange(-n, p), xp.ones(n + p))
-    first = State(
-        dual.Iterate.first(tableau), tangents, row=zero, shortfall=xp.zeros(()), steps=zero, empty=no, done=no
+    iterate = dual.Iterate.first(first.tableau)
+    state = State(iterate, first.tangents, row=zero, shortfall=xp.zeros(()), steps=zero, empty=no, done=no)
+    return while_loop(lambda state: ~state.done, step, state)
+
+
+def _relative(curves: Curves, slope: Float[Array, " curves"], share: Float[Array, " curves"]) -> Curves:
+    """The curves with each r divided by this slope, and this share of it moved into `num`."""
+    inverse = xp.where(slope > 0, 1 / slope, 0)
+    return curves._replace(
+        num=curves.num * (share * inverse)[:, None],
+        share=xp.where(share > 0, curves.share / share, 1),
+        root0=curves.root0 * inverse,
     )
-    return while_loop(lambda state: ~state.done, step, first)
-
-
-def _with_unit_slopes(curves: Curves) -> tuple[Curves, Float[Array, " curves"]]:
-    """The curves with each r divided by its first slope, so that their rows are of size 1; and those slopes."""
-    inverse = xp.where(curves.slope > 0, 1 / curves.slope, 0)
-    unit = xp.ones_like(inverse)
-    return curves._replace(root=curves.root * inverse[:, None], root0=curves.root0 * inverse, slope=unit), curves.slope
-
-
-def _first_tableau(
-    program: Program, curves: Curves, weight: Float[Array, " curves"], basis: Basis | None
-) -> tuple[tb.Tableau, Float[Array, " curves"], Float[Array, ""]]:
-    """A dual feasible tableau with each t_i on its first tangent, the curves' weights in it, and its cost's unit."""
-    region, p = program.region, len(weight)
-    t = xp.concatenate([curves.tangent(curves.slope), xp.eye(p)], axis=1)
-    cost = xp.pad(program.cost, (0, p)) + weight @ t
-    lo, hi = (region.lo, region.hi) if basis else region.working_box()
-    lo, hi = xp.concatenate([lo, 2 * curves.root0]), xp.pad(hi, (0, p), constant_values=xp.inf)
-    scale = xp.where(lo < hi, xp.abs(cost), 0).max()
-    scale = xp.where(scale > 0, scale, 1)
-    spare = xp.zeros((p + 1 if p else 0, len(lo)))
-    tracked = xp.concatenate(
-        [xp.pad(xp.concatenate([curves.root, curves.den]), ((0, 0), (0, p))), t, cost[None] / scale]
-    )
-    widened = Polytope(xp.pad(region.rows, ((0, 0), (0, p))), region.row_lo, region.row_hi, lo, hi)
-    if planes := program.planes:
-        inverse = xp.where(weight > 0, 1 / weight, 0)
-        above = t - inverse[:, None] * xp.pad(planes.coefficients, ((0, 0), (0, p)))
-        widened = widened.with_rows(above * (weight > 0)[:, None], inverse * planes.constant, xp.full(p, xp.inf))
-    if basis:
-        return warm.first_tableau(widened, basis, len(spare), tracked), weight / scale, scale
-    return tb.start(widened, xp.where(cost >= 0, lo, hi), xp.concatenate([spare, tracked])), weight / scale, scale
 
 
 def _deepest_tangent(
@@ -165,19 +196,20 @@ def _deepest_tangent(
     p, (_, lo, hi, values) = len(weight), tableau.basic
     first = len(values) - 1 - 3 * p
     r, d, t = values[first:-1].reshape(3, p)
-    r = r + curves.root0
+    r = curves.share * r + curves.root0
     k = r / xp.maximum(d, xp.maximum(curves.least_den, r / STEEPEST))
     k = xp.where(r > 0, k, 0)
     depth = 2 * k * r - k * k * d - t
     depth = xp.where(depth > 16 * EPS * xp.abs(t), depth, 0)
     curve = argmax(weight * depth)
-    slope = at(k, curve)
+    slope, share = at(k, curve), at(curves.share, curve)
     r_row, d_row, t_row = (at(tableau.matrix, first + i * p + curve) for i in range(3))
     # Rows without bounds constrain nothing, so a tangent may overwrite one.
-    spare = argmax(xp.where((lo == -xp.inf) & (hi == xp.inf) & (xp.arange(len(values)) < first), 1.0, 0.0))
-    entries = t_row - 2 * slope * r_row + slope * slope * d_row
+    spare = xp.where((lo[:first] == -xp.inf) & (hi[:first] == xp.inf), xp.arange(first), tb.NOWHERE).max()
+    entries = t_row - 2 * slope * share * r_row + slope * slope * d_row
     violation = dual.Violation(spare, entries, at(depth, curve), 2 * slope * at(curves.root0, curve))
-    return either((weight * depth).sum() > tolerated, lambda: Cut(violation, curve, slope), lambda: otherwise)
+    wanted = ((weight * depth).sum() > tolerated) & (spare != tb.NOWHERE)
+    return either(wanted, lambda: Cut(violation, curve, slope, share), lambda: otherwise)
 
 
 def _note_tangent(tableau: tb.Tableau, tangents: Tangents, cut: Cut) -> tuple[tb.Tableau, Tangents]:
@@ -187,13 +219,13 @@ def _note_tangent(tableau: tb.Tableau, tangents: Tangents, cut: Cut) -> tuple[tb
     bounded = xp.where(cut.curve != tb.NOWHERE, column, tb.NOWHERE)
     basic = basic._replace(lo=with_item(basic.lo, released, -xp.inf))
     nonbasic = nonbasic._replace(lo=with_item(nonbasic.lo, bounded, at(nonbasic.value, column)))
-    tangents = Tangents(with_item(tangents.curve, column, cut.curve), with_item(tangents.slope, column, cut.slope))
+    tangents = Tangents(*(with_item(old, column, new) for old, new in zip(tangents, cut[1:])))
     return tableau._replace(basic=basic, nonbasic=nonbasic), tangents
 
 
-def _mixed_slopes(tangents: Tangents, prices: Float[Array, " columns"], p: int) -> tuple[Float[Array, " curves"], ...]:
-    """The mean and the variance of the slopes of each curve's tangents, weighted by their duals."""
-    share = xp.where(tangents.curve == xp.arange(p)[:, None], xp.maximum(prices, 0) + TINY, 0)
-    share = share / xp.maximum(share.sum(1, keepdims=True), TINY)
-    mean = share @ tangents.slope
-    return mean, (share * (tangents.slope - mean[:, None]) ** 2).sum(1)
+def _mixed(tangents: Tangents, prices: Float[Array, " columns"], p: int) -> tuple[Float[Array, " curves"], ...]:
+    """The mean and the variance of each curve's slopes, weighted by their duals, and the mean of slope * share."""
+    weights = xp.where(tangents.curve == xp.arange(p)[:, None], xp.maximum(prices, 0) + TINY, 0)
+    weights = weights / xp.maximum(weights.sum(1, keepdims=True), TINY)
+    mean = weights @ tangents.slope
+    return mean, (weights * (tangents.slope - mean[:, None]) ** 2).sum(1), weights @ (tangents.slope * tangents.share)

@@ -76,7 +76,7 @@ def resume(region: Polytope, basis: Basis, more: Float[Array, "more columns"]) -
 
 def bounds_of(region: Polytope, labels: Int[Array, " slots"]) -> tuple[Float[Array, " slots"], Float[Array, " slots"]]:
     """The bounds of these variables. A label past the region's rows has none."""
-    labels = xp.minimum(labels, sum(region.rows.shape))
+    labels = xp.minimum(labels, len(region.lo) + len(region.row_lo))
     lo = xp.concatenate([region.lo, region.row_lo, xp.array([-xp.inf])])
     hi = xp.concatenate([region.hi, region.row_hi, xp.array([xp.inf])])
     return gather(lo, labels), gather(hi, labels)

@@ -1,8 +1,4 @@
-"""Starting the dual simplex from a basis of some of the rows.
-
-Each other row R gets a column s with R's bounds, and becomes R - s = 0. Given a multiplier y for it, the cost is
-(cost - y R).z + y s: the first part suits the basis, and s goes to the end that suits the second.
-"""
+"""The dual simplex's first tableau, from a basis of some of the rows."""
 
 from __future__ import annotations  # or inner functions would build their shape types on every call
 
@@ -13,32 +9,8 @@ from jaxslr.device.primitives import at, repeat, replaced
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import refinement
 from jaxslr.lp import tableau as tb
-from jaxslr.lp.program import Basis, Polytope, Program, Solution, WarmStart
+from jaxslr.lp.program import Basis, Polytope
 from jaxslr.tolerances import CANCELLED, WORKING_EDGE
-
-
-def with_slack_columns(program: Program, start: WarmStart) -> tuple[Program, Basis]:
-    """The same program with a column for each row that the basis lacks, and that basis."""
-    (rows, row_lo, row_hi, lo, hi), curves, y = program.region, program.curves, start.duals
-    first, count = len(start.basis.basic), len(y)
-    region = Polytope(
-        xp.concatenate([rows, -xp.eye(len(rows), count, -first)], axis=1),
-        xp.pad(row_lo[:first], (0, count)),
-        xp.pad(row_hi[:first], (0, count)),
-        xp.concatenate([lo, row_lo[first:]]),
-        xp.concatenate([hi, row_hi[first:]]),
-    )
-    if curves:
-        curves = curves._replace(root=_widened(curves.root, count), den=_widened(curves.den, count))
-    cost = xp.concatenate([program.cost - y @ rows[first:], y])
-    return program._replace(region=region, cost=cost, curves=curves), start.basis
-
-
-def without_slack_columns(solution: Solution, start: WarmStart) -> Solution:
-    """The solution in the terms of the program as given."""
-    first = len(start.basis.basic)
-    duals = solution.duals + xp.pad(xp.where(solution.empty, 0, start.duals), (first, 0))
-    return solution._replace(point=solution.point[: len(start.basis.nonbasic)], duals=duals)
 
 
 def first_tableau(region: Polytope, basis: Basis, spare: int, tracked: Float[Array, "forms columns"]) -> tb.Tableau:

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.device.trees import take
+from jaxslr.batches import largest
+from jaxslr.device.trees import kept
 from jaxslr.lp import Polytope
 from jaxslr.lp.scaling import power_of_two
 from jaxslr.relaxations.objective import apply
@@ -28,7 +29,7 @@ def transformed(
     rows_each = bound_rows(presolved)
     for count in np.unique(rows_each):
         chosen = np.flatnonzero(rows_each == count)
-        part, tau_range = take(presolved, chosen), (1 + np.array([-1, 1]) * ROUNDING) / h_range[chosen, ::-1]
+        part, tau_range = kept(presolved, chosen), (1 + np.array([-1, 1]) * ROUNDING) / h_range[chosen, ::-1]
         yield part._replace(
             region=_homogeneous(part, count, tau_range).with_rows(h[chosen, None], *np.ones((2, len(chosen), 1))),
             den_range=np.where(part.den_range == 0, 0, part.den_range * tau_range[..., None]),
@@ -50,12 +51,9 @@ def _homogeneous(presolved: Presolved, rows_each: int, tau_range: Float[np.ndarr
     region, (batch, columns) = presolved.region, presolved.region.lo.shape
     needed = _needs_row(presolved)
     lower, upper = np.where(needed, presolved.bounds[..., :-1], [[-np.inf], [np.inf]]).swapaxes(0, 1)
-    identity = np.broadcast_to(np.eye(columns - 1, columns), (batch, columns - 1, columns))
-    if rows_each == 1:
-        region = region.with_rows(identity, lower, upper)
-    elif rows_each == 2:
-        endless = np.full_like(lower, np.inf)
-        region = region.with_rows(identity, lower, endless).with_rows(identity, -endless, upper)
+    endless = np.full_like(lower, np.inf)
+    for limits in ([], [(lower, upper)], [(lower, endless), (-endless, upper)])[rows_each]:
+        region = region.with_rows(np.broadcast_to(np.eye(columns - 1, columns), (batch, columns - 1, columns)), *limits)
 
     # Only an equality has two sides, and they differ by rounding alone.
     equality = np.isfinite(region.row_hi - region.row_lo)
@@ -63,10 +61,11 @@ def _homogeneous(presolved: Presolved, rows_each: int, tau_range: Float[np.ndarr
     side = np.where(equality, (region.row_lo + region.row_hi) / 2, side)
     rows = region.rows.copy()
     rows[..., -1] -= side
-    size = power_of_two(np.abs(rows).max(2, initial=0))
+    size = power_of_two(largest(np.abs(rows)))
     stretch = np.minimum(tau_range[:, 1:], SPREAD) / size
-    ends = np.stack([region.lo, region.hi])[..., None]
-    corners = np.where((ends == 0) | (tau_range[:, None] == 0), 0, ends * tau_range[:, None])
-    lo, hi = corners[0].min(2), corners[1].max(2)
+    ends, taus = np.stack([region.lo, region.hi])[:, None], tau_range.T[..., None]
+    corners = np.where((ends == 0) | (taus == 0), 0, ends * taus)
+    lo, hi = corners[0].min(0), corners[1].max(0)
     lo, hi = np.where(region.lo == -np.inf, -np.inf, lo), np.where(region.hi == np.inf, np.inf, hi)
-    return Polytope(rows / size[..., None], (region.row_lo - side) * stretch, (region.row_hi - side) * stretch, lo, hi)
+    rows /= size[..., None]
+    return Polytope(rows, (region.row_lo - side) * stretch, (region.row_hi - side) * stretch, lo, hi)

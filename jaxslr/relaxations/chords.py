@@ -12,7 +12,7 @@ from jaxslr.lp import Curves
 from jaxslr.relaxations.interface import Box, Scalar
 from jaxslr.tolerances import HOLE_MARGIN, TINY
 
-BALANCE = 0.3  # a branching point keeps this share of the edge, in sqrt(N), on either side
+BALANCE = 0.35  # a branching point keeps this share of the edge, in sqrt(N), on either side
 
 
 def chords(
@@ -25,7 +25,7 @@ def chords(
     """The terms r^2 / D. No ratio above `ceiling` matters."""
     low, high = xp.sqrt(box)
     share = xp.where(high > 0, 1 / (low + high), 0)
-    return Curves(num * share[:, None], low * high * share, den, slopes, box[0] / (4 * xp.maximum(ceiling, TINY)))
+    return Curves(num, share, low * high * share, den, slopes, box[0] / (4 * xp.maximum(ceiling, TINY)))
 
 
 def holes(box: Box, slopes: Float[Array, " ratios"], duals: Float[Array, " ratios"], slack: Scalar) -> Box:

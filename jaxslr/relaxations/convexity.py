@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxslr import batches
 from jaxslr.lp import intervals
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.fractional import Programs
@@ -33,7 +34,7 @@ def convexity(presolved: Presolved) -> Convexity:
     rest[np.abs(rest) <= 2 * ROUNDING * np.abs(num)] = 0
     num_range = np.zeros((len(num), 2, num.shape[1]))
     # Only slopes that nearly cancel can leave a near constant.
-    convex = (np.abs(rest[..., :-1]) <= NEARLY_CONSTANT * np.abs(num).max(2, keepdims=True)).all(2)
+    convex = batches.largest(np.abs(rest[..., :-1])) <= NEARLY_CONSTANT * batches.largest(np.abs(num))
     if convex.any():
         least, greatest = intervals.ranges(rest, region.lo, region.hi)
         constant = ~rest[..., :-1].any(2) & (rest[..., -1] >= 0)  # stays convex where tau varies

@@ -24,11 +24,12 @@ class Goal(NamedTuple):
     incumbent: Float[Any, "*batch"]
     tolerance: Float[Any, "*batch"]  # a bound this far below the incumbent prunes the box
     work_limit: Float[Any, "*batch"]
+    start: Any = None  # the kernel's state at a box around this one
 
     def program(self, region: lp.Polytope, cost: Array, curves: lp.Curves | None, constant: Scalar) -> lp.Program:
         """The LP whose minimum, plus `constant`, bounds the box."""
         cutoff = xp.where(xp.isfinite(constant), self.incumbent - self.tolerance - constant, xp.inf)
-        return lp.Program(region, cost, curves, cutoff, LP_SHARE * self.tolerance, work_limit=self.work_limit)
+        return lp.Program(region, cost, curves, cutoff, LP_SHARE * self.tolerance, self.work_limit, self.start)
 
 
 class Bounded(NamedTuple):
@@ -39,8 +40,10 @@ class Bounded(NamedTuple):
     hint: Float[Any, "*batch hints"]  # handed on to the children
     branching_variable: Int[Any, "*batch"]
     branching_points: Float[Any, "*batch 2"]  # where the first child ends and the second starts
-    branches: Bool[Any, "*batch"]  # false if no split could raise the bound
+    branches: Bool[Any, "*batch"]  # false if the box is to be bounded again as it is
     sound: Bool[Any, "*batch"]  # false if rounding, rather than the box's size, kept the bound low
+    work: Float[Any, "*batch"] | float = 0.0  # the kernel's, on a large region
+    start: Any = None  # for the children
 
 
 class Plan(NamedTuple):
@@ -51,6 +54,8 @@ class Plan(NamedTuple):
     data: Any  # has a `region` and an `objective`
     box: Float[np.ndarray, "batch 2 edges"]
     hint: Float[np.ndarray, "batch hints"]
+    start: Callable[..., Any] | None = None  # of the same: the kernel's first state, if children can go on from it
+    dives: bool = True  # a lane may go on to the children of its box
     needs_vertices: bool = False  # interior points are no help
     breadth: int = 16  # boxes of one instance in an early round; fewer follows the least bound more closely
     least_progress: float = 0.001  # a search has stalled if four times the nodes close less than this share of its gap
@@ -66,6 +71,9 @@ class Relaxation(NamedTuple):
     # For which numbers of free variables and non-convex ratios "auto" wants it.
     excels: Callable[[Any, Any], Any] = lambda variables, ratios: False
     takes: Callable[[Presolved], Bool[np.ndarray, " batch"]] | None = None  # other instances go to the default method
+    # For which numbers of variables and ratios its nodes cost less than a tight box and a first incumbent would.
+    is_cheap: Callable[[int, int], bool] = lambda variables, ratios: False
+    has_rows_for_ratios: bool = True  # which limits their number
     needs_tight_box: bool = False  # worth two LPs for each variable
     needs_floors: bool = False  # the least value of each term
     needs_incumbent: bool = True
@@ -75,9 +83,8 @@ class Relaxation(NamedTuple):
 def tightened(box: Box, multipliers: Float[Array, " edges"], slack: Scalar) -> Box:
     """The box after reduced-cost tightening: a distance h from the binding end costs |multiplier| h over the bound."""
     lo, hi = box
-    reach = xp.where(slack >= 0, slack / xp.abs(multipliers), xp.inf) * (1 + OUTWARD) + 2 * ROUNDING * xp.abs(box).sum(
-        0
-    )
+    binding = xp.where(multipliers < 0, hi, lo)
+    reach = xp.where(slack >= 0, slack / xp.abs(multipliers), xp.inf) * (1 + OUTWARD) + 4 * ROUNDING * xp.abs(binding)
     new_lo = xp.where(multipliers < 0, xp.maximum(lo, hi - reach), lo)
     return xp.stack([new_lo, xp.where(multipliers > 0, xp.minimum(hi, lo + reach), hi)])
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxslr.device.trees import take
+from jaxslr.device.trees import kept
 from jaxslr.lp import intervals
 from jaxslr.relaxations import charnes_cooper
 from jaxslr.relaxations.convexity import Convexity, convexity
@@ -14,7 +14,7 @@ from jaxslr.relaxations.objective import Objective, apply
 from jaxslr.relaxations.presolved import Presolved
 from jaxslr.tolerances import DROP, SPREAD
 
-SHIFT = 0.5  # each ratio is shifted to start this share of its span above zero
+SHIFT = 0.7  # each ratio is shifted to start this share of its span above zero
 LARGE_SHIFT = 2  # or this on a large region, where flatter chords keep each box closer to its warm start
 NEAR_POLE_SHIFT = 0.01  # or this, if N spans many scales anyway: the chord errs in proportion to the shifted ratio
 BOUND_ROWS = 20  # fixing a denominator pays while it turns at most this many bounds into rows
@@ -23,17 +23,17 @@ BOUND_ROWS = 20  # fixing a denominator pays while it turns at most this many bo
 def made_positive(presolved: Presolved) -> Iterator[tuple[Presolved, bool]]:
     """The instances with shifted ratios, in groups of one shape; and whether a group is known to be far from poles."""
     parts = convexity(presolved)
-    presolved = _shifted(presolved, parts)
+    presolved = shifted(presolved, parts)
     (num, den, linear, _), region, best = presolved.objective, presolved.region, presolved.best_point
     live = num.any(2)
     affordable = charnes_cooper.bound_rows(presolved) * (linear.shape[1] - 1) <= BOUND_ROWS
     plain = (region.lo[:, -1] == region.hi[:, -1]) & presolved.steady.all(1)
     pays = plain & affordable & ~linear.any(1) & ~(parts.convex & live).any(1) & (live.sum(1) > 1)
     if not pays.all():
-        yield take(presolved, ~pays), False
+        yield kept(presolved, ~pays), False
     if pays.any():
         largest = np.where(live, np.nan_to_num(apply(num, best) / apply(den, best)), -1).argmax(1)
-        yield from ((part, True) for part in _with_one_linear(take(presolved, pays), largest[pays]))
+        yield from ((part, True) for part in _with_one_linear(kept(presolved, pays), largest[pays]))
 
 
 def first_tangents(
@@ -58,8 +58,13 @@ def within_bounds(plan: Plan, reach: float) -> Plan:
     return plan._replace(data=plan.data._replace(region=region._replace(lo=lo, hi=hi)), box=box)
 
 
-def _shifted(presolved: Presolved, parts: Convexity) -> Presolved:
-    """N = P - s D, with s below the ratio's floor. A small margin makes sqrt(N) steep, and a large one the ratio."""
+def shifted(
+    presolved: Presolved, parts: Convexity, weights: Float[np.ndarray, "batch ratios"] | None = None
+) -> Presolved:
+    """N = P - s D, with s below the ratio's floor, and in proportion to the weights if there are any.
+
+    A small margin makes sqrt(N) steep, and a large one the ratio.
+    """
     (num, den, linear, offset), floor, best = presolved.objective, presolved.floor, presolved.best_point
     # The part of a ratio's range that matters is what it takes where the other terms are least.
     points = np.concatenate([presolved.points, best[:, None]], axis=1)
@@ -70,9 +75,13 @@ def _shifted(presolved: Presolved, parts: Convexity) -> Presolved:
     share = np.where(presolved.steady, LARGE_SHIFT if presolved.region.is_large else SHIFT, NEAR_POLE_SHIFT)
     margin = share * np.maximum(np.fmin(span, slack[:, None] / 2), 0) + DROP * np.abs(num).max(2)
 
-    shift = np.where(parts.convex, parts.shift, floor - margin)
-    shifted = np.where(parts.convex[..., None], parts.num, num - shift[..., None] * den)
-    return presolved._replace(objective=Objective(shifted, den, linear, offset + shift.sum(1)), floor=floor - shift)
+    shift = floor - margin
+    if weights is not None:
+        multiple = np.where(weights > 0, shift / weights, np.inf).min(1, keepdims=True)
+        shift = np.where(weights > 0, multiple * weights, 0)
+    shift = np.where(parts.convex, parts.shift, shift)
+    num = np.where(parts.convex[..., None], parts.num, num - shift[..., None] * den)
+    return presolved._replace(objective=Objective(num, den, linear, offset + shift.sum(1)), floor=floor - shift)
 
 
 def _with_one_linear(presolved: Presolved, ratio: Int[np.ndarray, " batch"]) -> Iterator[Presolved]:

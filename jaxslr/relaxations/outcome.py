@@ -1,99 +1,153 @@
-"""Boxes of the numerators, bounded by their `chords`: for few ratios and any number of variables."""
+"""Boxes of the numerators, bounded by their `chords`: for few ratios, or many of `low_rank`."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxslr import lp
 from jaxslr.device.namespace import xp
 from jaxslr.device.primitives import argmax, at
-from jaxslr.device.trees import take
+from jaxslr.device.trees import kept, take
 from jaxslr.lazy_jax import Array
+from jaxslr.lp import intervals
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.fractional import Programs
-from jaxslr.relaxations import numerators, singular
+from jaxslr.relaxations import low_rank, numerators, singular
 from jaxslr.relaxations.chords import branching_points, chords, holes, row_sizes
+from jaxslr.relaxations.convexity import convexity
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, tightened, with_offset
 from jaxslr.relaxations.objective import Objective
 from jaxslr.relaxations.presolved import Presolved
 from jaxslr.tolerances import TINY
 
+Ratios = Float[Array, " ratios"]
+
 
 class Tangent(NamedTuple):
-    """The basis that minimises linear + sum of (on_num N - slope^2 D): the objective's tangent at the best point."""
+    """The basis that minimises the objective's tangent at the best point: linear + sum of (2 k share N - k^2 D)."""
 
     basis: lp.Basis
-    on_num: Float[Any, "*batch ratios"]
-    slope: Float[Any, "*batch ratios"]
+    share: Float[Any, "*batch ratios"]
+    slope: Float[Any, "*batch ratios"]  # k
 
 
 class Data(NamedTuple):
     region: lp.Polytope
     objective: Objective  # with numerators >= 0
     floor: Float[Any, "*batch"]  # a bound on the objective without its ratios
-    tangent: Tangent | None  # on a large region, every box starts from it
+    tangent: Tangent | None  # on a large region, every dive starts from it
+    span: low_rank.Span | None  # if so, the edges are its forms
+
+    @property
+    def edges(self) -> Float[Any, "*batch edges columns"]:
+        return self.span.forms if self.span else self.objective.num
+
+    def tops(self, box: Box) -> Float[Array, "2 ratios"]:
+        """The numerators' ranges."""
+        return self.span.tops(box) if self.span else box
 
 
-def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Float[Array, " ratios"], goal: Goal) -> Bounded:
-    """What the LP on the chords says about the box."""
-    objective, size = data.objective, row_sizes(data.objective.num)
-    region = data.region.with_rows(objective.num / size[:, None], *(box / size))
-    first_slopes = data.tangent.slope if data.tangent else slopes
-    curves = chords(objective.num, objective.den, box, first_slopes, goal.incumbent - data.floor)
-    program = goal.program(region, objective.linear, curves, objective.offset)
+def start(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -> Any:
+    """The kernel's first state. On a large region its roots are the lines under sqrt(N) that suit the basis."""
+    (program, curves), tops = _program(data, box, slopes, goal), data.tops(box)
     if data.tangent:
-        # The first tangents differ from the basis's cost by a multiple of each numerator.
-        on_num = 2 * first_slopes / (xp.sqrt(box).sum(0) + TINY)
-        duals = xp.where(box[1] > 0, (on_num - data.tangent.on_num) * size, 0)
-        program = program._replace(start=lp.WarmStart(data.tangent.basis, duals))
-    solution = kernel(program)
+        basis, share, slope = data.tangent
+        curves = curves._replace(share=share, root0=(xp.sqrt(tops) - share * tops).min(0), slope=slope)
+        program = program._replace(curves=curves, basis=basis)
+    return kernel.start(program)
+
+
+def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -> Bounded:
+    """What the LP on the chords says about the box."""
+    objective, size, (program, curves) = data.objective, row_sizes(data.edges), _program(data, box, slopes, goal)
+    solution = kernel.solve(program)
+    if solution.tilt is not None:
+        on_edges = solution.tilt @ data.span.mix if data.span else solution.tilt
+        solution = solution._replace(duals=solution.duals + xp.pad(on_edges * size, (len(data.region.rows), 0)))
     proof = lp.certify(program, solution)
     lower, z = with_offset(proof.bound, objective.offset), solution.point
     value = xp.where(solution.feasible, objective.at(z), xp.inf)
 
     top, bottom = objective.num @ z, xp.maximum(objective.den @ z, curves.least_den)
-    errors = xp.where(bottom > 0, xp.maximum(top - (curves.root @ z + curves.root0) ** 2, 0) / bottom, 0)
+    errors = xp.where(bottom > 0, xp.maximum(top - (curves.share * top + curves.root0) ** 2, 0) / bottom, 0)
+    # If the chords are not what holds the bound down, splitting cannot raise it.
+    branches = ~proof.sound | (errors.sum() > 0.01 * (goal.incumbent - goal.tolerance - lower))
     duals, slack = proof.duals[-len(size) :] / size, xp.minimum(goal.incumbent, value) - lower
-    hole = holes(box, solution.slopes, duals, slack)
-    lo, hi = tightened(box, duals, slack)
+    tight = tightened(box, duals, slack)
+    least, greatest = data.tops(tight)
+    errors = xp.where(proof.sound, errors, (greatest - least) / (greatest + TINY))
+    if data.span:
+        edge, point = data.span.branching(tight, z, errors)
+        points = xp.full(2, point)
+    else:
+        tight, points = _around(holes(box, solution.slopes, duals, slack), tight, top)
+        points = at(points, edge := argmax(errors), axis=1)
+    slopes, sound = xp.where(solution.slopes > 0, solution.slopes, slopes), proof.sound & branches
+    return Bounded(lower, value, z, tight, slopes, edge, points, branches, sound, solution.work, solution.start)
+
+
+def _program(data: Data, box: Box, slopes: Ratios, goal: Goal) -> tuple[lp.Program, lp.Curves]:
+    """The LP of the box, whose last rows are its edges; and its curves."""
+    (num, den, linear, offset), size = data.objective, row_sizes(data.edges)
+    region = data.region.with_rows(data.edges / size[:, None], *(box / size))
+    curves = chords(num, den, data.tops(box), slopes, goal.incumbent - data.floor)
+    return goal.program(region, linear, curves, offset), curves
+
+
+def _around(hole: Box, box: Box, top: Ratios) -> tuple[Box, Box]:
+    """The box without the holes at its ends, and each edge's branching points: beside a hole, if it has one."""
+    lo, hi = box
     lo = xp.where((hole[0] < lo) & (lo < hole[1]), xp.minimum(hole[1], hi), lo)
     hi = xp.where((hole[0] < hi) & (hi < hole[1]), xp.maximum(hole[0], lo), hi)
     box = xp.stack([lo, hi])
-    ratio = argmax(xp.where(proof.sound, errors, (hi - lo) / (hi + TINY)))
-    # If the chords are not what holds the bound down, splitting cannot raise it.
-    branches = ~proof.sound | (errors.sum() > 0.01 * (goal.incumbent - goal.tolerance - lower))
-    points = xp.where((lo < hole[0]) & (hole[0] < hole[1]) & (hole[1] < hi), hole, branching_points(box, top))
-    slopes = xp.where(solution.slopes > 0, solution.slopes, slopes)
-    return Bounded(lower, value, z, box, slopes, ratio, at(points, ratio, axis=1), branches, proof.sound & branches)
+    return box, xp.where((lo < hole[0]) & (hole[0] < hole[1]) & (hole[1] < hi), hole, branching_points(box, top))
 
 
 def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
-    """Plans whose first box is the range of each numerator, and whose first tangents touch at the best point."""
-    for part, steady in numerators.made_positive(presolved):
+    """Plans whose first box is the range of each edge, and whose first tangents touch at the best point."""
+    rank, weights = low_rank.structure(presolved)
+    for edges in np.unique(rank[rank > 0]).tolist():
+        part = kept(presolved, rank == edges)
+        part = numerators.shifted(part, convexity(part), weights[rank == edges])
+        span = low_rank.span(part.objective.num, part.region, edges)
+        box = extremes.ranges(part.region, span.forms, part.basis).safe
+        if (chosen := _are_ranges(box)).any():
+            yield _plan(*kept((part, box, span), chosen), extremes)
+    if (rank > 0).all():
+        return
+    for part, steady in numerators.made_positive(kept(presolved, rank == 0)):
         box = np.maximum(extremes.ranges(part.region, part.objective.num, part.basis).safe, 0)
-        ranged = np.isfinite(box).all((1, 2)) & (box[:, 0] <= box[:, 1]).all(1)
-        vanishing = singular.vanishing(part, box) & (not steady)
+        ranged, vanishing = _are_ranges(box), singular.vanishing(part, box) & (not steady)
         if (chosen := ranged & vanishing.any(1)).any():
             yield singular.plan(*take((part, box, vanishing), chosen))
         for compact in (True, False):
             if (chosen := ranged & ~vanishing.any(1) & (part.compact == compact)).any():
-                yield _plan(take(part, chosen), box[chosen], extremes)._replace(needs_vertices=not compact)
+                yield _plan(*kept((part, box, None), chosen), extremes)._replace(needs_vertices=not compact)
 
 
-def _plan(presolved: Presolved, box: Float[np.ndarray, "batch 2 ratios"], extremes: Extremes) -> Plan:
+def _are_ranges(box: Float[np.ndarray, "batch 2 edges"]) -> Bool[np.ndarray, " batch"]:
+    return np.isfinite(box).all((1, 2)) & (box[:, 0] <= box[:, 1]).all(1)
+
+
+def _plan(
+    presolved: Presolved, box: Float[np.ndarray, "batch 2 edges"], span: low_rank.Span | None, extremes: Extremes
+) -> Plan:
     region, (num, den, linear, offset) = presolved.region, presolved.objective
-    (root, slopes), tangent = numerators.first_tangents(presolved, box), None
+    tops = np.maximum(np.stack(intervals.ranges(span.mix, box[:, 0], box[:, 1]), 1) + span.rest, 0) if span else box
+    (root, slopes), tangent = numerators.first_tangents(presolved, tops), None
     if region.is_large:
-        on_num = np.where(root > 0, slopes / root, 0)
-        cost = linear[:, None] + on_num[:, None] @ num - (slopes**2)[:, None] @ den
+        share = np.where(root > 0, 0.5 / root, 0)
+        cost = linear[:, None] + (2 * slopes * share)[:, None] @ num - (slopes**2)[:, None] @ den
         basis, rows = extremes.solve(region, Programs(cost, 0 * cost), presolved.basis)[1], region.rows.shape[1]
         tangent = basis and Tangent(
-            basis._replace(matrix=basis.matrix[:, :rows], basic=basis.basic[:, :rows]), on_num, slopes
+            basis._replace(matrix=basis.matrix[:, :rows], basic=basis.basic[:, :rows]), share, slopes
         )
-    data = Data(region, presolved.objective, offset + presolved.linear_floor, tangent)
-    return Plan(bound, presolved.index, data, box, slopes, within_bounds=numerators.within_bounds)
+    data = Data(region, presolved.objective, offset + presolved.linear_floor, tangent, span)
+    return Plan(
+        bound, presolved.index, data, box, slopes, start, within_bounds=None if span else numerators.within_bounds
+    )
 
 
 RELAXATION = Relaxation(plans, needs_floors=True)

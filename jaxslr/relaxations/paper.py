@@ -50,7 +50,7 @@ def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
     )
     data = Data(region, objective, extremes.ranges(region, objective.num).safe, den_range)
     # The paper takes one box at a time, and bounds its halves.
-    yield Plan(bound, presolved.index, data, presolved.box, np.zeros((len(sigma), 0)), breadth=2)
+    yield Plan(bound, presolved.index, data, presolved.box, np.zeros((len(sigma), 0)), dives=False, breadth=2)
 
 
 def lower_envelopes(y_range: Range, z_range: Range) -> tuple[Plane, Plane]:
@@ -110,7 +110,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
     """Step k2 for one box: the RLP's value is a bound (18), and its x a feasible point. The split is (19) and (20)."""
     relaxed, offset = rlp(data, box), data.objective.offset
     program = goal.program(relaxed.region, relaxed.cost, None, offset)
-    solution = kernel(program)
+    solution = kernel.solve(program)
     proof, x = lp.certify(program, solution), solution.point[: box.shape[1]]
     value, edge = xp.where(solution.feasible, data.objective.at(x), xp.inf), splitting_edge(box, x)
     lower, middle = with_offset(proof.bound, offset), xp.full(2, at(box.mean(0), edge))

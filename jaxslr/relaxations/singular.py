@@ -87,6 +87,7 @@ def plan(
         data,
         box,
         slopes,
+        dives=False,
         needs_vertices=True,
         least_progress=0.25,
         within_bounds=numerators.within_bounds,
@@ -108,7 +109,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
     )
     planes = _planes(own, a)
     program = goal.program(own.region, linear, curves, offset)._replace(planes=planes)
-    solution = kernel(program)
+    solution = kernel.solve(program)
     proof, z = lp.certify(program, solution), solution.point
     inner, hollow = _innermost(kernel, own.region, data.guards * own.unit, z, goal)
     lower = xp.where(hollow | own.empty, xp.inf, with_offset(proof.bound, offset))
@@ -119,7 +120,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
     from_inner = xp.where(den @ inner > VANISHING * den_unit, (num @ inner) / (den @ inner), xp.inf)
     ratios = xp.where(defined, top / bottom, xp.where(top > 1000 * VANISHING * row_sizes(num), xp.inf, from_inner))
     value = xp.where(solution.feasible & (lower < xp.inf), ratios.sum() + linear @ z + offset, xp.inf)
-    on_chord = xp.where(defined, (curves.root @ z + curves.root0) ** 2 * den_unit / bottom, 0)
+    on_chord = xp.where(defined, curves.roots(z) ** 2 * den_unit / bottom, 0)
     errors = xp.maximum(
         xp.where(defined, xp.minimum(ratios, b), b) - xp.maximum(planes.coefficients @ z + a, on_chord), 0
     )
@@ -204,7 +205,7 @@ def _innermost(
 
     def maximised(_: Any) -> tuple[Array, Array]:
         program = lp.Program(region, -at(guards, least) / at(size, least), work_limit=goal.work_limit)
-        solution = kernel(program)
+        solution = kernel.solve(program)
         vanished = solution.empty | (solution.value >= -TOUCHING)
         hollow = vanished & (lp.certify(program, solution).bound >= -IRREPARABLE)
         return xp.where(solution.feasible, solution.point, 0), hollow

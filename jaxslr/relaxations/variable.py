@@ -25,6 +25,7 @@ from jaxslr.relaxations.objective import Objective
 from jaxslr.relaxations.presolved import Presolved
 from jaxslr.tolerances import EPS, TINY
 
+SHRINKS = 0.25  # a box that tightening leaves this share of its volume is bounded again before it is split
 EXPANDS = 0.95  # the series is used while the denominator stays within this share of its value at the centre
 
 
@@ -50,17 +51,27 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
     box = xp.stack([region.lo, region.hi])
     slope, constant, blame = minorant(data, box)
     program = goal.program(region, slope, None, constant)
-    solution = kernel(program)
+    solution = kernel.solve(program)
     proof = lp.certify(program, solution)
     lower = xp.where(empty | (proof.bound == xp.inf), xp.inf, with_offset(proof.bound, constant))
     value = xp.where(solution.feasible, data.objective.at(solution.point), xp.inf)
 
-    tight = tightened(box, proof.reduced_costs, xp.minimum(goal.incumbent, value) - lower)
+    tight = _tightened(region, proof, xp.minimum(goal.incumbent, value) - lower)
+    shrinks = xp.where(box[1] > box[0], (tight[1] - tight[0]) / (box[1] - box[0]), 1).prod() < SHRINKS
     variable = argmax(blame * (tight[1] - tight[0]))
     middle = xp.full(2, at(tight.mean(0), variable))
     missing = xp.minimum(goal.incumbent - goal.tolerance - lower, goal.tolerance)
     sound = proof.sound & (blame @ (box[1] - box[0]) > 0.001 * missing)
-    return Bounded(lower, value, solution.point, tight, hint, variable, middle, branches=xp.bool_(True), sound=sound)
+    return Bounded(lower, value, solution.point, tight, hint, variable, middle, branches=~shrinks, sound=sound)
+
+
+def _tightened(region: lp.Polytope, proof: lp.Certificate, slack: Scalar) -> Box:
+    """The box around the points whose distances from the binding rows and bounds cost no more than the slack."""
+    limits = tightened(xp.stack([region.row_lo, region.row_hi]), proof.duals, slack)
+    box = tightened(xp.stack([region.lo, region.hi]), proof.reduced_costs, slack)
+    _, _, _, lo, hi = intervals.propagate(lp.Polytope(region.rows, *limits, *box))
+    lo = xp.minimum(lo, region.hi)
+    return xp.stack([lo, xp.maximum(lo, hi)])
 
 
 def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
@@ -118,5 +129,7 @@ RELAXATION = Relaxation(
     plans,
     excels=lambda variables, ratios: variables < ratios,
     takes=lambda presolved: presolved.compact & (presolved.den_range[:, 0] > 0).all(1),
+    is_cheap=lambda variables, ratios: variables * ratios <= 24,
+    has_rows_for_ratios=False,
     needs_tight_box=True,
 )

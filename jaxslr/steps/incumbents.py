@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxslr.device.engine import Engine, Task
-from jaxslr.device.trees import take, with_part
+from jaxslr.device.trees import kept, take, with_part
 from jaxslr.lp import Polytope
 from jaxslr.lp.slices import affordable_work
 from jaxslr.relaxations.objective import Objective
@@ -31,7 +31,7 @@ class Polisher:
         """The better of each incumbent and the end of a descent from `start`, which may have any tau."""
         if not len(index):
             return incumbent
-        start, (region, objective) = affine(start), take((self._region, self._objective), index)
+        start, (region, objective) = affine(start), kept((self._region, self._objective), index)
         point, duals, nonbasic = self._polish(index, start, affordable_work(self._deadline, len(index)))
         value = np.where(region.holds(point, FEASIBLE), objective.at(point), np.inf)
         # Near a limit the descent may lose what its start had.
@@ -52,5 +52,6 @@ class Polisher:
 
 def affine(z: Float[np.ndarray, "*batch columns"]) -> Float[np.ndarray, "*batch columns"]:
     """The same point with tau = 1. A point at infinity comes in to the horizon."""
-    tau = np.where(z[..., -1:] > 0, z[..., -1:], np.abs(z).max(-1, keepdims=True) / HORIZON)
+    if not ((tau := z[..., -1:]) > 0).all():
+        tau = np.where(tau > 0, tau, np.abs(z).max(-1, keepdims=True) / HORIZON)
     return np.concatenate([z[..., :-1] / tau, np.ones_like(tau)], axis=-1)

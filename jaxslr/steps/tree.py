@@ -8,20 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslr import lp
 from jaxslr.device.engine import Engine, Task
-from jaxslr.device.trees import take, with_part
+from jaxslr.device.trees import kept, take, with_part
 from jaxslr.lp.slices import affordable_work
 from jaxslr.options import Options
-from jaxslr.relaxations.interface import Bounded, Goal, Plan
+from jaxslr.relaxations.interface import Plan
 from jaxslr.relaxations.presolved import Incumbent
 from jaxslr.steps.incumbents import Polisher
 from jaxslr.steps.limits import at_infinity, at_zero_over_zero
 from jaxslr.steps.prepare import Normal, Prepared
 from jaxslr.steps.search import Budget, Search, Strategy, advance
+from jaxslr.steps.search.dive import Explored, Node, Terms, dive
 from jaxslr.tolerances import SEARCH_SHARE
 
 ROUND_WORK = 2**28  # operations between two looks at the clock
+STACK_ENTRIES = 2**19  # in the tableaus that one dive keeps
+DEEPEST = 20  # open boxes in one dive
 ORDINARY = 1e3  # a point within this factor of the data's own scale is no limit
 TIE_NODES = 10_000  # for finding such a point that ties with a limit
 
@@ -45,7 +47,7 @@ class Tree(NamedTuple):
 
     @staticmethod
     def at_root(prepared: Prepared, plan: Plan, options: Options, node_limit: Float[np.ndarray, " instances"]) -> Tree:
-        normal, incumbent, bound, node_limit = take((*prepared[:3], node_limit), plan.index)
+        normal, incumbent, bound, node_limit = kept((*prepared[:3], node_limit), plan.index)
         search = Search.at_root(plan.box, plan.hint, bound, incumbent.value, incumbent.point.shape[1])
         return Tree(normal, incumbent, plan, search, options, node_limit)
 
@@ -106,19 +108,21 @@ def _are_limits(tree: Tree, z: Float[np.ndarray, "batch columns"]) -> Bool[Any, 
 
 def _strategy(tree: Tree, budget: Budget, context: Context) -> Strategy:
     plan, options, layout = tree.plan, tree.options, context.engine.layout
-    kernel = lp.KERNELS["simplex" if plan.needs_vertices else options.kernel]
-    on_device = context.engine.bind(Task(plan.bound, (kernel,)), plan.data)
+    (_, rows, columns), curves, edges = plan.data.region.rows.shape, plan.hint.shape[1], plan.box.shape[2]
+    tableau = (rows + 5 * curves + 8) * (columns + curves)
+    depth = min(max(STACK_ENTRIES // tableau, 3), 4 + 2 * edges, DEEPEST) if plan.dives and not layout.vectorised else 2
+    kernel = "simplex" if plan.needs_vertices else options.kernel
+    on_device = context.engine.bind(Task(dive, (plan.bound, plan.start, kernel, depth)), plan.data)
 
-    def bound(
-        instance: np.ndarray, box: np.ndarray, hint: np.ndarray, incumbent: np.ndarray, tolerance: np.ndarray
-    ) -> Bounded:
-        return on_device(instance, box, hint, Goal(incumbent, tolerance, affordable_work(budget.deadline, len(box))))
+    def explored(instance: np.ndarray, node: Node, incumbent: np.ndarray, node_limit: np.ndarray) -> Explored:
+        atol, rtol = (np.full(len(instance), SEARCH_SHARE * tolerance) for tolerance in (options.atol, options.rtol))
+        work_limit = affordable_work(budget.deadline, len(instance))
+        return on_device(instance, node, Terms(incumbent, atol, rtol, node_limit, work_limit))
 
     # A pivot touches a whole tableau, and there are about as many pivots as rows.
-    (_, rows, columns), curves = plan.data.region.rows.shape, plan.hint.shape[1]
-    work = (rows + 5 * curves + 8) ** 2 * (columns + curves) + 8 * plan.data.objective.num[0].size
+    work = (rows + 5 * curves + 8) * tableau + 8 * plan.data.objective.num[0].size
     return Strategy(
-        bound,
+        explored,
         tolerance=lambda value: SEARCH_SHARE * options.tolerance(value),
         node_limit=tree.node_limit,
         breadth=plan.breadth,

@@ -50,7 +50,7 @@ def test_a_gpus_configuration_solves_known_cases(gpu_results):
 
 def test_every_program_lowers_for_cuda_with_nothing_from_the_host(gpu_results):
     signatures = {signature.task: signature for signature, _ in programs._programs if signature.layout.vectorised}
-    modules = {task.function.__module__.rpartition(".")[2] for task in signatures}
+    modules = {(*task.settings, task.function)[0].__module__.rpartition(".")[2] for task in signatures}
     assert modules >= {"fractional", "polish", "outcome", "variable", "paper", "singular"}
     for signature in signatures.values():
         with programs.precise():

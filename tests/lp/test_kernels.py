@@ -29,8 +29,8 @@ def run(task, data, *lanes, vectorised=False):
 
 
 def solve_and_certify(kernel, program):
-    solution = lp.KERNELS[kernel](program)
-    return solution, lp.certify(program, solution)
+    solution = lp.KERNELS[kernel].solve(program)
+    return solution._replace(start=None), lp.certify(program, solution)
 
 
 def solve(kernel, region, cost, curves=None, **layout):
@@ -114,7 +114,7 @@ def test_curves_reach_their_closed_form(kernel):
     a = np.random.default_rng(1).uniform(0.1, 3, (20, 4))
     ones = np.ones((20, 1))
     region = lp.Polytope(np.ones((20, 1, 4)), ones, ones, 0 * a, 0 * a + 1)
-    curves = Curves(np.zeros((20, 4, 4)), a, np.tile(np.eye(4), (20, 1, 1)), a, 0 * a + 1e-4)
+    curves = Curves(np.zeros((20, 4, 4)), 0 * a, a, np.tile(np.eye(4), (20, 1, 1)), a, 0 * a + 1e-4)
     truth = a.sum(1) ** 2
     program = lp.Program(region, 0 * a, curves, truth, np.full(20, 1e-8), work_limit=np.full(20, np.inf))
     _, certificate = run(Task(solve_and_certify, (kernel,)), program)

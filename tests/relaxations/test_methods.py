@@ -44,32 +44,33 @@ def within(points, box):
     return ((points >= box[:, :1]) & (points <= box[:, 1:])).all(2)
 
 
+@pytest.mark.parametrize("kernel", ["simplex", "ipm"])
 @pytest.mark.parametrize("method", METHODS)
-def test_no_better_point_is_lost_from_a_box(method, monkeypatch):
-    """Under a poor incumbent many sampled points are better. Each must respect the bound, and stay in a child."""
+def test_no_better_point_is_lost_from_a_dive(method, kernel, monkeypatch):
+    """Under a poor incumbent many sampled points are better. Each must respect a bound, or stay in an open box."""
     rng, checked, bind = np.random.default_rng(0), [], JaxEngine.bind
 
     def checking_bind(engine, task, data):
-        relax = bind(engine, task, data)
+        explore = bind(engine, task, data)
 
-        def checking(owner, box, hint, goal):
-            poor = np.nan_to_num(goal.incumbent, posinf=99) + 0.02
-            claim = relax(owner, box, hint, goal._replace(incumbent=poor))
+        def checking(owner, node, terms):
+            poor, limit = np.nan_to_num(terms.incumbent, posinf=99) + 0.02, rng.integers(1, 6, len(owner)) * 1.0
+            claim = explore(owner, node, terms._replace(incumbent=poor, node_limit=limit))
             z, feasible = points_near(claim.point, take(data.region, owner), rng)
             value = take(data.objective, (owner, None)).at(z)
             place = z @ data.objective.num[owner].mT if method == "outcome" else z
-            better = feasible & within(place, box) & (value < np.minimum(poor, claim.value)[:, None])
-            on_edge = np.take_along_axis(place, claim.branching_variable[:, None, None], 2)[..., 0]
-            in_a_child = within(place, claim.box) & (
-                (on_edge <= claim.branching_points[:, :1]) | (on_edge >= claim.branching_points[:, 1:])
-            )
-            assert (in_a_child & (value >= claim.bound[:, None]))[better].all()
+            better = feasible & within(place, node.box) & (value < claim.value[:, None])
+            accounted = value >= claim.pruned_bound[:, None]
+            for k in range(claim.stack.bound.shape[1]):
+                bound, box = claim.stack.bound[:, k, None], claim.stack.box[:, k]
+                accounted |= (k < claim.size[:, None]) & within(place, box) & (value >= bound)
+            assert accounted[better].all()
             checked.append(better.sum())
-            return relax(owner, box, hint, goal)
+            return explore(owner, node, terms)
 
-        return checking if task.function.__name__ == "bound" else relax
+        return checking if task.function.__name__ == "dive" else explore
 
     monkeypatch.setattr(JaxEngine, "bind", checking_bind)
     monkeypatch.setattr("jaxslr.dispatch.workers.cores", lambda: 1)
-    solve(PROBLEM, method=method, exact=False)
+    solve(PROBLEM, method=method, kernel=kernel, exact=False)
     assert sum(checked) > 100

@@ -1,12 +1,18 @@
-"""The host loop on a relaxation of its own: a Lipschitz bound on a wavy function of one variable."""
+"""The host loop and the dives on a relaxation of their own: a Lipschitz bound on a wavy function of one variable."""
 
 import math
 import pickle
+from typing import NamedTuple
 
 import numpy as np
+import pytest
 
+from jaxslr.device.engine import Task
+from jaxslr.device.numpy_engine import NumPyEngine
+from jaxslr.lp import Polytope
 from jaxslr.relaxations.interface import Bounded
-from jaxslr.steps.search import Budget, Search, Stop, Strategy, advance, frontier
+from jaxslr.steps.search import Budget, Search, Stop, Strategy, advance, frontier, loop
+from jaxslr.steps.search.dive import Terms, dive
 
 PHASES = np.linspace(0, 3, 5)
 AMPLE = Budget(nodes=math.inf, memory=2**25, deadline=math.inf)
@@ -17,25 +23,38 @@ def wave(instance, x):
     return np.sin(20 * x + PHASES[instance]) + (x - 0.5) ** 2
 
 
-def strategy(steepness=21, nodes=np.inf, sound=True, shortfall=0, seen=None):
-    def bound(instance, box, hint, incumbent, tolerance):
-        middle, yes = box.mean(1), np.ones(len(box), bool)
-        value = wave(instance, middle[:, 0])
-        lower = value - steepness * (box[:, 1, 0] - middle[:, 0]) - shortfall
+class Wave(NamedTuple):
+    region: Polytope
+    instance: np.ndarray
+
+
+def strategy(steepness=21, nodes=np.inf, sound=True, shortfall=0, seen=None, depth=6):
+    def bound(kernel, data, box, hint, goal):
+        middle, yes = box.mean(0), np.True_
+        value = wave(data.instance, middle[0])
+        lower = value - steepness * (box[1, 0] - middle[0]) - shortfall
         if seen is not None:
-            seen.extend(zip(instance, middle[:, 0]))
-        return Bounded(lower, value, middle, box, hint, 0 * instance, middle.repeat(2, 1), yes, yes & sound)
+            seen.append((data.instance, middle[0]))
+        return Bounded(lower, value, middle, box, hint, np.int64(0), middle.repeat(2), yes, yes & sound)
+
+    data = Wave(Polytope(*[np.zeros((5, 1))] * 5), np.arange(5))
+    explored = NumPyEngine(math.inf).bind(Task(dive, (bound, None, "simplex", depth)), data)
+
+    def dives(instance, node, incumbent, node_limit):
+        ones = np.ones(len(instance))
+        return explored(instance, node, Terms(incumbent, 1e-4 * ones, 0 * ones, node_limit, np.inf * ones))
 
     return Strategy(
-        bound, lambda value: 1e-4 + 0 * np.isfinite(value), np.full(5, nodes), 4, 1000, 0.001, lambda nodes, gap: None
+        dives, lambda value: 1e-4 + 0 * np.isfinite(value), np.full(5, nodes), 4, 1000, 0.001, lambda nodes, gap: None
     )
 
 
 TRUTH = wave(np.arange(5)[:, None], np.linspace(0, 1, 200_001)).min(1)
 
 
-def test_closes_on_the_global_minimum():
-    found = advance(ROOT, AMPLE, strategy())
+@pytest.mark.parametrize("depth", [2, 3, 20])
+def test_closes_on_the_global_minimum(depth):
+    found = advance(ROOT, AMPLE, strategy(depth=depth))
     assert (found.bound <= TRUTH).all() and (found.value <= found.bound + 1e-4).all()
     assert (found.stop == Stop.EXHAUSTED).all()
 
@@ -43,7 +62,7 @@ def test_closes_on_the_global_minimum():
 def test_limits_and_unsound_boxes_leave_valid_bounds():
     limited, interrupted = (
         advance(ROOT, AMPLE, strategy(nodes=9)),
-        advance(ROOT, AMPLE._replace(deadline=0), strategy()),
+        advance(ROOT, AMPLE._replace(deadline=0), strategy(depth=2)),
     )
     unsound = advance(ROOT, AMPLE, strategy(sound=False))
     assert limited.nodes.tolist() == [9] * 5 and interrupted.nodes.tolist() == [1] * 5
@@ -61,9 +80,10 @@ def test_a_paused_search_goes_on_where_it_was_and_bounds_no_node_twice():
     np.testing.assert_array_equal([search.value, search.bound, search.nodes], [whole.value, whole.bound, whole.nodes])
 
 
-def test_a_search_whose_gap_stands_still_stalls():
+def test_a_search_whose_gap_stands_still_stalls(monkeypatch):
+    monkeypatch.setattr(loop, "STALL_NODES", 100)
     search = ROOT
-    for nodes in (16_000, 64_000):
+    for nodes in (400, 1600):
         search = advance(search, AMPLE._replace(nodes=nodes), strategy(shortfall=5))
     assert (search.stop == Stop.STALLED).all()
 
@@ -73,8 +93,8 @@ def test_a_full_frontier_stops_growing(monkeypatch):
     monkeypatch.setattr(
         frontier.Frontier, "first", lambda self, *a, **k: (sizes.append(len(self.instance)), first(self, *a, **k))[1]
     )
-    advance(ROOT, AMPLE, strategy(steepness=2e4, nodes=12_000))
+    advance(ROOT, AMPLE, strategy(steepness=2e4, nodes=1500))
     unbounded = max(sizes)
     sizes.clear()
-    assert (advance(ROOT, AMPLE._replace(memory=40 * 2000), strategy(steepness=2e4, nodes=12_000)).bound <= TRUTH).all()
+    assert (advance(ROOT, AMPLE._replace(memory=40 * 200), strategy(steepness=2e4, nodes=1500)).bound <= TRUTH).all()
     assert max(sizes) < unbounded / 5

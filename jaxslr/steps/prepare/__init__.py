@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxslr.device.engine import Engine
+from jaxslr.device.layout import Size
 from jaxslr.device.trees import put
 from jaxslr.fields import Instances
 from jaxslr.lp.extremes import Extremes
@@ -16,7 +17,7 @@ from jaxslr.relaxations import candidates
 from jaxslr.relaxations.interface import Plan
 from jaxslr.relaxations.presolved import Incumbent
 from jaxslr.steps.incumbents import Polisher
-from jaxslr.steps.prepare.findings import Estimate, Finding, Tools
+from jaxslr.steps.prepare.findings import Effort, Estimate, Finding, Tools
 from jaxslr.steps.prepare.normal import Normal
 from jaxslr.steps.prepare.planning import planned
 from jaxslr.steps.prepare.presolve import presolve
@@ -41,14 +42,17 @@ def prepare(
     instances: Instances, maximize: bool, options: Options, guide: Guide, engine: Engine, deadline: float
 ) -> Prepared:
     """What LPs and local descent find without branching. Raises TimeoutError if the deadline leaves nothing."""
-    _, ratios, variables = instances.num.shape
-    rows, relaxations = instances.b_ub.shape[1] + instances.b_eq.shape[1], candidates(options.method)
+    ratios, rows, variables = size = Size.of(instances)
+    relaxations = candidates(options.method)
     # Rows are added along the way, and idle ones cost less than compiling for another shape.
     spare_rows = 1 + variables if variables <= 4 else 2 + ratios if rows >= 8 * ratios else 1
     extremes = Extremes(engine, rows + spare_rows, min(2 * ratios, LONGEST_RUN), Clock(deadline))
-    tight_box = any(each.needs_tight_box and each.excels(variables, ratios) for each in relaxations)
-    normal, presolved, verdicts = presolve(instances, maximize, guide, extremes, tight_box)
-    tools = Tools(extremes, Polisher(engine, normal.region, normal.objective, deadline), options, tight_box)
+    favoured = [each for each in relaxations if each.excels(variables, ratios)]
+    # Equalities that agree only up to rounding need the LPs' forgiveness, and a second attempt needs all help.
+    brief = guide is None and not instances.b_eq.size and any(each.is_cheap(variables, ratios) for each in favoured)
+    effort = Effort.BRIEF if brief else Effort.TIGHT if any(each.needs_tight_box for each in favoured) else Effort.USUAL
+    normal, presolved, verdicts = presolve(instances, maximize, guide, extremes, effort)
+    tools = Tools(extremes, Polisher(engine, normal.region, normal.objective, deadline), options, effort, size)
     return _gathered(normal, verdicts, planned(presolved, relaxations, tools))
 
 

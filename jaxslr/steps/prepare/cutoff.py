@@ -9,10 +9,10 @@ from collections.abc import Generator, Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslr.device.trees import take
+from jaxslr.device.trees import kept, take
 from jaxslr.lp.extremes import Extremes, with_idle_rows
 from jaxslr.lp.fractional import Minima
-from jaxslr.relaxations import charnes_cooper
+from jaxslr.relaxations import charnes_cooper, low_rank
 from jaxslr.relaxations.convexity import convexity
 from jaxslr.relaxations.objective import Objective
 from jaxslr.relaxations.presolved import Presolved
@@ -21,6 +21,7 @@ from jaxslr.steps.prepare.findings import Finding, Step, Tools, settling
 from jaxslr.steps.prepare.floors import descended, still_open, term_floors, with_floors
 from jaxslr.steps.prepare.presolve import with_new_ranges
 from jaxslr.steps.prepare.rays import along, falls_at_poles, runaway
+from jaxslr.steps.prepare.sizes import within_size
 from jaxslr.steps.results import listed, verdict
 from jaxslr.tolerances import FEASIBLE, LEEWAY, VAST_EDGE
 
@@ -36,7 +37,9 @@ def regularised(presolved: Presolved, tools: Tools) -> Generator[Finding, None, 
     parts = []
     for part in _with_cones_sliced(presolved, tools):
         regular = part.compact & part.steady.all(1)
-        parts.append(part if regular.all() else take(part, regular))
+        if not regular.all():  # the cuts would hide a low rank, and it does without them
+            regular |= low_rank.structure(part).rank > 0
+        parts.append(kept(part, regular))
         if not regular.all():
             parts += yield from _cut_off(take(part, ~regular), tools)
     return parts
@@ -65,8 +68,12 @@ def _scale_free(objective: Objective) -> Bool[np.ndarray, " batch"]:
 
 
 def _cut_off(presolved: Presolved, tools: Tools) -> Generator[Finding, None, list[Presolved]]:
+    presolved = yield from within_size(presolved, tools.size.pairs)
+    if not len(presolved.index):
+        return []
     presolved = yield from _explored(*with_floors(presolved, tools.extremes), tools)
     presolved = yield from still_open(presolved, tools)
+    presolved = yield from within_size(presolved, tools.size.tableau)
     if len((presolved := take(presolved, np.isfinite(presolved.incumbent.value))).index):
         presolved = yield from _with_cutoffs(presolved, tools.extremes)
     if not len(presolved.index):

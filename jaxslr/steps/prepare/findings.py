@@ -5,11 +5,13 @@ instances that are left.
 """
 
 from collections.abc import Generator
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxslr.device.layout import Size
 from jaxslr.device.trees import take
 from jaxslr.lp.extremes import Extremes
 from jaxslr.options import Options
@@ -19,11 +21,20 @@ from jaxslr.steps.incumbents import Polisher
 from jaxslr.steps.results import Verdict
 
 
+class Effort(Enum):
+    """How much is worth finding out before the search."""
+
+    BRIEF = 0  # only what the search cannot do without
+    USUAL = 1  # a first incumbent; and two LPs for each variable, if those are cheap and no feasible point is known
+    TIGHT = 2  # those LPs, whatever they cost
+
+
 class Tools(NamedTuple):
     extremes: Extremes
     polisher: Polisher
     options: Options
-    tight_box: bool  # whether a relaxation wants two LPs for each variable, whatever they cost
+    effort: Effort
+    size: Size  # as given
 
 
 class Estimate(NamedTuple):

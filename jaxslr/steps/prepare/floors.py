@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslr.device.trees import take, with_part
+from jaxslr.device.trees import kept, take, with_part
 from jaxslr.lp import Basis, Polytope
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.fractional import Minima, Programs
@@ -100,4 +100,4 @@ def still_open(presolved: Presolved, tools: Tools) -> Step:
     yield Estimate(presolved.index, presolved.incumbent, bound)
     # A limit may be tied with an ordinary point, which only a search can find.
     closed = (bound >= cutoff) & ~may_be_limit(presolved)
-    return take(presolved, ~closed) if closed.any() else presolved
+    return kept(presolved, ~closed)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxslr.batches import largest
 from jaxslr.fields import Instances
 from jaxslr.lp import Polytope
 from jaxslr.lp.program import LARGE
@@ -74,8 +75,8 @@ def normal_form(
     num, den, linear, rows = forms[:, :p], forms[:, p : 2 * p], forms[:, 2 * p].copy(), forms[:, 2 * p + 1 :].copy()
     offset, row_limit, noise = linear[:, -1].copy(), -rows[..., -1], noise[:, 2 * p + 1 :]
     linear[:, -1] = rows[..., -1] = 0
-    den_unit = power_of_two(np.abs(den).max(2, keepdims=True))
-    row_size = np.abs(rows).max(2, initial=0)
+    den_unit = power_of_two(largest(np.abs(den)))[..., None]
+    row_size = largest(np.abs(rows))
     row_unit = power_of_two(np.where(row_size > 0, row_size, np.abs(row_limit)))
     row_hi = np.where(np.isinf(limit), np.inf, row_limit + noise)
     row_lo = np.where(np.arange(limit.shape[1]) < inequalities, -np.inf, row_limit - noise)
@@ -93,7 +94,7 @@ def _origin(instances: Instances, box: Float[np.ndarray, "batch 2 variables"]) -
     """The point of the box nearest to zero, unless a corner is much nearer to a pole: digits matter most there."""
     near = np.clip(0, box[:, 0], box[:, 1])
     bottom = apply(instances.den, near) + instances.den0
-    rising = (np.sign(bottom)[..., None] * np.sign(instances.den)).sum(1)
+    rising = np.einsum("br,brv->bv", np.sign(bottom), np.sign(instances.den))
     corner = np.where(rising > 0, box[:, 0], np.where(rising < 0, box[:, 1], near))
     corner = np.where(np.isfinite(corner), corner, near)
     origin = near

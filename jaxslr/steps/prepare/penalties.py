@@ -7,6 +7,7 @@ the cheaper problem holds for the real one. If its optimum leaves those variable
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxslr.batches import largest
 from jaxslr.fields import Instances, distinct, repeated
 from jaxslr.lp import intervals
 from jaxslr.steps.prepare.balance import balance
@@ -34,7 +35,7 @@ def capped(instances: Instances, maximize: bool) -> tuple[Instances, Bool[np.nda
 def _uneven(sizes: Float[np.ndarray, "*batch variables"]) -> bool:
     """Whether some cost lies far above a quarter of those beside it. It spares ordinary data a closer look."""
     present = sizes > 0
-    dwarfed = present & (PROHIBITIVE * sizes <= sizes.max(-1, keepdims=True))
+    dwarfed = present & (PROHIBITIVE * sizes <= largest(sizes)[..., None])
     return bool(dwarfed.any() and (4 * dwarfed.sum(-1) >= np.maximum(present.sum(-1), 1)).any())
 
 

@@ -5,16 +5,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Bool
 
-from jaxslr.device.trees import take
+from jaxslr.device.trees import kept, take
 from jaxslr.relaxations.convexity import convexity
 from jaxslr.relaxations.interface import Relaxation
 from jaxslr.relaxations.presolved import Presolved
 from jaxslr.result import Status
 from jaxslr.steps.prepare.cutoff import regularised
-from jaxslr.steps.prepare.findings import Estimate, Finding, Step, Tools, settling
+from jaxslr.steps.prepare.findings import Effort, Estimate, Finding, Step, Tools, settling
 from jaxslr.steps.prepare.floors import still_open, with_floors, with_incumbent
 from jaxslr.steps.prepare.proportional import nearly_merged
 from jaxslr.steps.prepare.screen import NO_POINT
+from jaxslr.steps.prepare.sizes import within_size
 from jaxslr.steps.results import listed, verdict
 from jaxslr.tolerances import MERGE_SHARE
 
@@ -34,7 +35,7 @@ def planned(presolved: Presolved, relaxations: Sequence[Relaxation], tools: Tool
                 break
             chosen = np.ones(len(part.index), bool) if relaxation is relaxations[-1] else _suits(relaxation, part)
             if chosen.any():
-                yield from _plans(part if chosen.all() else take(part, chosen), relaxation, tools)
+                yield from _plans(kept(part, chosen), relaxation, tools)
                 part = take(part, ~chosen)
 
 
@@ -63,17 +64,22 @@ def _suits(relaxation: Relaxation, presolved: Presolved) -> Bool[np.ndarray, " b
 
 def _plans(presolved: Presolved, relaxation: Relaxation, tools: Tools) -> Iterator[Finding]:
     if relaxation.needs_floors:
+        presolved = yield from within_size(presolved, tools.size.pairs)
+        if not len(presolved.index):
+            return
         presolved, least = with_floors(presolved, tools.extremes)
         empty = least.empty.any(1) & np.isinf(presolved.incumbent.value)
         infeasible = verdict(empty, Status.INFEASIBLE, NO_POINT.format(""), presolved.index)
         presolved = yield from settling(presolved._replace(points=least.point), infeasible)
         presolved = with_incumbent(presolved, presolved.points, tools.polisher)
         presolved = yield from still_open(presolved, tools)
-        presolved = take(presolved, np.isfinite(presolved.floor.sum(1) + presolved.linear_floor))
-    elif relaxation.needs_incumbent:
+        presolved = kept(presolved, np.isfinite(presolved.floor.sum(1) + presolved.linear_floor))
+    elif relaxation.needs_incumbent and tools.effort != Effort.BRIEF:
         presolved = with_incumbent(
             presolved, presolved.points[:, :: max(1, presolved.points.shape[1] // 4)], tools.polisher
         )
         yield Estimate(presolved.index, presolved.incumbent, np.full(len(presolved.index), -np.inf))
+    if relaxation.has_rows_for_ratios:
+        presolved = yield from within_size(presolved, tools.size.tableau)
     if len(presolved.index):
         yield from relaxation.plans(presolved, tools.extremes)

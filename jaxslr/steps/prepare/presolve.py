@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.device.trees import put, take
+from jaxslr.device.trees import kept, put, take
 from jaxslr.fields import Instances
 from jaxslr.lp import Polytope, intervals
 from jaxslr.lp.extremes import Extremes, Ranges
@@ -11,7 +11,7 @@ from jaxslr.relaxations.objective import apply
 from jaxslr.relaxations.presolved import Incumbent, Presolved
 from jaxslr.result import Status
 from jaxslr.steps.incumbents import Polisher
-from jaxslr.steps.prepare.findings import Tools, without
+from jaxslr.steps.prepare.findings import Effort, Tools, without
 from jaxslr.steps.prepare.normal import Normal, normal_form
 from jaxslr.steps.prepare.screen import NO_POINT, first_box, screen
 from jaxslr.steps.prepare.units import Guide
@@ -24,7 +24,7 @@ ALWAYS_ZERO = "The denominator of {} is zero on the whole region. Remove the rat
 
 
 def presolve(
-    instances: Instances, maximize: bool, guide: Guide, extremes: Extremes, tight_box: bool
+    instances: Instances, maximize: bool, guide: Guide, extremes: Extremes, effort: Effort
 ) -> tuple[Normal, Presolved, list[Verdict]]:
     """The normal form of all instances, what is known of those that go on, and verdicts on the others."""
     instances, faults = screen(instances)
@@ -32,17 +32,17 @@ def presolve(
     verdicts = [*faults, crossed]
     normal = normal_form(instances, maximize, box, guide)
     Polisher.anticipate(extremes.engine, normal.region, normal.objective)
-    normal, inside, empty = _enclosed(normal, _unsettled(normal, verdicts), extremes, tight_box)
+    normal, inside, empty = _enclosed(normal, _unsettled(normal, verdicts), extremes, effort)
     normal, inside = _rescaled(normal, inside, instances, maximize, box, guide)
     verdicts += empty
-    normal, presolved, undefined = _oriented(normal, inside, _unsettled(normal, verdicts), extremes, tight_box)
+    normal, presolved, undefined = _oriented(normal, inside, _unsettled(normal, verdicts), extremes)
     return normal, without(presolved, *verdicts, *undefined), verdicts + undefined
 
 
 def with_new_ranges(presolved: Presolved, tools: Tools) -> Presolved:
     """The instances with their box and their denominators' ranges found again, for a region that has changed."""
     region, extremes = presolved.region, tools.extremes
-    if tools.tight_box or _cheap_to_enclose(region):
+    if tools.effort == Effort.TIGHT or _cheap_to_enclose(region):
         region = extremes.enclose(region, region.lo.shape[1])[0]
     ranges = extremes.ranges(region, presolved.objective.den)
     usable = ~np.isnan(ranges.found).any(1, keepdims=True)
@@ -69,17 +69,18 @@ def _failures(ranges: Ranges, failed: Bool[np.ndarray, " batch"], index: Int[np.
 
 
 def _enclosed(
-    normal: Normal, unsettled: Bool[np.ndarray, " batch"], extremes: Extremes, tight_box: bool
+    normal: Normal, unsettled: Bool[np.ndarray, " batch"], extremes: Extremes, effort: Effort
 ) -> tuple[Normal, Float[np.ndarray, "batch columns"], list[Verdict]]:
     """The normal form with its box shrunk by LPs where that pays, a feasible point or NaN, and any verdicts."""
     region, variables = normal.boxed, normal.unit.shape[1]
     inside = np.zeros_like(region.lo)
     inside[:, -1] = 1
     inside[~region.holds(inside, 0)] = np.nan
-    doubtful = tight_box | (region.hi - region.lo > WORKING_EDGE).any(1) | np.isnan(inside[:, 0])
+    tight_box, no_point = effort == Effort.TIGHT, np.isnan(inside[:, 0]) & (effort != Effort.BRIEF)
+    doubtful = tight_box | (region.hi - region.lo > WORKING_EDGE).any(1) | no_point
     if not (tight_box or _cheap_to_enclose(region)) or not len(index := np.flatnonzero(unsettled & doubtful)):
         return normal, inside, []
-    shrunk, ranges = extremes.enclose(take(region, index), variables)
+    shrunk, ranges = extremes.enclose(kept(region, index), variables)
     box = normal.box.copy()
     box[index], inside[index] = np.stack([shrunk.lo, shrunk.hi], axis=1), ranges.points.mean(1)
     return normal._replace(box=box), inside, _failures(ranges, np.isnan(ranges.found).all((1, 2)), index)
@@ -111,7 +112,6 @@ def _oriented(
     inside: Float[np.ndarray, "batch columns"],
     unsettled: Bool[np.ndarray, " batch"],
     extremes: Extremes,
-    tight_box: bool,
 ) -> tuple[Normal, Presolved, list[Verdict]]:
     """The normal form with every denominator >= 0, all its instances as Presolved, and verdicts where none can be."""
     region, (num, den, _, _) = normal.boxed, normal.objective
@@ -122,9 +122,9 @@ def _oriented(
     doubtful = ~clear.all(1) | (region.hi - region.lo > WORKING_EDGE).any(1)
     negative = den_range[:, 1] < 0
     if len(index := np.flatnonzero(unsettled & doubtful)):
-        ranges = extremes.ranges(take(region, index), den[index])
+        ranges = extremes.ranges(kept(region, index), den[index])
         den_range[index], points[index] = _intersection(den_range[index], ranges.safe), ranges.points
-        negative[index], verdicts = _signs(take(normal, index), ranges, den_range[index], index)
+        negative[index], verdicts = _signs(kept(normal, index), ranges, den_range[index], index)
 
     # A ratio of zero has no say in where the search goes.
     sign, void, tau = np.where(negative, -1, 1)[..., None], ~num.any(2), np.eye(1, den.shape[2], den.shape[2] - 1)

@@ -70,17 +70,18 @@ def _alike(forms: Forms, tolerance: float) -> Iterator[tuple[int, Index, Index]]
 
     Proportional forms have equal fingerprints, which spares comparing every pair in full.
     """
-    _, count, columns = forms.shape
+    columns = forms.shape[2]
     probes = np.sqrt(np.arange(2, 2 * columns + 2) + np.pi).reshape(2, columns) ** [[1], [-1]]
     fingerprint = np.abs(forms @ probes[0]) / (np.abs(forms) @ probes[1])
     ordered = np.sort(fingerprint, axis=1)
-    if not (np.diff(ordered, axis=1) <= tolerance * ordered[:, :-1]).any():
+    if not (close := np.diff(ordered, axis=1) <= tolerance * ordered[:, :-1]).any():
         return
-    alike = np.abs(fingerprint[..., None] - fingerprint[:, None]) <= tolerance * fingerprint[:, None]
-    alike &= np.tri(count, k=-1, dtype=bool)
-    for place in np.flatnonzero(alike.any((0, 2))).tolist():
-        instance, first = np.nonzero(alike[:, place])
-        yield place, instance, first
+    order = np.argsort(fingerprint, axis=1)
+    for place in np.union1d(order[:, :-1][close], order[:, 1:][close]).tolist():
+        earlier = fingerprint[:, :place]
+        instance, first = np.nonzero(np.abs(fingerprint[:, place, None] - earlier) <= tolerance * earlier)
+        if len(instance):
+            yield place, instance, first
 
 
 def _multiple(

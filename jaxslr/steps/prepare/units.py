@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxslr.batches import largest
 from jaxslr.lp.program import LARGE
 from jaxslr.lp.scaling import power_of_two
 from jaxslr.steps.prepare.balance import ITERATIONS, balance
@@ -28,7 +29,7 @@ def units(
     `forms` holds the numerators, the denominators, the linear term and the rows, each with its constant last.
     """
     sizes, distance = np.abs(forms), np.abs(origin)
-    used, thin = sizes[..., :-1].max(1) > 0, width <= 0.1 * NO_INTERIOR * distance
+    used, thin = np.einsum("bfv->bv", sizes[..., :-1]) > 0, width <= 0.1 * NO_INTERIOR * distance
     unit = np.where(used, width, 1)
     if len(odd := np.flatnonzero((used & (thin | np.isinf(width))).any(1) | _lopsided(sizes, ratios, unit))):
         sizes, edge = sizes[odd], width[odd]
@@ -72,8 +73,8 @@ def _lopsided(
     sizes: Float[np.ndarray, "batch forms columns"], ratios: int, unit: Float[np.ndarray, "batch variables"]
 ) -> Bool[np.ndarray, " batch"]:
     terms = sizes * np.pad(unit, ((0, 0), (0, 1)), constant_values=1)[:, None]
-    largest = terms.max(2, keepdims=True)
+    greatest = largest(terms)[..., None]
     by_chance = 0.01 / terms[0].size  # among many random terms, some are this small
-    faint = (terms > 0) & (terms < min(LOPSIDED, by_chance) * largest)
-    near_pole = (terms[..., -1:] < LOPSIDED * largest)[:, ratios : 2 * ratios]
+    faint = (terms > 0) & (terms < min(LOPSIDED, by_chance) * greatest)
+    near_pole = (terms[..., -1:] < LOPSIDED * greatest)[:, ratios : 2 * ratios]
     return faint.any((1, 2)) | near_pole.any((1, 2))

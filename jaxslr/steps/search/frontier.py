@@ -7,11 +7,13 @@ from jaxtyping import Bool, Float, Int
 
 
 class Frontier(NamedTuple):
+    """Each box's instance, and its `Node`."""
+
     instance: Int[np.ndarray, " boxes"]
     bound: Float[np.ndarray, " boxes"]
     box: Float[np.ndarray, "boxes 2 edges"]
     hint: Float[np.ndarray, "boxes hints"]
-    failures: Float[np.ndarray, " boxes"]  # a tally of the recent ancestors whose bound rounding has spoilt
+    failures: Float[np.ndarray, " boxes"]
 
     @property
     def nbytes(self) -> int:

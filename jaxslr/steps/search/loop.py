@@ -1,25 +1,25 @@
-"""Branch and bound over many instances at once: select, bound, update, prune, branch."""
+"""Branch and bound over many instances at once: select boxes, dive below them, update, prune."""
 
 import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jaxslr.relaxations.interface import Bounded
+from jaxslr.steps.search.dive import Explored, Node
 from jaxslr.steps.search.frontier import Frontier
 from jaxslr.steps.search.state import Search, Stop
 
-MOST_FAILURES = 8  # a box with this many is left as it is, and its bound stands; a sound bound takes back half of one
-GROWTH = 8  # an instance may bound 1/GROWTH as many boxes in a round as it has so far
+GROWTH = 32  # an instance may start one dive in a round for so many nodes that it has had
+DIVE_NODES = 32, 512  # the limit of a dive in a full round, and in any
 STALL_NODES = 10_000  # a gap may well stand still for fewer nodes than this
 
 
 class Strategy(NamedTuple):
     """How to search; the same for every budget."""
 
-    bound: Callable[..., Bounded]  # of (instance, box, hint, incumbent, tolerance), for each box
+    dive: Callable[..., Explored]  # of (instance, node, incumbent, node limit), for each box
     tolerance: Callable[[np.ndarray], np.ndarray]  # the gap to close, by incumbent
     node_limit: Float[np.ndarray, " instances"]
     breadth: int  # boxes of one instance in an early round
@@ -38,13 +38,12 @@ def advance(search: Search, budget: Budget, strategy: Strategy) -> Search:
     """The search once every instance has stopped or spent its budget."""
     while (selected := _select(search, budget, strategy)).any():
         boxes, waiting = search.frontier.where(selected), search.frontier.where(~selected)
-        incumbent = search.value[boxes.instance]
-        bounded = strategy.bound(boxes.instance, boxes.box, boxes.hint, incumbent, strategy.tolerance(incumbent))
-        search, boxes = _update(search, boxes, bounded)
-        search, still_open = _prune(search, boxes, strategy)
-        search, still_waiting = _prune(search, waiting, strategy)
-        search = search._replace(frontier=_branch(boxes, still_open, bounded).joined(waiting.where(still_waiting)))
-        strategy.report(len(incumbent), (search.value[search.frontier.instance] - search.frontier.bound).max(initial=0))
+        limits = _node_limits(search, boxes.instance, strategy)
+        explored = strategy.dive(boxes.instance, Node(*boxes[1:]), search.value[boxes.instance], limits)
+        search = _update(search, boxes.instance, explored)
+        search = _prune(search, _still_open(boxes.instance, explored).joined(waiting), strategy)
+        gaps = search.value[search.frontier.instance] - search.frontier.bound
+        strategy.report(int(explored.nodes.sum()), gaps.max(initial=0))
         if time.monotonic() > budget.deadline:
             break
     return _stopped(search, budget, strategy)
@@ -64,38 +63,37 @@ def _select(search: Search, budget: Budget, strategy: Strategy) -> Bool[np.ndarr
     return frontier.first(quota, worst=full)
 
 
-def _update(search: Search, boxes: Frontier, bounded: Bounded) -> tuple[Search, Frontier]:
-    """The search with its new nodes and incumbents, and the boxes with what was learnt of them."""
-    instance, value, point = boxes.instance, search.value, search.point
-    if len(better := np.flatnonzero(bounded.value < value[instance])):
-        better = better[np.argsort(-bounded.value[better], kind="stable")]  # the last write to an instance wins
+def _node_limits(
+    search: Search, instance: Int[np.ndarray, " boxes"], strategy: Strategy
+) -> Float[np.ndarray, " boxes"]:
+    """How many nodes each dive may take."""
+    shares = (strategy.node_limit - search.nodes)[instance] / np.bincount(instance)[instance]
+    return np.minimum(np.floor(shares), np.clip(DIVE_NODES[0] * strategy.round_size // len(instance), 1, DIVE_NODES[1]))
+
+
+def _update(search: Search, instance: Int[np.ndarray, " boxes"], explored: Explored) -> Search:
+    """The search with the dives' nodes, incumbents and finished boxes."""
+    value, point, pruned_bound = search.value, search.point, search.pruned_bound.copy()
+    if len(better := np.flatnonzero(explored.value < value[instance])):
+        better = better[np.argsort(-explored.value[better], kind="stable")]  # the last write to an instance wins
         value, point = value.copy(), point.copy()
-        value[instance[better]], point[instance[better]] = bounded.value[better], bounded.point[better]
-    failures = np.where(bounded.sound, np.maximum(boxes.failures - 0.5, 0), boxes.failures + 1)
-    failures[better] = 0
-    search = search._replace(value=value, point=point, nodes=search.nodes + np.bincount(instance, minlength=len(value)))
-    return search, Frontier(instance, np.fmax(boxes.bound, bounded.bound), bounded.box, bounded.hint, failures)
+        value[instance[better]], point[instance[better]] = explored.value[better], explored.point[better]
+    np.minimum.at(pruned_bound, instance, explored.pruned_bound)
+    nodes = search.nodes + np.bincount(instance, explored.nodes, len(value)).astype(int)
+    return search._replace(value=value, point=point, pruned_bound=pruned_bound, nodes=nodes)
 
 
-def _prune(search: Search, boxes: Frontier, strategy: Strategy) -> tuple[Search, Bool[np.ndarray, " boxes"]]:
-    """The search with the bounds of the finished boxes noted, and which boxes stay open."""
-    cutoff = search.value - strategy.tolerance(search.value)
-    finished = (boxes.bound >= cutoff[boxes.instance]) | (boxes.failures >= MOST_FAILURES)
-    return search._replace(pruned_bound=boxes.least_bounds(search.pruned_bound, among=finished)), ~finished
+def _still_open(instance: Int[np.ndarray, " boxes"], explored: Explored) -> Frontier:
+    """The boxes that the dives have left."""
+    dive, place = np.nonzero(np.arange(explored.stack.bound.shape[1]) < explored.size[:, None])
+    return Frontier(instance[dive], *(a[dive, place] for a in explored.stack))
 
 
-def _branch(boxes: Frontier, still_open: Bool[np.ndarray, " boxes"], bounded: Bounded) -> Frontier:
-    """Both parts of each open box. One that does not branch inside its edge stays whole, with a failure."""
-    index = np.flatnonzero(still_open)
-    variable, (first_end, second_start) = bounded.branching_variable[index], bounded.branching_points[index].T
-    lo, hi = boxes.box[index, :, variable].T
-    inside = bounded.branches[index] & (lo <= first_end) & (first_end < hi) & (lo < second_start) & (second_start <= hi)
-    split = np.flatnonzero(inside)
-    children = Frontier(*(a.take(np.concatenate([index, index[split]]), axis=0) for a in boxes))
-    children.failures[: len(index)] += ~inside
-    children.box[split, 1, variable[split]] = first_end[split]
-    children.box[len(index) + np.arange(len(split)), 0, variable[split]] = second_start[split]
-    return children
+def _prune(search: Search, boxes: Frontier, strategy: Strategy) -> Search:
+    """The search whose frontier is those of the boxes that may still beat the incumbent."""
+    finished = boxes.bound >= (search.value - strategy.tolerance(search.value))[boxes.instance]
+    pruned_bound = boxes.least_bounds(search.pruned_bound, among=finished)
+    return search._replace(frontier=boxes.where(~finished), pruned_bound=pruned_bound)
 
 
 def _stopped(search: Search, budget: Budget, strategy: Strategy) -> Search:
