@@ -32,6 +32,7 @@ IPM_OPTIMALITY = 1e-11  # the relative duality gap below which steps are lost in
 LEAST_REACH = 1e-3  # the open side of a row is closed at least this far beyond what the box lets it reach
 NO_INTERIOR = 1e-11  # an interval this narrow is a point
 PROXIMAL = 3e-7  # a curvature given to every unknown, which keeps the normal equations accurate to the end
+LEAST_GIVE = 1e-10  # the same for every dual, without which an equality could not be eliminated
 DEPENDENT = 1e-14  # elimination leaves a dependent row this share of its pivot
 
 # Points

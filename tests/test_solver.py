@@ -54,7 +54,7 @@ def test_the_best_of_several_local_optima(kernel):
         (budget(num0=1, den0=[1, 4, 0]), {}, Status.ZERO_DENOMINATOR, "ratio 2 nears zero"),
         (budget(math.inf, c=[0, 1, 0]), {}, Status.UNBOUNDED, "runs away without limit along x[1]"),
         (concave(), dict(node_limit=1), Status.NODE_LIMIT, "node_limit"),
-        (concave(), dict(time_limit=0), Status.TIME_LIMIT, "time_limit"),
+        (concave(), dict(time_limit=0, atol=1e-30, rtol=0), Status.TIME_LIMIT, "time_limit"),
         (concave(), dict(atol=1e-30, rtol=0), Status.NUMERICAL_ERROR, "Rounding"),
     ],
 )

@@ -48,10 +48,11 @@ class JaxEngine:
             def run_chunk(first: int) -> None:
                 used = min(size, count - first)
                 packed = lane_packing.pack([leaf[first : first + used] for leaf in leaves], program.lanes)
+                if self.layout.vectorised:  # idle lanes repeat the others, so they never outlast or outvote them
+                    packed[used:] = packed[np.arange(used, program.lanes) % used]
                 with precise():
-                    results[first : first + used] = np.asarray(program.function(resident, np.int64(used), packed))[
-                        :used
-                    ]
+                    rows = np.asarray(program.function(resident, np.int64(used), packed))
+                results[first : first + used] = rows[:used]
 
             self.threads.for_each(run_chunk, range(0, count, size))
             return program.result.unpack(results)

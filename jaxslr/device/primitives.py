@@ -106,3 +106,8 @@ def looped_or_whole(looped: Callable[..., Array], whole: Callable[..., Array], *
 
     (function := custom_vmap(looped)).def_vmap(lambda _lanes, _batched, *arguments: (whole(*arguments), True))
     return function(*arguments)
+
+
+def share_of_lanes(flag: Bool[Array, ""]) -> Float[Array, ""]:
+    """In which share of the lanes that run in step with this one the flag is set."""
+    return looped_or_whole(lambda flag: flag, lambda flags: 0 * flags + flags.mean(), flag * 1.0)

@@ -63,8 +63,7 @@ def traced(signature: Signature) -> Program:
         return pack_item(result)
 
     def together(instances: Array, count: Int[Array, ""], rows: Array) -> Array:
-        # Idle lanes repeat the first one, so they never outlast the others.
-        return jax.vmap(one, (None, 0))(instances, jnp.where(jnp.arange(len(rows))[:, None] < count, rows, rows[0]))
+        return jax.vmap(one, (None, 0))(instances, rows)  # the count is not even sent: see `JaxEngine`
 
     def in_turn(instances: Array, count: Int[Array, ""], rows: Array) -> Array:
         def store(k: Int[Array, ""], table: Array) -> Array:

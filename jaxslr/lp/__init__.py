@@ -12,11 +12,11 @@ from jaxslr.lp.safe import Certificate, certify
 
 
 class Kernel(NamedTuple):
-    start: Callable[[Program], Any]  # its state before the first step
+    start: Callable[[Program], Any] | None  # its state before the first step; without one, it goes on from a guess
     solve: Callable[[Program], Solution]
 
 
-KERNELS = {"simplex": Kernel(simplex.start, simplex.solve), "ipm": Kernel(lambda program: None, ipm.solve)}
+KERNELS = {"simplex": Kernel(simplex.start, simplex.solve), "ipm": Kernel(None, ipm.solve)}
 
 __all__ = [
     "KERNELS",

@@ -12,15 +12,20 @@ from typing import NamedTuple
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import at, repeat, while_loop
+from jaxslr.device.primitives import either, share_of_lanes, while_loop
 from jaxslr.device.trees import mapped
 from jaxslr.lazy_jax import Array
+from jaxslr.lp import normal_equations
 from jaxslr.lp.program import Curves, Polytope, Program, Solution
-from jaxslr.tolerances import DEPENDENT, IPM_FEASIBILITY, IPM_OPTIMALITY, LEAST_REACH, NO_INTERIOR, PROXIMAL, TINY
+from jaxslr.tolerances import IPM_FEASIBILITY, IPM_OPTIMALITY, LEAST_REACH, NO_INTERIOR, PROXIMAL, TINY
 
 ITERATIONS = 60
 TO_BOUNDARY = 0.995
-DECISIVE_GAP = 0.03  # a duality gap this share of the way to the cutoff cannot change the box's fate
+PRODUCT_SPEED = 8  # a matrix product has so many terms in the time that a pivot takes for one entry
+DECISIVE_GAP = 0.1  # a duality gap this share of the way to the cutoff cannot change the box's fate
+RECENTRING = 0.5  # a warm start has a duality gap of about this share of the way to the cutoff
+INWARD = 0.1  # and moves no unknown by more than this share of its width
+QUORUM = 0.75  # once this share of a chunk's lanes is done, the others pause rather than keep all waiting
 
 
 class Iterate(NamedTuple):
@@ -45,36 +50,61 @@ class Scaled(NamedTuple):
     curves: Curves
 
 
+class Evaluated(NamedTuple):
+    """The program's forms at an iterate."""
+
+    z: Float[Array, " columns"]
+    activity: Float[Array, " rows"]
+    roots: Float[Array, " curves"]
+    bottoms: Float[Array, " curves"]
+    pull: Float[Array, " columns"]  # of the duals
+    gradient: Float[Array, " unknowns"]  # of the Lagrangian
+
+
 class State(NamedTuple):
     iterate: Iterate
+    forms: Evaluated
     solution: Solution
     done: Bool[Array, ""]
 
 
 def solve(program: Program) -> Solution:
-    """The last sound iterate. A warm start is of no use to it."""
+    """The last sound iterate, once the box's fate is clear."""
     lp, scale = _scaled(program)
     cutoff, accuracy, (m, n) = program.cutoff / scale, program.accuracy / scale, lp.rows.shape
-    iterations = xp.minimum(ITERATIONS, program.work_limit / (1 + m * m * (m + n)))
+    step_work = m * n * min(m, n) * program.region.is_large / PRODUCT_SPEED
+    iterations = xp.minimum(ITERATIONS, program.work_limit / (1 + step_work))
 
-    def step(state: State) -> State:
-        iterate = _advance(lp, state.iterate)
-        new, lower = _appraise(lp, iterate, state.solution.steps + 1)
+    def appraised(iterate: Iterate, last: Solution | None) -> State:
+        forms = _evaluated(lp, iterate)
+        new, lower = _solution(lp, iterate, forms, last.steps + 1 if last else xp.int64(0))
         target = xp.maximum(accuracy, IPM_OPTIMALITY * (1 + xp.abs(lower)))
         target = xp.maximum(target, xp.where(xp.isfinite(cutoff), DECISIVE_GAP * (cutoff - new.value), 0))
         finished = (new.feasible & (new.value - lower <= target)) | new.empty | (lower > cutoff + accuracy)
         broken = ~xp.isfinite(lower + new.value)
-        solution = mapped(lambda old, now: xp.where(broken, old, now), state.solution, new)
-        return State(iterate, solution, finished | broken | (new.steps >= iterations))
+        solution = mapped(lambda old, now: xp.where(broken, old, now), last, new) if last else new
+        return State(iterate, forms, solution, finished | broken | (new.steps >= iterations))
 
-    first = _first_iterate(lp)
-    state = State(first, _appraise(lp, first, xp.int64(0))[0], xp.bool_(False))
-    end = while_loop(lambda state: ~state.done, step, state).solution
+    def step(state: State) -> State:
+        new = appraised(_advance(lp, state.iterate, state.forms), state.solution)
+        if program.guess is None:
+            return new
+        late = ~new.done & (share_of_lanes(state.done | new.done) >= QUORUM)
+        paused = late & (new.solution.steps >= program.patience) & xp.isfinite(cutoff)
+        return new._replace(solution=new.solution._replace(paused=paused), done=new.done | paused)
+
+    first = _centre(lp)
+    if program.guess is not None:
+        z, duals = program.guess[:n], program.guess[n:] / scale
+        warm, cold = _near(lp, z, duals, cutoff, accuracy), first
+        first = either(xp.isfinite(cutoff + warm.below_price.sum()), lambda: warm, lambda: cold)
+    end = while_loop(lambda state: ~state.done, step, appraised(first, None)).solution
     # A side that the box cannot reach was moved in, and its price is worth nothing at the true one.
     region = program.region
     genuine = xp.where(end.duals > 0, lp.lo[n:] == region.row_lo, lp.hi[n:] == region.row_hi)
     duals = xp.where(genuine, scale * end.duals, 0)
-    return end._replace(duals=duals, slopes=xp.sqrt(scale) * end.slopes, value=scale * end.value)
+    slopes, work = xp.sqrt(scale) * end.slopes, end.steps * step_work
+    return end._replace(duals=duals, slopes=slopes, value=scale * end.value, work=work)
 
 
 def _scaled(program: Program) -> tuple[Scaled, Float[Array, ""]]:
@@ -98,107 +128,116 @@ def _finite_row_bounds(region: Polytope) -> tuple[Float[Array, " rows"], Float[A
     return row_lo, xp.minimum(region.row_hi, xp.maximum(middle, region.row_lo) + reach)
 
 
-def _first_iterate(lp: Scaled) -> Iterate:
+def _centre(lp: Scaled) -> Iterate:
     """The centre of the box, with equal products of distance and price."""
     half = xp.where(lp.inside, (lp.hi - lp.lo) / 2, 1)
     price = xp.where(lp.inside, 0.1 / half, 0)
     return Iterate(half, half, price, price, xp.zeros(len(lp.rows)), lp.curves.slope)
 
 
-def _position(lp: Scaled, iterate: Iterate) -> tuple[Float[Array, " columns"], Float[Array, " rows"]]:
+def _near(
+    lp: Scaled, z: Float[Array, " columns"], duals: Float[Array, " rows"], cutoff: Array, accuracy: Array
+) -> Iterate:
+    """An iterate beside a parent's solution, moved as far inside as the distance to the cutoff warrants."""
+    k, width = lp.curves.slope, lp.hi - lp.lo
+    v, gradient = xp.concatenate([z, lp.rows @ z]), _gradient(lp, duals, duals @ lp.rows, k)
+    product = RECENTRING * xp.maximum(cutoff - _lower(lp, gradient, k), accuracy) / lp.inside.sum()
+    nearest = xp.maximum(xp.minimum(v - lp.lo, lp.hi - v), xp.minimum(product / xp.abs(gradient), INWARD * width))
+    below, above = (
+        xp.where(side, nearest, width - nearest) for side in (2 * v < lp.lo + lp.hi, 2 * v >= lp.lo + lp.hi)
+    )
+    below, above = xp.where(lp.inside, below, 1), xp.where(lp.inside, above, 1)
+    prices = [
+        xp.where(lp.inside, xp.maximum(sign * gradient, product / each), 0) for sign, each in ((1, below), (-1, above))
+    ]
+    return Iterate(below, above, *prices, duals, k)
+
+
+def _position(lp: Scaled, iterate: Iterate) -> Float[Array, " unknowns"]:
     v = xp.where(iterate.below < iterate.above, lp.lo + iterate.below, lp.hi - iterate.above)
-    v = xp.where(lp.inside, v, (lp.lo + lp.hi) / 2)
-    return v[: len(lp.cost)], v[len(lp.cost) :]
+    return xp.where(lp.inside, v, (lp.lo + lp.hi) / 2)
 
 
-def _appraise(lp: Scaled, iterate: Iterate, steps: Int[Array, ""]) -> tuple[Solution, Float[Array, ""]]:
-    """The iterate as a solution, and the bound that its duals give before any margin for rounding."""
-    (z, s), y, k, curves = _position(lp, iterate), iterate.duals, iterate.slopes, lp.curves
-
-    def least(prices: Float[Array, " columns"]) -> Float[Array, ""]:
-        prices = xp.concatenate([prices, y])
-        return (prices * xp.where(prices > 0, lp.lo, lp.hi)).sum()
-
-    pull = y @ lp.rows
-    lower = least(lp.cost + curves.tangent(k).sum(0) - pull) + (2 * k * curves.root0).sum()
-    r, d = curves.roots(z), curves.den @ z
-    value = lp.cost @ z + (r * r / xp.maximum(d, curves.least_den + TINY)).sum()
-    activity = lp.rows @ z
-    feasible = (
-        xp.abs(activity - xp.clip(activity, lp.lo[len(z) :], lp.hi[len(z) :])) <= IPM_FEASIBILITY * (1 + xp.abs(s))
-    ).all()
-    return Solution(
-        z, y, k, 0 * k, value, feasible, least(-pull) > IPM_FEASIBILITY * xp.abs(y).sum(), steps, xp.zeros(()), None
-    ), lower
+def _gradient(
+    lp: Scaled, duals: Float[Array, " rows"], pull: Float[Array, " columns"], k: Float[Array, " curves"]
+) -> Float[Array, " unknowns"]:
+    return xp.concatenate([lp.cost + lp.curves.tangent(k).sum(0) - pull, duals])
 
 
-def _advance(lp: Scaled, iterate: Iterate) -> Iterate:
+def _lower(lp: Scaled, gradient: Float[Array, " unknowns"], k: Float[Array, " curves"]) -> Float[Array, ""]:
+    """The bound that the multipliers give, before any margin for rounding."""
+    return (gradient * xp.where(gradient > 0, lp.lo, lp.hi)).sum() + (2 * k * lp.curves.root0).sum()
+
+
+def _evaluated(lp: Scaled, iterate: Iterate) -> Evaluated:
+    z, pull = _position(lp, iterate)[: len(lp.cost)], iterate.duals @ lp.rows
+    gradient = _gradient(lp, iterate.duals, pull, iterate.slopes)
+    return Evaluated(z, lp.rows @ z, lp.curves.roots(z), lp.curves.den @ z, pull, gradient)
+
+
+def _solution(
+    lp: Scaled, iterate: Iterate, forms: Evaluated, steps: Int[Array, ""]
+) -> tuple[Solution, Float[Array, ""]]:
+    """The iterate as a solution, and its bound."""
+    (z, activity, r, d, pull, gradient), y, k = forms, iterate.duals, iterate.slopes
+    value = lp.cost @ z + (r * r / xp.maximum(d, lp.curves.least_den + TINY)).sum()
+    excess = xp.abs(activity - xp.clip(activity, lp.lo[len(z) :], lp.hi[len(z) :]))
+    feasible = (excess <= IPM_FEASIBILITY * (1 + xp.abs(activity))).all()
+    empty = _lower(lp, xp.concatenate([-pull, y]), 0 * k) > IPM_FEASIBILITY * xp.abs(y).sum()
+    return Solution(z, y, k, 0 * k, value, feasible, empty, steps, xp.zeros(()), None, xp.bool_(False)), _lower(
+        lp, gradient, k
+    )
+
+
+def _advance(lp: Scaled, iterate: Iterate, forms: Evaluated) -> Iterate:
     """The next iterate: one predictor and one corrector on the same factorisation."""
     below, above, below_price, above_price = iterate[:4]
-    newton = _newton_system(lp, iterate)
+    newton = _newton_system(lp, iterate, forms)
 
     def gap(point: Iterate) -> Float[Array, ""]:
         return (point.below * point.below_price + point.above * point.above_price).sum()
 
     predictor = newton(-below * below_price, -above * above_price)
-    centring = (gap(_moved(iterate, predictor, 1.0)) / gap(iterate)) ** 3
+    primal, dual = _step_lengths(iterate, predictor, 1.0)
+    centring = (gap(_moved(iterate, predictor, primal, dual)) / gap(iterate)) ** 3
+    # A predictor that is blocked at once has a huge second-order term, which would throw the iterate far out.
+    trust = xp.minimum(3 * primal * dual, 1)
     target = xp.where(lp.inside, centring * gap(iterate) / (2 * lp.inside.sum()), 0)
     corrector = newton(
-        target - below * below_price - predictor.below * predictor.below_price,
-        target - above * above_price - predictor.above * predictor.above_price,
+        target - below * below_price - trust * predictor.below * predictor.below_price,
+        target - above * above_price - trust * predictor.above * predictor.above_price,
     )
-    return _moved(iterate, corrector, TO_BOUNDARY)
+    return _moved(iterate, corrector, *_step_lengths(iterate, corrector, TO_BOUNDARY))
 
 
-def _moved(iterate: Iterate, step: Iterate, share: float) -> Iterate:
-    """The iterate as far along the step as keeps distances and prices positive."""
-    falls = [xp.where(change < 0, -change / now, 0) for now, change in zip(iterate[:4], step[:4])]
+def _step_lengths(iterate: Iterate, step: Iterate, share: float) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """That share of the longest steps that keep the distances positive, and the prices; but at most 1."""
+    falls = [-change / (now + TINY) for now, change in zip(iterate[:4], step[:4])]
     primal = share / xp.maximum(xp.maximum(falls[0], falls[1]).max(), share)
-    dual = share / xp.maximum(xp.maximum(falls[2], falls[3]).max(), share)
+    return primal, share / xp.maximum(xp.maximum(falls[2], falls[3]).max(), share)
+
+
+def _moved(iterate: Iterate, step: Iterate, primal: Float[Array, ""], dual: Float[Array, ""]) -> Iterate:
     lengths = (primal, primal, dual, dual, dual, dual)
     moved = Iterate(*(now + length * change for now, length, change in zip(iterate, lengths, step)))
     return moved._replace(slopes=xp.clip(moved.slopes, iterate.slopes / 4, 4 * iterate.slopes))
 
 
-def _newton_system(lp: Scaled, iterate: Iterate) -> Callable[[Array, Array], Iterate]:
+def _newton_system(lp: Scaled, iterate: Iterate, forms: Evaluated) -> Callable[[Array, Array], Iterate]:
     """The Newton step, as a function of the changes wanted in the products of distance and price."""
-    (z, s), curves, (m, n) = _position(lp, iterate), lp.curves, lp.rows.shape
-    below, above, below_price, above_price, y, k = iterate
-    r, d = curves.roots(z), curves.den @ z
-    stiffness = 2 * xp.maximum(d, xp.where(k > 0, r / (4 * k), 1))  # d may be negative at an infeasible iterate
+    curves, (m, n), r, d = lp.curves, lp.rows.shape, forms.roots, forms.bottoms
+    below, above, below_price, above_price, _, k = iterate
+    stiffness = 2 * xp.maximum(d, xp.where(k > 0, xp.abs(r) / (4 * k), 1))  # at an infeasible iterate, d may be < 0
     rows = xp.concatenate([lp.rows, 2 * (k[:, None] * curves.den - curves.share[:, None] * curves.num)])
-    primal_residual = xp.concatenate([s - lp.rows @ z, 2 * (r - k * d)])
-    gradient = xp.concatenate([lp.cost + curves.tangent(k).sum(0) - y @ lp.rows, y])
-    dual_residual = gradient - below_price + above_price
+    primal_residual = xp.concatenate([_position(lp, iterate)[n:] - forms.activity, 2 * (r - k * d)])
+    dual_residual = forms.gradient - below_price + above_price
     freedom = xp.where(lp.inside, 1 / (below_price / below + above_price / above + PROXIMAL), 0)
-    normal = (rows * freedom[:n]) @ rows.T + xp.diag(xp.concatenate([freedom[n:], stiffness]))
-    factor, weights = _inverse_factor(normal)
+    solve = normal_equations.factored(rows, freedom[:n], xp.concatenate([freedom[n:], stiffness]))
 
     def newton(at_lo: Float[Array, " unknowns"], at_hi: Float[Array, " unknowns"]) -> Iterate:
         drift = freedom * (at_lo / below - at_hi / above - dual_residual)
-        wanted = primal_residual - rows @ drift[:n] + xp.pad(drift[n:], (0, len(k)))
-        dy = (weights * (factor @ wanted)) @ factor
-        dv = drift + freedom * xp.concatenate([dy @ rows, -dy[:m]])
+        dz, dy = solve(drift[:n], primal_residual + xp.pad(drift[n:], (0, len(k))))
+        dv = xp.concatenate([dz, drift[n:] - freedom[n:] * dy[:m]])
         return Iterate(dv, -dv, (at_lo - below_price * dv) / below, (at_hi + above_price * dv) / above, dy[:m], dy[m:])
 
     return newton
-
-
-def _inverse_factor(matrix: Float[Array, "size size"]) -> tuple[Float[Array, "size size"], Float[Array, " size"]]:
-    """F and w with F' diag(w) F = inverse(matrix), by elimination that survives dependent rows."""
-    size, index = len(matrix), xp.arange(len(matrix))
-    diagonal = xp.where(index[:, None] == index, matrix, 0).sum(0)
-
-    # Columns before j already hold F and the rest what remains of the matrix; step j's update is applied in step j + 1.
-    def eliminate(j: Int[Array, ""], carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        work, left, right, weights = carry
-        work = xp.where(index == j - 1, 0, work) + left[:, None] * right
-        row = at(work, j)
-        pivot = at(row, j)
-        weight = xp.where(at(diagonal, j) > 0, 1 / xp.maximum(pivot, DEPENDENT * at(diagonal, j)), 0)
-        left = xp.where(index > j, -weight * row, 0)
-        return work, left, xp.where(index == j, 1, row), xp.where(index == j, weight, weights)
-
-    zeros = xp.zeros(size)
-    work, _, _, weights = repeat(size, eliminate, (matrix, zeros, zeros, zeros))
-    return xp.where(index[:, None] > index, work, xp.eye(size)), weights

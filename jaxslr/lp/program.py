@@ -112,6 +112,9 @@ class Program(NamedTuple):
     accuracy: Float[Array, ""] | float = 0.0  # an error in the minimum that does no harm
     work_limit: Float[Array, ""] | float = math.inf  # in matrix entries touched; small programs ignore it
     start: Any = None  # the kernel's state on a program that differs only by looser limits and lower roots
+    # Only the interior-point kernel reads these:
+    guess: Float[Array, " columns+rows"] | None = None  # the point and the duals of a like program, or NaN
+    patience: Float[Array, ""] | float = math.inf  # steps before it may pause
     # Only the simplex reads these:
     basis: Basis | None = None  # of the first rows, and optimal for the cost with the first tangents
     planes: Planes | None = None
@@ -128,6 +131,11 @@ class Solution(NamedTuple):
     steps: Int[Array, ""]
     work: Float[Array, ""]
     start: Any  # the kernel's last state
+    paused: Bool[Array, ""] | bool = False  # unfinished, so that other lanes need not wait; it goes on from its guess
     # Where the duals rest on lower roots than the program's, the multiples of num.z that the cost has gained since.
     tilt: Float[Array, " curves"] | None = None
     on_planes: Float[Array, " curves"] | None = None  # each plane's share of its term, against the tangents'
+
+    @property
+    def guess(self) -> Float[Array, " columns+rows"]:
+        return xp.concatenate([self.point, self.duals])

@@ -25,11 +25,14 @@ class Goal(NamedTuple):
     tolerance: Float[Any, "*batch"]  # a bound this far below the incumbent prunes the box
     work_limit: Float[Any, "*batch"]
     start: Any = None  # the kernel's state at a box around this one
+    guess: Any = None  # or that box's point and duals
+    patience: Any = np.inf
 
     def program(self, region: lp.Polytope, cost: Array, curves: lp.Curves | None, constant: Scalar) -> lp.Program:
         """The LP whose minimum, plus `constant`, bounds the box."""
         cutoff = xp.where(xp.isfinite(constant), self.incumbent - self.tolerance - constant, xp.inf)
-        return lp.Program(region, cost, curves, cutoff, LP_SHARE * self.tolerance, self.work_limit, self.start)
+        accuracy = LP_SHARE * self.tolerance
+        return lp.Program(region, cost, curves, cutoff, accuracy, *self[2:])
 
 
 class Bounded(NamedTuple):
@@ -42,8 +45,7 @@ class Bounded(NamedTuple):
     branching_points: Float[Any, "*batch 2"]  # where the first child ends and the second starts
     branches: Bool[Any, "*batch"]  # false if the box is to be bounded again as it is
     sound: Bool[Any, "*batch"]  # false if rounding, rather than the box's size, kept the bound low
-    work: Float[Any, "*batch"] | float = 0.0  # the kernel's, on a large region
-    start: Any = None  # for the children
+    solution: lp.Solution  # the children's LPs start from it
 
 
 class Plan(NamedTuple):
@@ -55,6 +57,7 @@ class Plan(NamedTuple):
     box: Float[np.ndarray, "batch 2 edges"]
     hint: Float[np.ndarray, "batch hints"]
     start: Callable[..., Any] | None = None  # of the same: the kernel's first state, if children can go on from it
+    guesses: int = 0  # its LP's columns and rows, if a child's solution is likely to be near its parent's
     dives: bool = True  # a lane may go on to the children of its box
     needs_vertices: bool = False  # interior points are no help
     breadth: int = 16  # boxes of one instance in an early round; fewer follows the least bound more closely

@@ -56,7 +56,7 @@ def start(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
         basis, share, slope = data.tangent
         curves = curves._replace(share=share, root0=(xp.sqrt(tops) - share * tops).min(0), slope=slope)
         program = program._replace(curves=curves, basis=basis)
-    return kernel.start(program)
+    return kernel.start and kernel.start(program)
 
 
 def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -> Bounded:
@@ -85,7 +85,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
         tight, points = _around(holes(box, solution.slopes, duals, slack), tight, top)
         points = at(points, edge := argmax(errors), axis=1)
     slopes, sound = xp.where(solution.slopes > 0, solution.slopes, slopes), proof.sound & branches
-    return Bounded(lower, value, z, tight, slopes, edge, points, branches, sound, solution.work, solution.start)
+    return Bounded(lower, value, z, tight, slopes, edge, points, branches, sound, solution)
 
 
 def _program(data: Data, box: Box, slopes: Ratios, goal: Goal) -> tuple[lp.Program, lp.Curves]:
@@ -145,9 +145,8 @@ def _plan(
             basis._replace(matrix=basis.matrix[:, :rows], basic=basis.basic[:, :rows]), share, slopes
         )
     data = Data(region, presolved.objective, offset + presolved.linear_floor, tangent, span)
-    return Plan(
-        bound, presolved.index, data, box, slopes, start, within_bounds=None if span else numerators.within_bounds
-    )
+    guesses, within_bounds = sum(region.rows.shape[1:]) + box.shape[2], None if span else numerators.within_bounds
+    return Plan(bound, presolved.index, data, box, slopes, start, guesses, within_bounds=within_bounds)
 
 
 RELAXATION = Relaxation(plans, needs_floors=True)

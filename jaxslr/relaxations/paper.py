@@ -114,7 +114,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
     proof, x = lp.certify(program, solution), solution.point[: box.shape[1]]
     value, edge = xp.where(solution.feasible, data.objective.at(x), xp.inf), splitting_edge(box, x)
     lower, middle = with_offset(proof.bound, offset), xp.full(2, at(box.mean(0), edge))
-    return Bounded(lower, value, x, box, hint, edge, middle, branches=xp.bool_(True), sound=proof.sound)
+    return Bounded(lower, value, x, box, hint, edge, middle, xp.bool_(True), proof.sound, solution)
 
 
 RELAXATION = Relaxation(plans, needs_tight_box=True, needs_incumbent=False, needs_regularity=True)

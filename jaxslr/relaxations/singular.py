@@ -131,7 +131,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
     sound = blind | (proof.sound & (errors.sum() > 0.01 * (goal.incumbent - goal.tolerance - lower)))
     slopes = xp.where(solution.slopes > 0, solution.slopes / xp.sqrt(den_unit), slopes)
     z = (z + inner / HORIZON) * own.unit
-    return Bounded(lower, value, z, box, slopes, variable, xp.full(2, point), branches=xp.bool_(True), sound=sound)
+    return Bounded(lower, value, z, box, slopes, variable, xp.full(2, point), xp.bool_(True), sound, solution)
 
 
 def _rescaled(data: Data, tops: Box, a: Ratios, b: Ratios) -> Rescaled:

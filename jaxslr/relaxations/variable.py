@@ -62,7 +62,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
     middle = xp.full(2, at(tight.mean(0), variable))
     missing = xp.minimum(goal.incumbent - goal.tolerance - lower, goal.tolerance)
     sound = proof.sound & (blame @ (box[1] - box[0]) > 0.001 * missing)
-    return Bounded(lower, value, solution.point, tight, hint, variable, middle, branches=~shrinks, sound=sound)
+    return Bounded(lower, value, solution.point, tight, hint, variable, middle, ~shrinks, sound, solution)
 
 
 def _tightened(region: lp.Polytope, proof: lp.Certificate, slack: Scalar) -> Box:
@@ -76,8 +76,8 @@ def _tightened(region: lp.Polytope, proof: lp.Certificate, slack: Scalar) -> Box
 
 def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
     """The one plan, whose first box is the region's."""
-    data = Data(presolved.region, presolved.objective, presolved.den_range)
-    yield Plan(bound, presolved.index, data, presolved.box, np.zeros((len(presolved.index), 0)))
+    data, hint = Data(presolved.region, presolved.objective, presolved.den_range), np.zeros((len(presolved.index), 0))
+    yield Plan(bound, presolved.index, data, presolved.box, hint, guesses=sum(presolved.region.rows.shape[1:]))
 
 
 def minorant(data: Data, box: Box) -> Minorant:

@@ -85,8 +85,9 @@ def _descend(
     if region.is_large:
         tableau = refinement.refined_values(tableau, region.rows, region.bounded_rows)[0]
     point = tb.point(tableau)
-    point = xp.where(xp.abs(point) < ON_BOUND, 0, point)
-    point = xp.where(point - region.lo < ON_BOUND, region.lo, xp.where(region.hi - point < ON_BOUND, region.hi, point))
+    dust = ON_BOUND * (xp.clip(xp.abs(point).max(), 1, 100) if region.is_large else 1)  # long rows spread rounding
+    point = xp.where(xp.abs(point) < dust, 0, point)
+    point = xp.where(point - region.lo < dust, region.lo, xp.where(region.hi - point < dust, region.hi, point))
     binding = (side.value == side.lo) | (side.value == side.hi)
     return Polished(point, tb.by_label(tableau, xp.where(binding, end.gradient, 0))[n : n + m], side.label)
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxslr import lp
 from jaxslr.device.engine import Engine, Task
 from jaxslr.device.trees import kept, take, with_part
 from jaxslr.lp.slices import affordable_work
@@ -48,7 +49,8 @@ class Tree(NamedTuple):
     @staticmethod
     def at_root(prepared: Prepared, plan: Plan, options: Options, node_limit: Float[np.ndarray, " instances"]) -> Tree:
         normal, incumbent, bound, node_limit = kept((*prepared[:3], node_limit), plan.index)
-        search = Search.at_root(plan.box, plan.hint, bound, incumbent.value, incumbent.point.shape[1])
+        guesses = 0 if lp.KERNELS[_kernel(plan, options)].start else plan.guesses
+        search = Search.at_root(plan.box, plan.hint, bound, incumbent.value, incumbent.point.shape[1], guesses)
         return Tree(normal, incumbent, plan, search, options, node_limit)
 
     def only(self, chosen: Bool[np.ndarray, " batch"]) -> Tree:
@@ -106,13 +108,18 @@ def _are_limits(tree: Tree, z: Float[np.ndarray, "batch columns"]) -> Bool[Any, 
     return at_infinity(normal.box, z).any(1) | at_zero_over_zero(normal.objective, normal.touching, z).any(1)
 
 
+def _kernel(plan: Plan, options: Options) -> str:
+    return "simplex" if plan.needs_vertices else options.kernel
+
+
 def _strategy(tree: Tree, budget: Budget, context: Context) -> Strategy:
     plan, options, layout = tree.plan, tree.options, context.engine.layout
     (_, rows, columns), curves, edges = plan.data.region.rows.shape, plan.hint.shape[1], plan.box.shape[2]
     tableau = (rows + 5 * curves + 8) * (columns + curves)
     depth = min(max(STACK_ENTRIES // tableau, 3), 4 + 2 * edges, DEEPEST) if plan.dives and not layout.vectorised else 2
-    kernel = "simplex" if plan.needs_vertices else options.kernel
-    on_device = context.engine.bind(Task(dive, (plan.bound, plan.start, kernel, depth)), plan.data)
+    kernel = _kernel(plan, options)
+    start = lp.KERNELS[kernel].start and plan.start
+    on_device = context.engine.bind(Task(dive, (plan.bound, start, kernel, depth)), plan.data)
 
     def explored(instance: np.ndarray, node: Node, incumbent: np.ndarray, node_limit: np.ndarray) -> Explored:
         atol, rtol = (np.full(len(instance), SEARCH_SHARE * tolerance) for tolerance in (options.atol, options.rtol))
@@ -126,6 +133,7 @@ def _strategy(tree: Tree, budget: Budget, context: Context) -> Strategy:
         tolerance=lambda value: SEARCH_SHARE * options.tolerance(value),
         node_limit=tree.node_limit,
         breadth=plan.breadth,
+        growth=32 if depth > 2 else 8,
         round_size=4 * layout.lanes if layout.vectorised else min(ROUND_WORK // work, 2**15),
         least_progress=plan.least_progress,
         report=context.report,

@@ -15,6 +15,7 @@ from jaxslr.lazy_jax import Array
 from jaxslr.lp.fractional import SLICE_WORK
 from jaxslr.relaxations.interface import Bounded, Goal
 
+PATIENCE = 3  # steps before a kernel may pause. A pause counts as a failure, so a box has only a few
 MOST_FAILURES = 8  # a box with this many is left as it is, and its bound stands; a sound bound takes back half of one
 
 
@@ -23,6 +24,7 @@ class Node(NamedTuple):
     box: Float[Any, "*nodes 2 edges"]
     hint: Float[Any, "*nodes hints"]
     failures: Float[Any, "*nodes"]  # a tally of the recent ancestors whose bound rounding has spoilt
+    guess: Float[Any, "*nodes guesses"]  # for a kernel that starts from its parent's solution
 
 
 class Terms(NamedTuple):
@@ -71,8 +73,19 @@ def dive(
         explored = state.explored
         top, fresh = explored.size - 1, (explored.nodes == 0) | (start is None)
         node, warm = mapped(lambda a: at(a, top), explored.stack), mapped(lambda a: at(a, state.parent), state.starts)
-        goal = Goal(explored.value, terms.tolerance(explored.value), terms.work_limit - state.work, warm)
+        guess = node.guess if len(node.guess) else None
+        work_limit, patience = (
+            terms.work_limit - state.work,
+            xp.where(2 * node.failures < MOST_FAILURES, PATIENCE, xp.inf),
+        )
+        goal = Goal(explored.value, terms.tolerance(explored.value), work_limit, warm, guess, patience)
         bounded = bound(kernel, data, node.box, node.hint, goal)
+        solution = bounded.solution
+        if guess is not None:
+            guess = xp.where(bounded.sound | solution.paused, solution.guess, xp.nan)
+            bounded = bounded._replace(
+                branches=bounded.branches & ~solution.paused, sound=bounded.sound & ~solution.paused
+            )
 
         better, lower = bounded.value < explored.value, xp.fmax(node.bound, bounded.bound)
         value, point = either(better, lambda: bounded[1:3], lambda: explored[1:3])
@@ -82,14 +95,14 @@ def dive(
         finished = (lower >= value - terms.tolerance(value)) | (failures >= MOST_FAILURES)
         later, sooner, splits = _children(bounded)
         stuck = bounded.branches & ~splits
-        node = Node(lower, later, bounded.hint, failures + (fresh & stuck))
+        node = Node(lower, later, bounded.hint, failures + (fresh & stuck), node.guess if guess is None else guess)
         stack = _with_node(_with_node(explored.stack, top, node), top + 1, node._replace(box=sooner))
         pruned_bound = xp.minimum(explored.pruned_bound, xp.where(finished, lower, xp.inf))
         return State(
             Explored(explored.nodes + 1, value, point, pruned_bound, stack, top + xp.where(finished, 0, 1 + splits)),
-            starts=start and _with_node(state.starts, top, bounded.start),
+            starts=start and _with_node(state.starts, top, solution.start),
             parent=top - finished,
-            work=state.work + bounded.work,
+            work=state.work + solution.work,
             troubled=~finished & (stuck | ~bounded.sound),
         )
 

@@ -14,6 +14,7 @@ class Frontier(NamedTuple):
     box: Float[np.ndarray, "boxes 2 edges"]
     hint: Float[np.ndarray, "boxes hints"]
     failures: Float[np.ndarray, " boxes"]
+    guess: Float[np.ndarray, "boxes guesses"]
 
     @property
     def nbytes(self) -> int:

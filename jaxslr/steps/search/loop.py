@@ -11,7 +11,6 @@ from jaxslr.steps.search.dive import Explored, Node
 from jaxslr.steps.search.frontier import Frontier
 from jaxslr.steps.search.state import Search, Stop
 
-GROWTH = 32  # an instance may start one dive in a round for so many nodes that it has had
 DIVE_NODES = 32, 512  # the limit of a dive in a full round, and in any
 STALL_NODES = 10_000  # a gap may well stand still for fewer nodes than this
 
@@ -23,6 +22,7 @@ class Strategy(NamedTuple):
     tolerance: Callable[[np.ndarray], np.ndarray]  # the gap to close, by incumbent
     node_limit: Float[np.ndarray, " instances"]
     breadth: int  # boxes of one instance in an early round
+    growth: int  # and later, one for so many nodes that it has had
     round_size: int  # boxes in one round, so that the clock is read often
     least_progress: float  # the share of its gap that an instance must close with each budget
     report: Callable[[int, float], None]  # told each round's new nodes and largest gap
@@ -52,7 +52,7 @@ def advance(search: Search, budget: Budget, strategy: Strategy) -> Search:
 def _select(search: Search, budget: Budget, strategy: Strategy) -> Bool[np.ndarray, " boxes"]:
     """Which boxes to bound in this round."""
     frontier, nodes = search.frontier, search.nodes
-    quota = np.minimum(np.maximum(strategy.breadth, nodes // GROWTH), strategy.node_limit - nodes)
+    quota = np.minimum(np.maximum(strategy.breadth, nodes // strategy.growth), strategy.node_limit - nodes)
     quota[nodes >= budget.nodes] = 0
     full = frontier.nbytes > budget.memory
     # A dive adds a round's worth of boxes at each level, so on a full frontier rounds are small.

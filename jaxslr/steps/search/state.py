@@ -34,11 +34,12 @@ class Search(NamedTuple):
         bound: Float[np.ndarray, " instances"],
         value: Float[np.ndarray, " instances"],
         columns: int,
+        guesses: int = 0,
     ) -> "Search":
         """The search of these boxes, given a bound and an incumbent's value for each."""
         count = len(box)
         return Search(
-            Frontier(np.arange(count), bound, box, hint, failures=np.zeros(count)),
+            Frontier(np.arange(count), bound, box, hint, np.zeros(count), guess=np.full((count, guesses), np.nan)),
             value=value,
             point=np.full((count, columns), np.nan),
             pruned_bound=np.full(count, np.inf),
