@@ -36,7 +36,7 @@ class Plan(NamedTuple):
     time_limit: float  # seconds at which any one solve is stopped
 
 
-FULL = Plan(dict(tiny=100, small=16, mixed=16, medium=2, wide=1, many=2), budget=2, time_limit=20)
+FULL = Plan(dict(tiny=100, small=16, mixed=16, medium=8, wide=8, many=8), budget=2, time_limit=20)
 QUICK = Plan(dict(tiny=10, small=2), budget=0.2, time_limit=5)
 
 
@@ -96,6 +96,13 @@ def _peer_cell(answers: list[peers.Answer]) -> str:
     return f"{'> ' * stopped}{_milliseconds(peer_seconds(answers))} ({len(answers):,})"
 
 
+def _spread(answers: list[peers.Answer]) -> str:
+    """The fastest instance and the slowest, and the standard error of their mean."""
+    seconds = np.array([answer.seconds for answer in answers]) / cores()
+    error = seconds.std(ddof=1) / np.sqrt(len(seconds)) / seconds.mean()
+    return f"{_milliseconds(seconds.min())} to {_milliseconds(seconds.max())}, ±{error:.0%}"
+
+
 def _milliseconds(seconds: float) -> str:
     return f"{float(f'{seconds * 1e3:.3g}'):,g} ms"
 
@@ -103,6 +110,7 @@ def _milliseconds(seconds: float) -> str:
 def speed_row(comparison: Comparison) -> list[str]:
     family, scip = FAMILIES[comparison.name], peer_seconds(comparison.scip)
     cells = [f"{comparison.name} ({family.ratios}, {family.rows}, {family.variables})", _peer_cell(comparison.scip)]
+    cells.append(_spread(comparison.scip))
     for result, seconds in comparison.runs.values():
         closed = (result.status == Status.OPTIMAL).sum()
         count = f"{len(result):,}" if closed == len(result) else f"only {closed} of {len(result)} closed"
@@ -132,8 +140,13 @@ def report(comparisons: list[Comparison], plan: Plan, devices: Sequence[Any]) ->
     print_table(
         "Time for each instance, speed-up over SCIP, and (instances timed). Peers' times are divided by the"
         f" {cores()} cores.\nA > marks a peer that was stopped: SCIP after {plan.time_limit:g} s on an instance,"
-        f" SLSQP after {plan.time_limit / 2:g} s.",
-        ["Family (ratios, rows, variables)", "SCIP", *(kernel + ", exact" * exact for kernel, exact in SETTINGS)],
+        f" SLSQP after {plan.time_limit / 2:g} s.\nThe spread is over instances, with the standard error of the mean.",
+        [
+            "Family (ratios, rows, variables)",
+            "SCIP",
+            "Its spread",
+            *(kernel + ", exact" * exact for kernel, exact in SETTINGS),
+        ],
         map(speed_row, comparisons),
     )
     print_table(

@@ -83,7 +83,8 @@ def main() -> None:
     for name, instances in INSTANCES.items():
         n = counted(name, instances)
         print(
-            f"| {name} | {n['all'] / instances:,.0f} | {n['useful'] / n['all']:.0%} | {n['useful'] / n['occupied']:.0%} |"
+            f"| {name} | {n['all'] / instances:,.0f} | {n['useful'] / n['all']:.0%} |"
+            f" {n['useful'] / n['occupied']:.0%} |"
             f" {n['transfers'] / n['rounds']:.1f}, of {n['bytes'] / n['rounds'] / 1024:,.0f} KiB | {n['transfers']:,} |"
         )
 

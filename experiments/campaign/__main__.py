@@ -14,20 +14,27 @@ import numpy as np
 
 import jaxslr
 from experiments.campaign.disguises import DISGUISES, Disguised, padded
-from experiments.campaign.kinds import KINDS
+from experiments.campaign.kinds import KINDS, LOW_RANK, signed
 from experiments.campaign.oracle import Truth, fault, highs_truth
 from experiments.regions import REGIONS
 from jaxslr import Problem, Status
 from jaxslr.dispatch import on_numpy
 
-# For (ratios, rows, variables), the plain instances of each kind.
-SHAPES = {(2, 3, 3): 40, (3, 4, 4): 40, (5, 3, 2): 40, (4, 6, 6): 8}
+# For (ratios, rows, variables), the kinds, and the plain instances of each.
+SHAPES = {
+    (2, 3, 3): (KINDS, 40),
+    (3, 4, 4): (KINDS, 40),
+    (5, 3, 2): (KINDS, 40),
+    (4, 6, 6): (KINDS, 8),
+    (6, 2, 8): (LOW_RANK, 40),
+    (40, 2, 2): ((signed,), 40),
+}
 REGIONS_EACH = 6  # of each kind of large region, with one ratio and with two
 NODE_LIMIT = 200_000
 
 
 def draw(shape: tuple[int, int, int], each: int, seed: int) -> Iterator[tuple[str, Disguised, Truth]]:
-    for number, kind in enumerate(KINDS):
+    for number, kind in enumerate(SHAPES[shape][0]):
         for k in range(each):
             rng = np.random.default_rng([seed, number, *shape, k])
             problem, truth = kind(rng, *shape)
@@ -56,7 +63,7 @@ def main() -> None:
     tally: Counter[str] = Counter()
     groups = {
         f"shape {shape}": draw(shape, math.ceil(each * arguments.share), arguments.seed)
-        for shape, each in SHAPES.items()
+        for shape, (_, each) in SHAPES.items()
     }
     for region, ratios in itertools.product(REGIONS, (1, 2)):
         each = math.ceil(REGIONS_EACH * arguments.share)

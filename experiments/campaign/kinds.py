@@ -135,6 +135,23 @@ def sign_change(rng: Generator, p: int, m: int, n: int) -> Known:
     return replace(q, den0=den0), verdict_only(Status.ZERO_DENOMINATOR)
 
 
+def logit(rng: Generator, p: int, m: int, n: int) -> Known:
+    """Revenue from kinds of customer whose tastes mix two profiles, so that the numerators have rank 2."""
+    pull, price = rng.random((p, 2)) @ 10 ** rng.uniform(-2, 1, (2, n)), rng.uniform(0.1, 1, n)
+    rows = dict(A_ub=rng.random((m, n)), b_ub=rng.uniform(0.2, 1, m) * n / 2, ub=1)
+    q = Problem(pull * price, 0, pull, rng.uniform(0.3, 3, p), weights=-rng.dirichlet(np.ones(p)), **rows)
+    return q, scip(q)
+
+
+def few_numerators(rng: Generator, p: int, m: int, n: int) -> Known:
+    """Positive numerators whose slopes mix two forms with either sign, at times only up to printed digits."""
+    fields, num = families.signed(rng, p, m, n), rng.normal(size=(p, 2)) @ rng.uniform(-1, 1, (2, n))
+    num = num.round(rng.choice([6, 17]))
+    q = Problem(**fields | dict(num=num, num0=rng.uniform(0.1, 1, p) - num.clip(max=0).sum(1)))
+    return q, scip(q)
+
+
+LOW_RANK = logit, few_numerators
 KINDS = (
     *(signed, positive, integers, separable, uneven, free, shares, cycle),
     *(queues, overload, poles, lot_sizes, priced, cone, horizon, sign_change),

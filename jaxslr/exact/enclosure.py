@@ -29,7 +29,8 @@ class Deferred:
 
     def __call__(self) -> tuple[int, ...]:
         """The member's entry, in the layout that `Result` describes."""
-        region, objectives = (take(part, np.array([self.member])) for part in (self.region, self.objectives))
+        member = np.array([self.member])
+        region, objectives = take(self.region, member), take(self.objectives, member)
         points = solved_blocks(region, math.inf, most_bits=None)[0]
         value = objective(objectives, points)
         return value.numerator[0], value.denominator[0], points[0, -1], *points[0, :-1]

@@ -147,10 +147,10 @@ def _near(
         xp.where(side, nearest, width - nearest) for side in (2 * v < lp.lo + lp.hi, 2 * v >= lp.lo + lp.hi)
     )
     below, above = xp.where(lp.inside, below, 1), xp.where(lp.inside, above, 1)
-    prices = [
+    below_price, above_price = [
         xp.where(lp.inside, xp.maximum(sign * gradient, product / each), 0) for sign, each in ((1, below), (-1, above))
     ]
-    return Iterate(below, above, *prices, duals, k)
+    return Iterate(below, above, below_price, above_price, duals, k)
 
 
 def _position(lp: Scaled, iterate: Iterate) -> Float[Array, " unknowns"]:

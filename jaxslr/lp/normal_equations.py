@@ -15,7 +15,7 @@ from jaxslr.tolerances import DEPENDENT, LEAST_GIVE
 def factored(
     rows: Float[Array, "rows columns"], freedom: Float[Array, " columns"], give: Float[Array, " rows"]
 ) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """The function from (drift, wanted) to dz and dy with dz = drift + freedom (dy rows), rows dz + give dy = wanted."""
+    """From (drift, wanted), the dz and dy with dz = drift + freedom (dy rows), rows dz + give dy = wanted."""
     if len(rows) <= len(freedom):
         solved = _inverse(_gram(rows, freedom) + xp.diag(give))
 
@@ -36,7 +36,7 @@ def factored(
 
 
 def _gram(vectors: Float[Array, "size length"], weights: Float[Array, " length"]) -> Float[Array, "size size"]:
-    """Their weighted products. Within one native call, XLA vectorises a matrix times a vector, but not times a matrix."""
+    """Their weighted products. In one native call, XLA vectorises a product with a vector, but not with a matrix."""
 
     def looped(vectors: Array, weights: Array) -> Array:
         def with_row(k: Int[Array, ""], gram: Array) -> Array:

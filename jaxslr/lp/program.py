@@ -131,7 +131,7 @@ class Solution(NamedTuple):
     steps: Int[Array, ""]
     work: Float[Array, ""]
     start: Any  # the kernel's last state
-    paused: Bool[Array, ""] | bool = False  # unfinished, so that other lanes need not wait; it goes on from its guess
+    paused: Bool[Array, ""] | None = None  # unfinished, so that other lanes need not wait; it goes on from its guess
     # Where the duals rest on lower roots than the program's, the multiples of num.z that the cost has gained since.
     tilt: Float[Array, " curves"] | None = None
     on_planes: Float[Array, " curves"] | None = None  # each plane's share of its term, against the tangents'

@@ -121,7 +121,7 @@ def solve(program: Program) -> Solution:
     if not tableau.is_large:
         return rough
     reduced = linearised(program, rough)[0] - rough.duals @ region.rows
-    if program.curves:
+    if program.curves and rough.tilt is not None:
         reduced = reduced - rough.tilt @ program.curves.num
     correction = refinement.cost_correction(tableau, reduced)
     tableau = refinement.refined_values(tableau, region.rows, region.bounded_rows)[0]

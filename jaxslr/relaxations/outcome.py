@@ -114,7 +114,7 @@ def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
         span = low_rank.span(part.objective.num, part.region, edges)
         box = extremes.ranges(part.region, span.forms, part.basis).safe
         if (chosen := _are_ranges(box)).any():
-            yield _plan(*kept((part, box, span), chosen), extremes)
+            yield _plan(extremes, *kept((part, box, span), chosen))
     if (rank > 0).all():
         return
     for part, steady in numerators.made_positive(kept(presolved, rank == 0)):
@@ -124,7 +124,7 @@ def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
             yield singular.plan(*take((part, box, vanishing), chosen))
         for compact in (True, False):
             if (chosen := ranged & ~vanishing.any(1) & (part.compact == compact)).any():
-                yield _plan(*kept((part, box, None), chosen), extremes)._replace(needs_vertices=not compact)
+                yield _plan(extremes, *kept((part, box, None), chosen))._replace(needs_vertices=not compact)
 
 
 def _are_ranges(box: Float[np.ndarray, "batch 2 edges"]) -> Bool[np.ndarray, " batch"]:
@@ -132,7 +132,7 @@ def _are_ranges(box: Float[np.ndarray, "batch 2 edges"]) -> Bool[np.ndarray, " b
 
 
 def _plan(
-    presolved: Presolved, box: Float[np.ndarray, "batch 2 edges"], span: low_rank.Span | None, extremes: Extremes
+    extremes: Extremes, presolved: Presolved, box: Float[np.ndarray, "batch 2 edges"], span: low_rank.Span | None
 ) -> Plan:
     region, (num, den, linear, offset) = presolved.region, presolved.objective
     tops = np.maximum(np.stack(intervals.ranges(span.mix, box[:, 0], box[:, 1]), 1) + span.rest, 0) if span else box

@@ -34,9 +34,8 @@ def solve_and_certify(kernel, program):
 
 
 def solve(kernel, region, cost, curves=None, **layout):
-    program = lp.Program(
-        region, cost, curves, np.full(len(cost), np.inf), np.zeros(len(cost)), work_limit=np.full(len(cost), np.inf)
-    )
+    endless = np.full(len(cost), np.inf)
+    program = lp.Program(region, cost, curves, endless, np.zeros(len(cost)), endless, patience=endless)
     return run(Task(solve_and_certify, (kernel,)), program, **layout)
 
 
@@ -91,7 +90,9 @@ def test_bound_is_safe_for_any_multipliers():
     noise = rng.normal(size=solution.duals.shape) * 10.0 ** rng.uniform(-12, 2, (COUNT, 1))
     wrong = solution._replace(duals=solution.duals + noise, empty=rng.random(COUNT) < 0.3)
     certificate = run(
-        Task(lp.certify), lp.Program(region, cost, None, *np.zeros((2, COUNT)), work_limit=np.zeros(COUNT)), wrong
+        Task(lp.certify),
+        lp.Program(region, cost, None, *np.zeros((2, COUNT)), work_limit=np.zeros(COUNT), patience=None),
+        wrong,
     )
     assert (certificate.bound <= highs(region, cost) + 1e-12).all()
     assert np.isfinite(certificate.bound).sum() > COUNT / 2
@@ -116,7 +117,7 @@ def test_curves_reach_their_closed_form(kernel):
     region = lp.Polytope(np.ones((20, 1, 4)), ones, ones, 0 * a, 0 * a + 1)
     curves = Curves(np.zeros((20, 4, 4)), 0 * a, a, np.tile(np.eye(4), (20, 1, 1)), a, 0 * a + 1e-4)
     truth = a.sum(1) ** 2
-    program = lp.Program(region, 0 * a, curves, truth, np.full(20, 1e-8), work_limit=np.full(20, np.inf))
+    program = lp.Program(region, 0 * a, curves, truth, np.full(20, 1e-8), work_limit=np.full(20, np.inf), patience=None)
     _, certificate = run(Task(solve_and_certify, (kernel,)), program)
     assert (certificate.bound <= truth).all()
     np.testing.assert_allclose(certificate.bound, truth, atol=1e-7, rtol=0)
@@ -150,3 +151,15 @@ def test_a_damaged_tableau_is_rebuilt_from_its_basis(vectorised):
     damaged = basis._replace(matrix=basis.matrix + 1e-3 * rng.normal(size=rows.shape))
     found, _ = extremes.solve(region, Programs(costs[1], 0 * costs[1]), damaged)
     np.testing.assert_allclose([found.value[:, 0], found.bound[:, 0]], [highs(region, costs[1, :, 0])] * 2, atol=1e-9)
+
+
+@pytest.mark.parametrize("vectorised", [False, True])
+def test_the_interior_point_kernel_gains_from_a_guess_and_slow_lanes_pause(vectorised):
+    region, cost = random_lps("real")
+    truth, (parent, _) = highs(region, cost), solve("ipm", region, cost)
+    limits = np.where(truth < np.inf, truth + 0.1, 9), np.zeros(COUNT), np.full(COUNT, np.inf)
+    guess, patience = np.concatenate([parent.point, parent.duals], 1), np.ones(COUNT)
+    cold, warm = (lp.Program(region, cost, None, *limits, None, each, patience) for each in (np.nan * guess, guess))
+    (cold, _), (warm, proof) = (run(Task(solve_and_certify, ("ipm",)), q, vectorised=vectorised) for q in (cold, warm))
+    assert warm.steps.sum() < 0.7 * cold.steps.sum() and (proof.bound <= truth + 1e-12).all()
+    assert cold.paused.any() == vectorised and cold.paused.mean() <= 0.25

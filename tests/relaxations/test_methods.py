@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 
+from experiments.campaign import kinds
+from experiments.campaign.oracle import fault
 from experiments.families import Family, signed
 from jaxslr import Status, solve
 from jaxslr.device.jax_engine import JaxEngine
 from jaxslr.device.trees import take
 from jaxslr.examples.paper import EXAMPLES
+from jaxslr.relaxations import low_rank
 from jaxslr.relaxations.objective import apply
 
 PROBLEM = Family(signed, ratios=3, rows=3, variables=3, batch=60).problem(seed=5)
@@ -74,3 +77,22 @@ def test_no_better_point_is_lost_from_a_dive(method, kernel, monkeypatch):
     monkeypatch.setattr("jaxslr.dispatch.workers.cores", lambda: 1)
     solve(PROBLEM, method=method, kernel=kernel, exact=False)
     assert sum(checked) > 100
+
+
+@pytest.mark.parametrize("kind", kinds.LOW_RANK)
+def test_numerators_of_low_rank_get_boxes_of_that_rank(kind, monkeypatch):
+    ranks, span = [], low_rank.span
+    monkeypatch.setattr(low_rank, "span", lambda num, region, rank: ranks.append(rank) or span(num, region, rank))
+    problems, truths = zip(*(kind(np.random.default_rng(seed), 6, 2, 8) for seed in range(6)))
+    for problem, result, truth in zip(problems, solve(problems), truths):
+        assert result.verified and fault(problem, result, truth) is None
+    assert ranks and set(ranks) == {2}
+
+
+def test_the_size_limit_follows_the_method():
+    many = Family(signed, ratios=1000, rows=2, variables=2, batch=1).problem()
+    result, grid = solve(many)[0], np.mgrid[0:1:41j, 0:1:41j].reshape(2, -1).T
+    feasible = (grid @ many.A_ub[0].T <= many.b_ub).all(1)
+    assert result.verified and result.value <= many.objective(grid[feasible]).min() + 1e-6
+    refused = solve(many, method="paper")[0]
+    assert refused.status == Status.INVALID_DATA and "too large" in refused.message

@@ -9,7 +9,7 @@ import pytest
 
 from jaxslr.device.engine import Task
 from jaxslr.device.numpy_engine import NumPyEngine
-from jaxslr.lp import Polytope
+from jaxslr.lp import Polytope, Solution
 from jaxslr.relaxations.interface import Bounded
 from jaxslr.steps.search import Budget, Search, Stop, Strategy, advance, frontier, loop
 from jaxslr.steps.search.dive import Terms, dive
@@ -35,7 +35,8 @@ def strategy(steepness=21, nodes=np.inf, sound=True, shortfall=0, seen=None, dep
         lower = value - steepness * (box[1, 0] - middle[0]) - shortfall
         if seen is not None:
             seen.append((data.instance, middle[0]))
-        return Bounded(lower, value, middle, box, hint, np.int64(0), middle.repeat(2), yes, yes & sound)
+        solution = Solution(*[None] * 8, work=0.0, start=None)
+        return Bounded(lower, value, middle, box, hint, np.int64(0), middle.repeat(2), yes, yes & sound, solution)
 
     data = Wave(Polytope(*[np.zeros((5, 1))] * 5), np.arange(5))
     explored = NumPyEngine(math.inf).bind(Task(dive, (bound, None, "simplex", depth)), data)
@@ -45,7 +46,14 @@ def strategy(steepness=21, nodes=np.inf, sound=True, shortfall=0, seen=None, dep
         return explored(instance, node, Terms(incumbent, 1e-4 * ones, 0 * ones, node_limit, np.inf * ones))
 
     return Strategy(
-        dives, lambda value: 1e-4 + 0 * np.isfinite(value), np.full(5, nodes), 4, 1000, 0.001, lambda nodes, gap: None
+        dives,
+        lambda value: 1e-4 + 0 * np.isfinite(value),
+        np.full(5, nodes),
+        4,
+        32,
+        1000,
+        0.001,
+        lambda nodes, gap: None,
     )
 
 

@@ -81,7 +81,7 @@ def dive(
         goal = Goal(explored.value, terms.tolerance(explored.value), work_limit, warm, guess, patience)
         bounded = bound(kernel, data, node.box, node.hint, goal)
         solution = bounded.solution
-        if guess is not None:
+        if guess is not None and solution.paused is not None:
             guess = xp.where(bounded.sound | solution.paused, solution.guess, xp.nan)
             bounded = bounded._replace(
                 branches=bounded.branches & ~solution.paused, sound=bounded.sound & ~solution.paused
