@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxslr import batches
 
@@ -48,6 +48,41 @@ class Instances(NamedTuple):
     b_eq: Float[np.ndarray, "batch equalities"]
     lb: Float[np.ndarray, "batch variables"]
     ub: Float[np.ndarray, "batch variables"]
+
+
+class Traits(NamedTuple):
+    """All that a problem says beside its numbers. A batch shares it."""
+
+    maximize: bool = False
+    integers: tuple[int, ...] = ()  # the variables that must be whole numbers
+
+    def whole(self, variables: int) -> Bool[np.ndarray, " variables"]:
+        """Which variables are integers."""
+        mask = np.zeros(variables, bool)
+        mask[list(self.integers)] = True
+        return mask
+
+
+def integer_variables(integrality: Any, variables: int) -> tuple[int, ...]:
+    """The places of the 1s in a code for all variables, or one for each. Raises ValueError for anything else."""
+    wanted = f"integrality must be 0 or 1, or {variables} such codes, one for each variable"
+    try:
+        codes = np.asarray(0 if integrality is None else integrality)
+    except (TypeError, ValueError):
+        raise ValueError(f"{wanted}; it cannot be ragged, or traced by JAX") from None
+    if codes.shape not in ((), (1,), (variables,)):
+        raise ValueError(f"{wanted}, but it has shape {codes.shape}; a batch shares it")
+    if strays := [code for code in codes.ravel().tolist() if code not in (0, 1)]:
+        raise ValueError(f"{wanted}, but it holds {strays[0]!r:.40}; 1 stands for a whole number")
+    return tuple(np.flatnonzero(np.broadcast_to(codes, variables)).tolist()) if codes.any() else ()
+
+
+def with_integers_fixed(instances: Instances, traits: Traits, x: Float[np.ndarray, "batch variables"]) -> Instances:
+    """The instances in which the integers can only be what they are in x."""
+    if not traits.integers:
+        return instances
+    whole = traits.whole(x.shape[1])
+    return instances._replace(lb=np.where(whole, x, instances.lb), ub=np.where(whole, x, instances.ub))
 
 
 def checked(given: Mapping[str, Any]) -> dict[str, Any]:

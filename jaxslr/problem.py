@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Any, Literal
 
 import numpy as np
-from jaxtyping import Real
+from jaxtyping import Int, Real
 
 from jaxslr import fields
 from jaxslr.lazy_jax import Array, is_traced, with_jax
@@ -21,7 +21,7 @@ class Problem:
     """A sum of linear ratios over a polyhedron, or a batch of them.
 
         min or max   sum_i weights[i] * (num[i].x + num0[i]) / (den[i].x + den0[i])  +  c.x + c0
-        subject to   A_ub x <= b_ub,   A_eq x = b_eq,   lb <= x <= ub
+        subject to   A_ub x <= b_ub,   A_eq x = b_eq,   lb <= x <= ub,   x[j] whole where integrality[j] is 1
 
     Any field may have leading batch axes, which broadcast as in NumPy; a field without them is shared.
     Scalars stretch to their field's length, matrices may be SciPy's sparse ones, and None is no bound.
@@ -43,6 +43,7 @@ class Problem:
     lb: Real[Field, "*#batch variables"]
     ub: Real[Field, "*#batch variables"]
     sense: Literal["min", "max"]
+    integrality: Int[np.ndarray, " variables"] | int = 0  # a plain 0 if no variable is an integer
 
     def __init__(
         self,
@@ -61,11 +62,13 @@ class Problem:
         lb: Any = 0,
         ub: Any = np.inf,
         sense: Literal["min", "max"] = "min",
+        integrality: Any = 0,
     ) -> None:
         if not isinstance(sense, str) or sense not in ("min", "max"):
             raise ValueError(f"sense must be 'min' or 'max', not {sense!r}")
         given = (num, num0, den, den0, weights, c, c0, A_ub, b_ub, A_eq, b_eq, lb, ub)
         vars(self).update(fields.checked(named := dict(zip(fields.CORE_AXES, given))), sense=sense)
+        self._set_integers(fields.integer_variables(integrality, variables := self.num.shape[-1]), variables)
         if warning := fields.column_of_limits(named, vars(self)):
             warnings.warn(warning, stacklevel=2)
 
@@ -85,6 +88,21 @@ class Problem:
             ratios = ((num * x[..., None, :]).sum(-1) + num0) / ((den * x[..., None, :]).sum(-1) + den0)
             return (weights * ratios).sum(-1) + (c * x).sum(-1) + c0
 
+    def _set_integers(self, integers: tuple[int, ...], variables: int) -> None:
+        if integers:
+            codes = fields.Traits(integers=integers).whole(variables).astype(int)
+            vars(self)["integrality"] = np.broadcast_to(codes, variables)  # read-only
+
+    @property
+    def _traits(self) -> fields.Traits:
+        return fields.Traits(self.sense == "max", tuple(np.flatnonzero(self.integrality).tolist()))
+
+    @property
+    def _static(self) -> Any:
+        """What a pytree holds beside its leaves."""
+        integers = self._traits.integers
+        return (self.sense, integers, np.size(self.integrality)) if integers else self.sense
+
     @property
     def _rounded(self) -> frozenset[str]:
         """The region's fields that are known only to float32's precision."""
@@ -93,25 +111,31 @@ class Problem:
 
     def _known_to_float32(self, names: frozenset[str]) -> "Problem":
         """The same problem, with a record that these fields were worked out from float32, whatever their type."""
-        problem = self.tree_unflatten(self.sense, (getattr(self, name) for name in fields.CORE_AXES))
+        problem = self.tree_unflatten(self._static, (getattr(self, name) for name in fields.CORE_AXES))
         vars(problem).update({"_from_float32": names} if names else {})
         return problem
 
     def __repr__(self) -> str:
         try:
             (p, n), rows = self.num.shape[-2:], self.b_ub.shape[-1] + self.b_eq.shape[-1]
-            return f"Problem({self.sense}, ratios={p}, variables={n}, rows={rows}, batch_shape={self.batch_shape})"
+            integers = f" integers={np.sum(self.integrality)}," * bool(np.any(self.integrality))
+            sizes = f"ratios={p}, variables={n},{integers} rows={rows}"
+            return f"Problem({self.sense}, {sizes}, batch_shape={self.batch_shape})"
         except (AttributeError, IndexError, ValueError):  # JAX fills pytrees with placeholders
             return f"Problem({vars(self)})"
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], str]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         from jax.tree_util import GetAttrKey
 
-        return [(GetAttrKey(name), getattr(self, name)) for name in fields.CORE_AXES], self.sense
+        return [(GetAttrKey(name), getattr(self, name)) for name in fields.CORE_AXES], self._static
 
     @classmethod
-    def tree_unflatten(cls, sense: str, leaves: Iterable[Any]) -> "Problem":
-        problem = object.__new__(cls)
+    def tree_unflatten(cls, static: Any, leaves: Iterable[Any]) -> "Problem":
+        problem, (sense, integers, variables) = (
+            object.__new__(cls),
+            (static, (), 0) if isinstance(static, str) else static,
+        )
+        problem._set_integers(integers, variables)
         vars(problem).update(zip(fields.CORE_AXES, leaves), sense=sense)
         return problem
 

@@ -11,6 +11,7 @@ from jaxslr import fields
 from jaxslr.dispatch import route
 from jaxslr.dispatch.progress import Meter, Progress, meter
 from jaxslr.dispatch.scheduler import Batch
+from jaxslr.integers import pieces
 from jaxslr.lazy_jax import is_traced, on_host
 from jaxslr.options import Deadline, Options
 from jaxslr.precision import float32, underflow
@@ -68,16 +69,19 @@ def solve_all(
 ) -> list[Result]:
     """What `solve` returns for a list. A solve that only serves another is not `counted` toward compiling."""
     arrays = [_concrete(each) for each in problems]
-    run = partial(route.run, deadline=Deadline(options.time_limit), devices=devices, executor=executor, counted=counted)
+    if options.method == "paper" and any(np.any(each.integrality) for each in problems):
+        raise ValueError("method='paper' takes no integer variables: use method='auto'")
+    deadline = Deadline(options.time_limit)
+    run = partial(route.run, deadline=deadline, devices=devices, executor=executor, counted=counted)
 
     # Single instances of one shape form a batch. A batch stays by itself, so that its shared fields stay shared.
     groups: dict[Any, list[int]] = {}
     for k, each in enumerate(problems):
         shapes = tuple(array.shape for array in arrays[k].values())
-        groups.setdefault(k if fields.batch_shape(arrays[k]) else (each.sense, each._rounded, shapes), []).append(k)
+        groups.setdefault(k if fields.batch_shape(arrays[k]) else (each._traits, each._rounded, shapes), []).append(k)
     stacks = [(_stacked([arrays[k] for k in ks]), problems[ks[0]]) for ks in groups.values()]
     with np.errstate(all="ignore"):
-        flats = _solved(stacks, options, run, progress)
+        flats = _solved(stacks, options, run, deadline, progress)
 
     results: dict[int, Result] = {}
     for members, flat in zip(groups.values(), flats):
@@ -92,22 +96,35 @@ def _solved(
     stacks: list[tuple[dict[str, np.ndarray], Problem]],
     options: Options,
     run: Callable[..., list[Result]],
+    deadline: Deadline,
     progress: Any,
 ) -> list[Result]:
     """The flat results of each batch's arrays. One of its problems goes with them, for all that is not numbers."""
 
-    def solve_quietly(instances: fields.Instances, maximize: bool, options: Options) -> Result:
-        return run([Batch(instances._asdict(), maximize)], options, meter=Meter.silent(), counted=False)[0]
+    def run_quietly(instances: fields.Instances, traits: fields.Traits, options: Options) -> Result:
+        return run([Batch(instances._asdict(), traits)], options, meter=Meter.silent(), counted=False)[0]
+
+    def solve_quietly(instances: fields.Instances, traits: fields.Traits, options: Options) -> Result:
+        pieces.finish(
+            result := run_quietly(instances, traits, options),
+            instances._asdict(),
+            traits,
+            options,
+            run_quietly,
+            deadline,
+        )
+        return result
 
     lifts = [underflow.lifted(arrays) for arrays, _ in stacks]
-    batches = [Batch(arrays, like.sense == "max") for (arrays, _), (_, like) in zip(lifts, stacks)]
+    batches = [Batch(arrays, like._traits) for (arrays, _), (_, like) in zip(lifts, stacks)]
     with meter(progress, sum(batch.count for batch in batches)) as shown:
         flats = run(batches, options, meter=shown)
     for k, (batch, (_, lift), (_, like)) in enumerate(zip(batches, lifts, stacks)):
+        pieces.finish(flats[k], batch.arrays, batch.traits, options, run_quietly, deadline)
         if like._rounded:
-            float32.repair(flats[k], batch.arrays, batch.maximize, like._rounded, options, solve_quietly)
+            float32.repair(flats[k], batch.arrays, batch.traits, like._rounded, options, solve_quietly)
         if lift:
-            flats[k] = underflow.lowered(flats[k], lift, batch.maximize, options)
+            flats[k] = underflow.lowered(flats[k], lift, batch.traits.maximize, options)
     return flats
 
 

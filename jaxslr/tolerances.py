@@ -37,6 +37,7 @@ DEPENDENT = 1e-14  # elimination leaves a dependent row this share of its pivot
 
 # Points
 FEASIBLE = 1e-9  # the violation of a row, over the size of its terms, that an incumbent may have
+WHOLE = 1e-6  # an end of a box that misses a whole number by less still holds it: its rows may be off by rounding
 LEAST_ROW_SIZE = 1e-3  # a row whose terms all but vanish is judged as if they were this large
 ACTIVE = 1e-11  # a constraint this close to its bound, for the size of its terms, is active: pivots leave far less
 FLAT = 1e-12  # a curvature this far below its terms is none

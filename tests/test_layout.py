@@ -22,7 +22,19 @@ LAYERS = [
         "relaxations",
         "steps",
     ),
-    *("dispatch", "precision", "solver", "tables", "derivatives", "model", "examples", "sweep", "cli", "__main__"),
+    *(
+        "dispatch",
+        "precision",
+        "integers",
+        "solver",
+        "tables",
+        "derivatives",
+        "model",
+        "examples",
+        "sweep",
+        "cli",
+        "__main__",
+    ),
 ]
 
 

@@ -1,4 +1,4 @@
-"""python -m experiments.campaign [--seed S] [--kernel K] [--share FRACTION] [--numpy]
+"""python -m experiments.campaign [--seed S] [--kernel K] [--share FRACTION] [--numpy] [--only TEXT]
 
 Exits with 1 on a wrong answer, or if fewer than 99.9% are closed.
 """
@@ -16,6 +16,7 @@ import jaxslr
 from experiments.campaign.disguises import DISGUISES, Disguised, padded
 from experiments.campaign.kinds import KINDS, LOW_RANK, signed
 from experiments.campaign.oracle import Truth, fault, highs_truth
+from experiments.campaign.whole_kinds import WHOLE_KINDS
 from experiments.regions import REGIONS
 from jaxslr import Problem, Status
 from jaxslr.dispatch import on_numpy
@@ -28,6 +29,9 @@ SHAPES = {
     (4, 6, 6): (KINDS, 8),
     (6, 2, 8): (LOW_RANK, 40),
     (40, 2, 2): ((signed,), 40),
+    (2, 2, 3): (WHOLE_KINDS, 20),
+    (5, 2, 2): (WHOLE_KINDS, 20),
+    (3, 3, 6): (WHOLE_KINDS, 20),
 }
 REGIONS_EACH = 6  # of each kind of large region, with one ratio and with two
 NODE_LIMIT = 200_000
@@ -58,6 +62,7 @@ def main() -> None:
     parser.add_argument("--kernel", default="auto")
     parser.add_argument("--share", type=float, default=1, help="of the usual number of instances")
     parser.add_argument("--numpy", action="store_true", help="run all of it as the quick start would")
+    parser.add_argument("--only", default="", help="the groups whose names hold this, such as '(2, 2, 3)'")
     arguments = parser.parse_args()
     on_numpy.STEPS = math.inf if arguments.numpy else 0
     tally: Counter[str] = Counter()
@@ -69,6 +74,8 @@ def main() -> None:
         each = math.ceil(REGIONS_EACH * arguments.share)
         groups[f"{region.__name__} with {ratios}"] = draw_regions(region, ratios, each, arguments.seed)
     for group, drawn in groups.items():
+        if arguments.only not in group:
+            continue
         cases = list(drawn)
         # One padded batch compiles once, where the kinds and disguises would make dozens of shapes.
         sizes = np.max([(len(q.num0), len(q.b_ub), len(q.b_eq), len(q.c)) for _, (q, _, _), _ in cases], axis=0)

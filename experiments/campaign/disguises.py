@@ -25,15 +25,17 @@ def plain(rng: Generator, q: Problem) -> Disguised:
 def units(rng: Generator, q: Problem) -> Disguised:
     """From 1e-6 to 1e6 on variables, rows and ratios."""
     column, ratio, row, equality = (10 ** rng.uniform(-6, 6, len(a)) for a in (q.c, q.num0, q.b_ub, q.b_eq))
-    q = _substituted(q, column, np.zeros_like(column))
+    q = _substituted(q, np.where(q.integrality, 1, column), np.zeros_like(column))
     ratios = dict(num=q.num * ratio[:, None], num0=q.num0 * ratio, den=q.den * ratio[:, None], den0=q.den0 * ratio)
     rows = dict(A_ub=q.A_ub * row[:, None], b_ub=q.b_ub * row, A_eq=q.A_eq * equality[:, None], b_eq=q.b_eq * equality)
     return Disguised(replace(q, **ratios, **rows))
 
 
 def far(rng: Generator, q: Problem) -> Disguised:
-    """The region moves up to 1e5 from the origin."""
-    return Disguised(_substituted(q, np.ones(len(q.c)), rng.normal(size=len(q.c)) * 10 ** rng.uniform(2, 5)))
+    """The region moves up to 1e5 from the origin, but for its binary variables."""
+    origin = rng.normal(size=len(q.c)) * 10 ** rng.uniform(2, 5)
+    origin = np.where(q.integrality, origin.round() * (q.ub - q.lb > 1), origin)
+    return Disguised(_substituted(q, np.ones(len(q.c)), origin))
 
 
 def mirrored(rng: Generator, q: Problem) -> Disguised:
@@ -84,7 +86,8 @@ def widened(q: Problem, count: int, ub: float) -> Problem:
     """With more variables, which nothing uses."""
     pad = {name: np.pad(getattr(q, name), ((0, 0), (0, count))) for name in ("num", "den", "A_ub", "A_eq")}
     ends = dict(lb=np.pad(q.lb, (0, count)), ub=np.pad(q.ub, (0, count), constant_values=ub))
-    return replace(q, **pad, **ends, c=np.pad(q.c, (0, count)))
+    integrality = np.pad(np.broadcast_to(q.integrality, len(q.c)), (0, count))
+    return replace(q, **pad, **ends, c=np.pad(q.c, (0, count)), integrality=integrality)
 
 
 def padded(q: Problem, ratios: int, inequalities: int, equalities: int, variables: int) -> Problem:

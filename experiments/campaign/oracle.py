@@ -34,7 +34,8 @@ def scip(q: Problem, **changes: object) -> Truth:
     model.hideOutput()
     for name, setting in {"limits/absgap": 1e-6, "limits/time": 5, "numerics/feastol": 1e-7}.items():
         model.setParam(name, setting)
-    x = [model.addVar(lb=lo, ub=hi, obj=c) for lo, hi, c in zip(q.lb.tolist(), q.ub.tolist(), q.c.tolist())]
+    columns = zip(q.lb.tolist(), q.ub.tolist(), q.c.tolist(), np.broadcast_to(q.integrality, len(q.c)))
+    x = [model.addVar(lb=lo, ub=hi, obj=c, vtype="I" if whole else "C") for lo, hi, c, whole in columns]
 
     def linear(row: np.ndarray) -> pyscipopt.Expr:
         return pyscipopt.quicksum(a * variable for a, variable in zip(row.tolist(), x))
@@ -80,4 +81,6 @@ def fault(q: Problem, result: Result, truth: Truth, scale: float = 1, shift: flo
     size = abs(np.concatenate([q.A_ub, q.A_eq])) @ abs(result.x)
     if (excess > 1e-8 * np.maximum(size, 1e-3)).any() or (result.x < q.lb).any() or (result.x > q.ub).any():
         return "x is infeasible"
+    if (q.integrality * (result.x % 1)).any():
+        return "an integer is fractional"
     return None

@@ -38,7 +38,10 @@ def read_face(problem: Problem, optimum: Optimum) -> Face:
     face = Face.failed(solved.shape, *(part.shape[-1] for part in (optimum.ratios, optimum.by_row, optimum.x)))
     if solved.any():
         instances = fields.select(vars(problem), np.flatnonzero(solved))
-        found = _face(instances, Optimum(*(np.asarray(part)[solved] for part in optimum)), problem.sense == "max")
+        optima = Optimum(*(np.asarray(part)[solved] for part in optimum))
+        fixed = fields.with_integers_fixed(instances, problem._traits, np.asarray(optima.x))
+        found, continuous = _face(fixed, optima, problem.sense == "max"), np.equal(problem.integrality, 0)
+        found = found._replace(at_lb=found.at_lb * continuous, at_ub=found.at_ub * continuous)
         for whole, part in zip(face, found):
             np.asarray(whole)[solved] = part
     return face

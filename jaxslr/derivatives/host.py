@@ -74,7 +74,7 @@ def run(request: Request, words: Problem) -> tuple[Optimum, Face]:
 def each_field(function: Callable[[Any, int], Any], problem: Problem) -> Problem:
     """Apply a function to every field and its number of core axes."""
     changed = (function(getattr(problem, name), len(axes)) for name, axes in fields.CORE_AXES.items())
-    return Problem.tree_unflatten(problem.sense, changed)
+    return Problem.tree_unflatten(problem._static, changed)
 
 
 def _without_leading_ones(field: np.ndarray, rank: int) -> np.ndarray:

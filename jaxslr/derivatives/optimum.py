@@ -46,6 +46,7 @@ def read_optimum(problem: Problem, result: Result) -> Optimum:
     left = problem.c + sum(np.einsum("...r,...rn->...n", y, A) for y, A in terms)
     size = np.abs(problem.c) + sum(np.einsum("...r,...rn->...n", np.abs(y), np.abs(A)) for y, A in terms)
     pull = np.where(abs(left) > NEGLIGIBLE * size, left if problem.sense == "min" else -left, 0)
+    pull = np.where(problem.integrality, 0, pull)  # an integer is held by being one, and not by a bound
     by_lb = np.where((x == problem.lb) & (pull > 0), left, 0)
     by_ub = np.where((x == problem.ub) & (pull < 0), left, 0)
 

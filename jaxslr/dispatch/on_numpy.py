@@ -11,6 +11,7 @@ from jaxslr.dispatch.progress import Meter
 from jaxslr.dispatch.scheduler import Batch, Order, Site
 from jaxslr.options import Deadline, Options
 from jaxslr.result import Result, Status
+from jaxslr.steps.prepare.whole import IRREGULAR
 
 # Pivots that take about as long as importing JAX and loading programs. Unlike seconds, they are the same on every run.
 STEPS: float = 5000
@@ -38,10 +39,11 @@ def attempt(batch: Batch, options: Options, deadline: Deadline, meter: Meter, co
         Inline(), partial(Order.carry_out, engine=engine, report=meter.report), lambda _: engine.layout.capacity
     )
     try:
-        (result,) = scheduler.run([Batch(batch.arrays, batch.maximize)], options, deadline, Meter.silent(), site)
+        (result,) = scheduler.run([Batch(batch.arrays, batch.traits)], options, deadline, Meter.silent(), site)
     except OutOfSteps:
         return None
-    if (result.status == Status.NUMERICAL_ERROR).any() and not hurried:  # XLA rounds otherwise, and has the last word
+    failed = (result.status == Status.NUMERICAL_ERROR) & (result.message != IRREGULAR)
+    if failed.any() and not hurried:  # XLA rounds otherwise, and has the last word
         return None
     meter.advance(batch.count)
     return result
@@ -54,7 +56,7 @@ def note_compiled(batch: Batch, options: Options) -> None:
 
 
 def _shape(batch: Batch, options: Options) -> tuple[object, ...]:
-    return batch.size, options.method, options.kernel
+    return batch.size, bool(batch.traits.integers), options.method, options.kernel
 
 
 def _expected_steps(batch: Batch) -> int:

@@ -14,12 +14,12 @@ from jaxslr.device import layout
 from jaxslr.device.engine import Engine
 from jaxslr.dispatch.executor import completed, worker_count
 from jaxslr.dispatch.progress import Meter
-from jaxslr.fields import Instances
+from jaxslr.fields import Instances, Traits
 from jaxslr.options import NEVER, Deadline, Options
 from jaxslr.result import Result, Status
 from jaxslr.steps import single_ratio
 from jaxslr.steps.block import SINGLE_RATIO, Block, Turn, take_turn
-from jaxslr.steps.results import NOT_STARTED, PENDING, blank, verdict, with_verdicts, write
+from jaxslr.steps.results import NOT_STARTED, OUT_OF_TIME, PENDING, blank, verdict, with_verdicts, write
 from jaxslr.steps.search import Budget
 from jaxslr.steps.tree import Context
 
@@ -30,17 +30,15 @@ FRONTIER_BYTES = 2**25  # for one block, as long as there are few
 ALL_FRONTIERS_BYTES = 2**28
 ASSURED_TURNS = 2  # are started however short the time, so that the first instances get a point and a bound
 
-OUT_OF_TIME = "The time limit came before the gap closed. Raise time_limit, or loosen atol."
-
 
 class Batch:
     """Instances of one shape, and their results so far."""
 
-    def __init__(self, arrays: Mapping[str, np.ndarray], maximize: bool) -> None:
-        self.arrays, self.maximize = arrays, maximize
+    def __init__(self, arrays: Mapping[str, np.ndarray], traits: Traits) -> None:
+        self.arrays, self.traits = arrays, traits
         self.count = math.prod(fields.batch_shape(arrays))
         first = fields.select(arrays, np.arange(min(self.count, 1)))
-        self.size, self.result = layout.Size.of(first), blank(first, maximize, self.count)
+        self.size, self.result = layout.Size.of(first), blank(first, traits.maximize, self.count)
 
 
 class Job(NamedTuple):
@@ -56,7 +54,7 @@ class Order(NamedTuple):
 
     block: Block
     instances: Instances
-    maximize: bool
+    traits: Traits
     options: Options
     budget: Budget
     deadline: Deadline
@@ -67,7 +65,7 @@ class Order(NamedTuple):
         if self.deadline.overdue > 0 and not self.assured:
             return None
         budget = self.budget._replace(deadline=self.deadline.at)
-        return take_turn(self.block, self.instances, self.maximize, self.options, budget, Context(engine, report))
+        return take_turn(self.block, self.instances, self.traits, self.options, budget, Context(engine, report))
 
 
 class Site(NamedTuple):
@@ -110,7 +108,8 @@ class _Queue(Iterator[tuple[Order]]):
 
     def add(self, batch: Batch) -> None:
         """Queue all of a batch."""
-        block = Block(np.arange(batch.count), SINGLE_RATIO if single_ratio.suits(batch.arrays, self._options) else 0)
+        single = single_ratio.suits(batch.arrays, batch.traits, self._options)
+        block = Block(np.arange(batch.count), SINGLE_RATIO if single else 0)
         self._waiting += self._cut_up(batch, block)
 
     def record(self, position: int, turn: Turn) -> None:
@@ -132,7 +131,7 @@ class _Queue(Iterator[tuple[Order]]):
         self._started += 1
         budget = Budget(nodes, min(FRONTIER_BYTES, ALL_FRONTIERS_BYTES // max(self._paused, 1)), math.inf)
         instances = fields.select(batch.arrays, block.index)
-        return (Order(block, instances, batch.maximize, self._options, budget, self._deadline, assured),)
+        return (Order(block, instances, batch.traits, self._options, budget, self._deadline, assured),)
 
     def _cut_up(self, batch: Batch, block: Block) -> list[Job]:
         """Equal blocks that fit every device, and as many for each worker."""

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-MODELS = ("transport", "bandwidth", "efficiency")
+MODELS = ("transport", "bandwidth", "efficiency", "assortment")
 TABLES = ("scenarios",)
 
 

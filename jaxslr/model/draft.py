@@ -27,6 +27,7 @@ class Draft(NamedTuple):
     objective: Form
     rows: list[Row]
     bounds: list[tuple[Coefficient, Coefficient]]
+    integrality: Any = 0
 
     @property
     def denominators(self) -> list[Affine]:
@@ -66,6 +67,7 @@ class Draft(NamedTuple):
         return {
             **dict(num=num, num0=num0, den=den, den0=den0, weights=weights, c=c[..., 0, :], c0=c0[..., 0]),
             **dict(A_ub=A_ub, b_ub=0 - b_ub, A_eq=A_eq, b_eq=0 - b_eq, lb=lb, ub=ub, sense=self.sense),
+            "integrality": self.integrality,
         }
 
 

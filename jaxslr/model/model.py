@@ -42,7 +42,8 @@ class Model:
     Args:
         maximize, minimize: The objective; give one of them.
         subject_to: Constraints with `<=`, `>=` or `==`, each linear or one ratio against a constant.
-        variables: `[lower, upper]` by name. A bound is a number, an expression of parameters, or None.
+        variables: `[lower, upper]` by name. A bound is a number, an expression of parameters, or None. A third
+            entry, "integer", asks for a whole number, and "binary" stands for `[0, 1, "integer"]`.
         parameters: Default values by name.
 
     Raises:
@@ -55,7 +56,7 @@ class Model:
         maximize: str | None = None,
         minimize: str | None = None,
         subject_to: Sequence[str] = (),
-        variables: Mapping[str, Sequence[Bound | None]] | None = None,
+        variables: Mapping[str, Sequence[Bound | None] | str] | None = None,
         parameters: Mapping[str, float] | None = None,
     ) -> None:
         if (maximize is None) == (minimize is None):
@@ -64,7 +65,7 @@ class Model:
         self.objective = _expression(f"{self.sense}imize", minimize if maximize is None else maximize)
         listed = subject_to if isinstance(subject_to, list | tuple) else [subject_to]
         self.subject_to = tuple(_expression("each constraint in subject_to", text) for text in listed)
-        self.variables = {name: _bounds(name, pair) for name, pair in _named("variables", variables).items()}
+        self.variables = {name: _domain(name, given) for name, given in _named("variables", variables).items()}
         self.parameters = {name: _default(name, value) for name, value in _named("parameters", parameters).items()}
         if not self.variables:
             raise ValueError("a model needs variables, each as name = [lower, upper]")
@@ -116,8 +117,12 @@ class Model:
         """For the model's shape and its wording, which no parameter changes."""
         return self._draft({})
 
+    @property
+    def _integrality(self) -> list[bool]:
+        return [len(domain) == 3 for domain in self.variables.values()]
+
     def _texts(self) -> list[str]:
-        bounds = (bound for pair in self.variables.values() for bound in pair if isinstance(bound, str))
+        bounds = (bound for pair in self.variables.values() for bound in pair[:2] if isinstance(bound, str))
         return [self.objective, *self.subject_to, *bounds]
 
     def _percentages(self) -> list[str]:
@@ -180,7 +185,8 @@ class Model:
             self.sense,
             _read(f"{self.sense}imize", reader.objective, self.objective),
             [row for text in self.subject_to for row in _read("subject_to", reader.constraint, text)],
-            [(bound(name, lower), bound(name, upper)) for name, (lower, upper) in self.variables.items()],
+            [(bound(name, lower), bound(name, upper)) for name, (lower, upper, *_) in self.variables.items()],
+            self._integrality,
         )
 
 
@@ -211,14 +217,16 @@ def _named(place: str, table: object) -> Mapping[str, Any]:
     return table
 
 
-def _bounds(name: str, pair: Any) -> tuple[Bound, Bound]:
-    if isinstance(pair, list | tuple | np.ndarray) and len(pair) == 2:
-        bounds = [absent if bound is None else bound for bound, absent in zip(pair, (-math.inf, math.inf))]
+def _domain(name: str, given: Any) -> tuple[Bound, ...]:
+    """(lower, upper), or (lower, upper, "integer")."""
+    entries = [0, 1, "integer"] if isinstance(given, str) and given == "binary" else given
+    if isinstance(entries, list | tuple | np.ndarray) and len(entries) >= 2 and list(entries[2:]) in ([], ["integer"]):
+        bounds = [absent if bound is None else bound for bound, absent in zip(entries, (-math.inf, math.inf))]
         if all(isinstance(bound, str) or _is_number(bound) for bound in bounds):
-            lower, upper = (bound if isinstance(bound, str) else float(bound) for bound in bounds)
-            return lower, upper
+            return *(bound if isinstance(bound, str) else float(bound) for bound in bounds), *map(str, entries[2:])
     raise ValueError(
-        f"variable {shortened(name)} must be [lower, upper], such as [0, inf], not {shortened(repr(pair))}"
+        f'variable {shortened(name)} must be [lower, upper], such as [0, inf], or [lower, upper, "integer"],'
+        f' or "binary", not {shortened(repr(given))}'
     )
 
 

@@ -95,7 +95,7 @@ def _least_on_box(affine: Affine, draft: Draft) -> Batch:
 def _least_on_region(affine: Affine, draft: Draft, solve: Solver) -> tuple[Batch, Int[np.ndarray, "..."]]:
     """The least value under the linear constraints too, 1 if there is no point and -1 if unknown; and any failure."""
     linear_rows = [row for row in draft.rows if row.den is None]
-    lp = Draft("min", Form(affine, []), linear_rows, draft.bounds).fields([])
+    lp = Draft("min", Form(affine, []), linear_rows, draft.bounds, draft.integrality).fields([])
     size = np.abs(lp["c"]).max(axis=-1, initial=np.finfo(float).tiny)
     lp |= {"c": lp["c"] / size[..., None], "c0": lp["c0"] / size}
     result = solve(Problem(**lp), atol=FEASIBLE)
@@ -109,7 +109,9 @@ def _solve_where(
 ) -> tuple[Batch, Int[np.ndarray, "..."]]:
     """The chosen instances' best points, NaN elsewhere, and their failures."""
     arrays = vars(problem) | {"c0": np.broadcast_to(problem.c0, chosen.shape)}
-    subset = Problem(**fields.select(arrays, np.flatnonzero(chosen))._asdict(), sense=problem.sense)
+    subset = Problem(
+        **fields.select(arrays, np.flatnonzero(chosen))._asdict(), sense=problem.sense, integrality=problem.integrality
+    )
     result = solve(subset)
     x, failure = np.full((*chosen.shape, result.x.shape[-1]), np.nan), np.zeros(chosen.shape, int)
     # The solve that follows will report a numerical error by itself.

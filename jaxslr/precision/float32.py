@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxslr import fields
 from jaxslr.batches import apply
-from jaxslr.fields import Instances
+from jaxslr.fields import Instances, Traits
 from jaxslr.options import Options
 from jaxslr.result import Result, Status
 from jaxslr.steps.results import write
@@ -19,14 +19,14 @@ from jaxslr.tolerances import FLOAT32_ROUNDING, LEAST_ROW_SIZE, PRIMAL_FEASIBILI
 
 NEAREST = "The constraints agree only up to the rounding of float32, so the nearest consistent problem was solved. "
 
-Solver = Callable[[Instances, bool, Options], Result]
+Solver = Callable[[Instances, Traits, Options], Result]
 Rows = Float[np.ndarray, "batch rows"]
 
 
 def repair(
     result: Result,
     arrays: Mapping[str, np.ndarray],
-    maximize: bool,
+    traits: Traits,
     rounded: Collection[str],
     options: Options,
     solve: Solver,
@@ -37,7 +37,7 @@ def repair(
         return
     consistent, found = _nearest(fields.select(arrays, index), rounded, options, solve)
     if len(chosen := np.flatnonzero(found)):
-        again = solve(fields.subset(consistent, chosen), maximize, replace(options, exact=False))
+        again = solve(fields.subset(consistent, chosen), traits, replace(options, exact=False))
         again, better = replace(again, message=NEAREST + again.message), again.status != Status.INFEASIBLE
         write(result, index[chosen[better]], again[better])
 
@@ -106,4 +106,4 @@ def _least_violation(
     region = dict(A_ub=rows, b_ub=np.column_stack([b, -b[:, equality]]), A_eq=None, b_eq=None, lb=lb, ub=ub)
     lp = fields.select(fields.checked(objective | region), np.arange(len(b)))
     accuracy = Options(atol=LEAST_ROW_SIZE * FLOAT32_ROUNDING, rtol=LEAST_ROW_SIZE, kernel=options.kernel, exact=False)
-    return solve(lp, False, accuracy).x[:, :-1]
+    return solve(lp, Traits(), accuracy).x[:, :-1]

@@ -3,15 +3,17 @@
 from importlib import import_module
 
 from jaxslr.options import METHODS
+from jaxslr.relaxations import submodular
 from jaxslr.relaxations.interface import Relaxation
 
 DEFAULT = "outcome"  # it takes any instance
 
 
-def candidates(method: str) -> list[Relaxation]:
+def candidates(method: str, integers: bool) -> list[Relaxation]:
     """The relaxations to offer an instance to, in order. The last takes any instance that it does not refuse."""
     known = {name: import_module(f"{__name__}.{name}").RELAXATION for name in METHODS if name != "auto"}
+    first = [submodular.RELAXATION] if integers else []  # it takes what no other can
     if method == "auto":
-        return [known[name] for name in known if name != DEFAULT] + [known[DEFAULT]]
+        return [*first, *(known[name] for name in known if name != DEFAULT), known[DEFAULT]]
     chosen = known[method]._replace(excels=lambda variables, ratios: True)
-    return [chosen, known[DEFAULT]] if chosen.takes else [chosen]
+    return [*first, chosen, known[DEFAULT]] if chosen.takes else [*first, chosen]

@@ -19,7 +19,7 @@ from jaxslr.relaxations.chords import branching_points
 from jaxslr.relaxations.convexity import convexity
 from jaxslr.relaxations.interface import Box, Scalar
 from jaxslr.relaxations.presolved import Presolved
-from jaxslr.tolerances import EPS, NEARLY_DEPENDENT, OUTWARD, TINY, VAST_EDGE
+from jaxslr.tolerances import EPS, NEARLY_CONSTANT, NEARLY_DEPENDENT, OUTWARD, TINY, VAST_EDGE
 
 HIGHEST_RANK = 8
 FEWEST_RATIOS = 4
@@ -36,6 +36,11 @@ class Span(NamedTuple):
         """The numerators' ranges on a box of the forms."""
         ends = xp.stack(intervals.ranges(self.mix, *box)) + self.rest
         return xp.maximum(ends * (1 + xp.array([[-OUTWARD], [OUTWARD]])), 0)
+
+    def fits(self, box: Float[np.ndarray, "batch 2 edges"]) -> Bool[np.ndarray, " batch"]:
+        """Whether the rests are as good as constant, which they must be: no branching narrows them."""
+        size = (np.abs(self.mix) @ np.abs(box).max(1)[..., None])[..., 0] + np.abs(self.rest).max(1)
+        return (self.rest[:, 1] - self.rest[:, 0] <= NEARLY_CONSTANT * size).all(1)
 
     def branching(self, box: Box, z: Float[Array, " columns"], errors: Float[Array, " ratios"]) -> tuple[Array, Scalar]:
         """The edge that is most to blame for the chords' errors, and a point that suits the worst chord on it."""
@@ -70,7 +75,9 @@ def structure(presolved: Presolved) -> Structure:
     positive = ((presolved.floor > 0) | ~bent[..., 0]).all(1)
     for shifts, possible in ((0 * weights, positive), (weights, weighted)):
         if len(index := np.flatnonzero(eligible & possible & (found.rank == 0))):
-            slopes = (num + shifts[..., None] * den) * (bent & free)
+            slopes = (num + np.euler_gamma * shifts[..., None] * den) * (
+                bent & free
+            )  # no lucky multiple, which cancels
             rank = _basis(slopes[index], min(bent.sum(1).max() // 2, HIGHEST_RANK))[0]
             put(found, index, (np.where(2 * rank <= bent[index].sum((1, 2)), rank, 0), shifts[index]))
     return found

@@ -27,7 +27,7 @@ def made_positive(presolved: Presolved) -> Iterator[tuple[Presolved, bool]]:
     (num, den, linear, _), region, best = presolved.objective, presolved.region, presolved.best_point
     live = num.any(2)
     affordable = charnes_cooper.bound_rows(presolved) * (linear.shape[1] - 1) <= BOUND_ROWS
-    plain = (region.lo[:, -1] == region.hi[:, -1]) & presolved.steady.all(1)
+    plain = (region.lo[:, -1] == region.hi[:, -1]) & presolved.steady.all(1) & (presolved.step is None)
     pays = plain & affordable & ~linear.any(1) & ~(parts.convex & live).any(1) & (live.sum(1) > 1)
     if not pays.all():
         yield kept(presolved, ~pays), False

@@ -14,13 +14,13 @@ from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.fractional import Programs
-from jaxslr.relaxations import low_rank, numerators, singular
+from jaxslr.relaxations import lattice, low_rank, numerators, singular
 from jaxslr.relaxations.chords import branching_points, chords, holes, row_sizes
 from jaxslr.relaxations.convexity import convexity
-from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, tightened, with_offset
+from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, Scalar, tightened, with_offset
 from jaxslr.relaxations.objective import Objective
 from jaxslr.relaxations.presolved import Presolved
-from jaxslr.tolerances import TINY
+from jaxslr.tolerances import TINY, WHOLE
 
 Ratios = Float[Array, " ratios"]
 
@@ -39,6 +39,7 @@ class Data(NamedTuple):
     floor: Float[Any, "*batch"]  # a bound on the objective without its ratios
     tangent: Tangent | None  # on a large region, every dive starts from it
     span: low_rank.Span | None  # if so, the edges are its forms
+    step: Float[Any, "*batch columns"] | None  # if so, the variables follow as further edges
 
     @property
     def edges(self) -> Float[Any, "*batch edges columns"]:
@@ -51,6 +52,7 @@ class Data(NamedTuple):
 
 def start(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -> Any:
     """The kernel's first state. On a large region its roots are the lines under sqrt(N) that suit the basis."""
+    data, box, _ = _within(data, box)
     (program, curves), tops = _program(data, box, slopes, goal), data.tops(box)
     if data.tangent:
         basis, share, slope = data.tangent
@@ -61,6 +63,7 @@ def start(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
 
 def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -> Bounded:
     """What the LP on the chords says about the box."""
+    data, box, empty = _within(data, box)
     objective, size, (program, curves) = data.objective, row_sizes(data.edges), _program(data, box, slopes, goal)
     solution = kernel.solve(program)
     if solution.tilt is not None:
@@ -68,7 +71,13 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
         solution = solution._replace(duals=solution.duals + xp.pad(on_edges * size, (len(data.region.rows), 0)))
     proof = lp.certify(program, solution)
     lower, z = with_offset(proof.bound, objective.offset), solution.point
-    value = xp.where(solution.feasible, objective.at(z), xp.inf)
+    if data.step is None:
+        best, value = z, xp.where(solution.feasible, objective.at(z), xp.inf)
+    else:
+        (best, value), lower = (
+            lattice.nearest(data.region, objective, data.step, solution),
+            xp.where(empty, xp.inf, lower),
+        )
 
     top, bottom = objective.num @ z, xp.maximum(objective.den @ z, curves.least_den)
     errors = xp.where(bottom > 0, xp.maximum(top - (curves.share * top + curves.root0) ** 2, 0) / bottom, 0)
@@ -85,7 +94,41 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
         tight, points = _around(holes(box, solution.slopes, duals, slack), tight, top)
         points = at(points, edge := argmax(errors), axis=1)
     slopes, sound = xp.where(solution.slopes > 0, solution.slopes, slopes), proof.sound & branches
-    return Bounded(lower, value, z, tight, slopes, edge, points, branches, sound, solution)
+    bounded = Bounded(lower, value, best, tight, slopes, edge, points, branches, sound, solution)
+    return bounded if data.step is None else _with_integers(bounded, data, data.step, proof, errors.sum(), slack)
+
+
+def _within(data: Data, box: Box) -> tuple[Data, Box, Bool[Array, ""] | bool]:
+    """With integers: the data within the variables' edges, the other edges within those, and whether that is empty."""
+    if data.step is None:
+        return data, box, False
+    box, (lo, hi) = box[:, : len(data.edges)], box[:, len(data.edges) :]
+    least, greatest = intervals.ranges(data.edges, lo, hi)
+    empty = (lo > hi).any()
+    return (
+        data._replace(region=data.region._replace(lo=lo, hi=xp.maximum(lo, hi))),
+        xp.clip(xp.stack([least, greatest]), *box),
+        empty,
+    )
+
+
+def _with_integers(
+    bounded: Bounded, data: Data, step: Array, proof: lp.Certificate, error: Scalar, slack: Scalar
+) -> Bounded:
+    """What is known of the variables' edges too. An integer is split unless the chords err by much of the slack."""
+    z = bounded.solution.point
+    box = lattice.rounded(tightened(xp.stack([data.region.lo, data.region.hi]), proof.reduced_costs, slack), step)
+    fractions = lattice.fractions(z, step)
+    variable, points, is_open = lattice.split(box, step, z, fractions)
+    on_chord = bounded.branches & ((error > lattice.ERROR_SHARE * slack) | (fractions.max() < WHOLE))
+    on_integer = is_open & ~on_chord
+    return bounded._replace(
+        box=xp.concatenate([bounded.box, box], axis=1),
+        branching_variable=xp.where(on_integer, len(data.edges) + variable, bounded.branching_variable),
+        branching_points=xp.where(on_integer, points, bounded.branching_points),
+        branches=on_integer | on_chord,
+        sound=on_integer | bounded.sound | ((fractions.max() >= WHOLE) & proof.sound),
+    )
 
 
 def _program(data: Data, box: Box, slopes: Ratios, goal: Goal) -> tuple[lp.Program, lp.Curves]:
@@ -113,13 +156,15 @@ def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
         part = numerators.shifted(part, convexity(part), weights[rank == edges])
         span = low_rank.span(part.objective.num, part.region, edges)
         box = extremes.ranges(part.region, span.forms, part.basis).safe
-        if (chosen := _are_ranges(box)).any():
+        chosen = _are_ranges(box) & span.fits(box)
+        rank[np.flatnonzero(rank == edges)[~chosen]] = 0
+        if chosen.any():
             yield _plan(extremes, *kept((part, box, span), chosen))
     if (rank > 0).all():
         return
     for part, steady in numerators.made_positive(kept(presolved, rank == 0)):
         box = np.maximum(extremes.ranges(part.region, part.objective.num, part.basis).safe, 0)
-        ranged, vanishing = _are_ranges(box), singular.vanishing(part, box) & (not steady)
+        ranged, vanishing = _are_ranges(box), singular.vanishing(part, box) & (not steady and part.step is None)
         if (chosen := ranged & vanishing.any(1)).any():
             yield singular.plan(*take((part, box, vanishing), chosen))
         for compact in (True, False):
@@ -144,8 +189,10 @@ def _plan(
         tangent = basis and Tangent(
             basis._replace(matrix=basis.matrix[:, :rows], basic=basis.basic[:, :rows]), share, slopes
         )
-    data = Data(region, presolved.objective, offset + presolved.linear_floor, tangent, span)
+    data = Data(region, presolved.objective, offset + presolved.linear_floor, tangent, span, presolved.step)
     guesses, within_bounds = sum(region.rows.shape[1:]) + box.shape[2], None if span else numerators.within_bounds
+    if presolved.step is not None:
+        box, within_bounds = np.concatenate([box, lattice.rounded(presolved.box, presolved.step)], axis=2), None
     return Plan(bound, presolved.index, data, box, slopes, start, guesses, within_bounds=within_bounds)
 
 

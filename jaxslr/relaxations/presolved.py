@@ -38,6 +38,9 @@ class Presolved(NamedTuple):
     linear_floor: Float[np.ndarray, " batch"]
     incumbent: Incumbent
     best_point: Float[np.ndarray, "batch columns"]  # the incumbent's, in these coordinates
+    step: (
+        Float[np.ndarray, "batch columns"] | None
+    )  # as in the normal form; with integers, no other coordinates are used
     basis: Basis | None = None  # of a large region as it is now, to start LPs from
 
     @property

@@ -20,10 +20,11 @@ from jaxslr.device.primitives import argmax, at
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.lp.extremes import Extremes
+from jaxslr.relaxations import lattice
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, Scalar, tightened, with_offset
 from jaxslr.relaxations.objective import Objective
 from jaxslr.relaxations.presolved import Presolved
-from jaxslr.tolerances import EPS, TINY
+from jaxslr.tolerances import EPS, TINY, WHOLE
 
 SHRINKS = 0.25  # a box that tightening leaves this share of its volume is bounded again before it is split
 EXPANDS = 0.95  # the series is used while the denominator stays within this share of its value at the centre
@@ -33,6 +34,7 @@ class Data(NamedTuple):
     region: lp.Polytope
     objective: Objective
     den_range: Float[Any, "*batch 2 ratios"]
+    step: Float[Any, "*batch columns"] | None
 
 
 class Minorant(NamedTuple):
@@ -46,6 +48,9 @@ class Minorant(NamedTuple):
 def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goal: Goal) -> Bounded:
     """What the LP on the minorant says about the box."""
     region = intervals.propagate(data.region._replace(lo=box[0], hi=box[1]))
+    if data.step is not None:
+        lo, hi = lattice.rounded(xp.stack([region.lo, region.hi]), data.step)
+        region = region._replace(lo=lo, hi=hi)
     empty = (region.lo > region.hi).any()
     region = region._replace(hi=xp.maximum(region.lo, region.hi))
     box = xp.stack([region.lo, region.hi])
@@ -54,7 +59,10 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
     solution = kernel.solve(program)
     proof = lp.certify(program, solution)
     lower = xp.where(empty | (proof.bound == xp.inf), xp.inf, with_offset(proof.bound, constant))
-    value = xp.where(solution.feasible, data.objective.at(solution.point), xp.inf)
+    if data.step is None:
+        best, value = solution.point, xp.where(solution.feasible, data.objective.at(solution.point), xp.inf)
+    else:
+        best, value = lattice.nearest(region, data.objective, data.step, solution)
 
     tight = _tightened(region, proof, xp.minimum(goal.incumbent, value) - lower)
     shrinks = xp.where(box[1] > box[0], (tight[1] - tight[0]) / (box[1] - box[0]), 1).prod() < SHRINKS
@@ -62,7 +70,29 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
     middle = xp.full(2, at(tight.mean(0), variable))
     missing = xp.minimum(goal.incumbent - goal.tolerance - lower, goal.tolerance)
     sound = proof.sound & (blame @ (box[1] - box[0]) > 0.001 * missing)
-    return Bounded(lower, value, solution.point, tight, hint, variable, middle, ~shrinks, sound, solution)
+    bounded = Bounded(lower, value, best, tight, hint, variable, middle, ~shrinks, sound, solution)
+    return bounded if data.step is None else _with_integers(bounded, box, data.step, blame, goal)
+
+
+def _with_integers(bounded: Bounded, given: Box, step: Float[Array, " columns"], blame: Array, goal: Goal) -> Bounded:
+    """The same with whole ends. A fractional integer is split, unless the minorant errs by much of the gap."""
+    box, z = lattice.rounded(bounded.box, step), bounded.solution.point
+    empty, box = (box[0] > box[1]).any(), xp.stack([box[0], box.max(0)])
+    errors, fractions = blame * (box[1] - box[0]), lattice.fractions(z, step)
+    integer, points, is_open = lattice.split(box, step, z, fractions)
+    slight = errors.sum() < lattice.ERROR_SHARE * (xp.minimum(goal.incumbent, bounded.value) - bounded.bound)
+    on_integer, worst = is_open & slight & ((fractions.max() >= WHOLE) | ~bounded.sound), argmax(errors)
+    ends, stride = at(box, worst, axis=1), at(step, worst)
+    halves = xp.where(stride > 0, lattice.around(ends, stride, ends.mean()), ends.mean())
+    narrowed = ((box != given) & (step > 0)).any()
+    return bounded._replace(
+        bound=xp.where(empty, xp.inf, bounded.bound),
+        box=box,
+        branching_variable=xp.where(on_integer, integer, worst),
+        branching_points=xp.where(on_integer, points, halves),
+        branches=(bounded.branches | ~narrowed) & (is_open | (errors.sum() > 0)),
+        sound=bounded.sound | is_open | narrowed,
+    )
 
 
 def _tightened(region: lp.Polytope, proof: lp.Certificate, slack: Scalar) -> Box:
@@ -76,7 +106,10 @@ def _tightened(region: lp.Polytope, proof: lp.Certificate, slack: Scalar) -> Box
 
 def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
     """The one plan, whose first box is the region's."""
-    data, hint = Data(presolved.region, presolved.objective, presolved.den_range), np.zeros((len(presolved.index), 0))
+    data, hint = (
+        Data(presolved.region, presolved.objective, presolved.den_range, presolved.step),
+        np.zeros((len(presolved.index), 0)),
+    )
     yield Plan(bound, presolved.index, data, presolved.box, hint, guesses=sum(presolved.region.rows.shape[1:]))
 
 

@@ -12,18 +12,20 @@ from jaxslr.relaxations.presolved import Incumbent
 from jaxslr.steps.polish import polish
 from jaxslr.tolerances import FEASIBLE, HORIZON, PRIMAL_FEASIBILITY
 
+Steps = Float[np.ndarray, "batch columns"] | None
+
 
 class Polisher:
-    """Local descent on the instances of one normal form."""
+    """Local descent on the instances of one normal form. Integers are rounded, and then stay as they are."""
 
-    def __init__(self, engine: Engine, region: Polytope, objective: Objective, deadline: float) -> None:
-        self._region, self._objective, self._deadline = region, objective, deadline
-        self._polish = engine.bind(Task(polish), (region, objective))
+    def __init__(self, engine: Engine, region: Polytope, objective: Objective, step: Steps, deadline: float) -> None:
+        self._region, self._objective, self._step, self._deadline = region, objective, step, deadline
+        self._polish = engine.bind(Task(polish), (region, objective, step))
 
     @staticmethod
-    def anticipate(engine: Engine, region: Polytope, objective: Objective) -> None:
+    def anticipate(engine: Engine, region: Polytope, objective: Objective, step: Steps) -> None:
         """Start compiling."""
-        engine.anticipate(Task(polish), (region, objective), np.zeros(1, int), region.lo, np.zeros(1))
+        engine.anticipate(Task(polish), (region, objective, step), np.zeros(1, int), region.lo, np.zeros(1))
 
     def improved(
         self, incumbent: Incumbent, index: Int[np.ndarray, " batch"], start: Float[np.ndarray, "batch columns"]
@@ -32,7 +34,12 @@ class Polisher:
         if not len(index):
             return incumbent
         start, (region, objective) = affine(start), kept((self._region, self._objective), index)
+        if self._step is not None:
+            step = self._step[index]
+            start = np.clip(np.where(step > 0, np.rint(start / step) * step, start), region.lo, region.hi)
         point, duals, nonbasic = self._polish(index, start, affordable_work(self._deadline, len(index)))
+        if self._step is not None:  # one that is basic in a degenerate row may have gathered rounding
+            point = np.where(step > 0, start, point)
         value = np.where(region.holds(point, FEASIBLE), objective.at(point), np.inf)
         # Near a limit the descent may lose what its start had.
         if (lost := (first := objective.at(start)) + FEASIBLE * (1 + np.abs(first)) < value).any():

@@ -34,11 +34,13 @@ class State(NamedTuple):
 
 
 def polish(
-    problem: tuple[Polytope, Objective], start: Float[Array, " columns"], work_limit: Float[Array, ""]
+    problem: tuple[Polytope, Objective, Any], start: Float[Array, " columns"], work_limit: Float[Array, ""]
 ) -> Polished:
-    """A local minimum no worse than `start`, with its duals and its basis."""
-    region, objective = problem
+    """A local minimum no worse than `start`, with its duals and its basis. Variables with a step stay as they are."""
+    region, objective, step = problem
     start = xp.clip(start, region.lo, region.hi)
+    if step is not None:
+        region = region._replace(lo=xp.where(step > 0, start, region.lo), hi=xp.where(step > 0, start, region.hi))
     unit = _units_near_poles(objective.den, start)
     region, row_unit = in_units(region, unit)
     den_unit = power_of_two(xp.abs(objective.den * unit).max(1, keepdims=True))

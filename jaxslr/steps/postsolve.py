@@ -114,7 +114,8 @@ def _user_point(
         normal.origin + normal.unit * np.clip(z, normal.box[:, 0], normal.box[:, 1])[:, :-1], instances.lb, instances.ub
     )
     on_lb, on_ub = (z == normal.region.lo)[:, :-1], (z == normal.region.hi)[:, :-1]
-    return np.where(on_lb, instances.lb, np.where(on_ub, instances.ub, x))
+    on_bounds = np.where(on_lb, instances.lb, np.where(on_ub, instances.ub, x))
+    return on_bounds if normal.step is None else np.where(normal.step[:, :-1] > 0, np.rint(x) + 0.0, on_bounds)
 
 
 def _terms(instances: Instances, x: Float[np.ndarray, "batch variables"]) -> Float[np.ndarray, "batch terms"]:

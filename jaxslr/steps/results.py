@@ -13,6 +13,7 @@ from jaxslr.result import Result, Status
 
 PENDING = -1  # the status of an instance whose search goes on
 UNRESOLVED = PENDING, Status.NUMERICAL_ERROR
+OUT_OF_TIME = "The time limit came before the gap closed. Raise time_limit, or loosen atol."
 NOT_STARTED = "The time limit came before this instance had a point. Raise time_limit."
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxslr.device.engine import Engine
 from jaxslr.device.trees import take
-from jaxslr.fields import Instances, distinct
+from jaxslr.fields import Instances, Traits, distinct
 from jaxslr.lp import Polytope, intervals, sweep
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.scaling import in_units, power_of_two
@@ -35,14 +35,14 @@ BALANCE_ITERATIONS = 5  # if that is too few, the general method takes over
 Forms = Float[np.ndarray, "#batch columns"]
 
 
-def suits(arrays: Mapping[str, np.ndarray], options: Options) -> bool:
+def suits(arrays: Mapping[str, np.ndarray], traits: Traits, options: Options) -> bool:
     """Whether a Problem's arrays hold single ratios, or linear objectives, over one matrix."""
     shared = all(
         not any(stride and length > 1 for stride, length in zip(a.strides, a.shape[:-2])) or not a.size
         for a in (arrays["A_ub"], arrays["A_eq"])
     )
     one_term = arrays["num"].shape[-2] == 1 and not (arrays["c"].any() and arrays["den"].any())
-    return shared and one_term and options.method == "auto"
+    return shared and one_term and options.method == "auto" and not traits.integers
 
 
 def capacity(like: Result) -> int:
@@ -76,7 +76,7 @@ def solve(instances: Instances, maximize: bool, options: Options, engine: Engine
 
     verdicts.append(verdict(least.empty, Status.INFEASIBLE, NO_POINT.format("")))
     result = replace(result, nodes=np.ones(count, int) * (result.status == Status.OPTIMAL))
-    return verified(screened, maximize, with_verdicts(result, verdicts), least.nonbasic, options, deadline)
+    return verified(screened, Traits(maximize), with_verdicts(result, verdicts), least.nonbasic, options, deadline)
 
 
 def _scaled(

@@ -25,6 +25,8 @@ from jaxslr.tolerances import SEARCH_SHARE
 ROUND_WORK = 2**28  # operations between two looks at the clock
 STACK_ENTRIES = 2**19  # in the tableaus that one dive keeps
 DEEPEST = 20  # open boxes in one dive
+STALL_NODES = 10_000  # a gap may well stand still for fewer nodes than this
+INTEGER_STALL_NODES = 10_000_000  # and with integers, where whole plateaus are common
 ORDINARY = 1e3  # a point within this factor of the data's own scale is no limit
 TIE_NODES = 10_000  # for finding such a point that ties with a limit
 
@@ -94,7 +96,7 @@ def _with_found_points(tree: Tree, budget: Budget, context: Context) -> Tree:
     search, (region, _, objective, *_) = tree.search, tree.normal
     if not len(index := np.flatnonzero(~np.isnan(search.point).any(1))):
         return tree
-    polisher = Polisher(context.engine, region, objective, budget.deadline)
+    polisher = Polisher(context.engine, region, objective, tree.normal.step, budget.deadline)
     incumbent = with_part(
         tree.incumbent, index, polisher.improved(take(tree.incumbent, index), index, search.point[index])
     )
@@ -136,5 +138,6 @@ def _strategy(tree: Tree, budget: Budget, context: Context) -> Strategy:
         growth=32 if depth > 2 else 8,
         round_size=4 * layout.lanes if layout.vectorised else min(ROUND_WORK // work, 2**15),
         least_progress=plan.least_progress,
+        stall_nodes=STALL_NODES if tree.normal.step is None else INTEGER_STALL_NODES,
         report=context.report,
     )

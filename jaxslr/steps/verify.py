@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxslr import exact
-from jaxslr.fields import Instances, subset
+from jaxslr.fields import Instances, Traits, subset, with_integers_fixed
 from jaxslr.options import Options
 from jaxslr.result import Result, Status
 
@@ -15,7 +15,7 @@ UNVERIFIED = "The global optimum, proven to within the tolerance, but not verifi
 
 def verified(
     instances: Instances,
-    maximize: bool,
+    traits: Traits,
     result: Result,
     nonbasic: Int[np.ndarray, "batch columns"],
     options: Options,
@@ -27,9 +27,8 @@ def verified(
     labels, tau = nonbasic[index], result.x.shape[1]
     labels = labels[labels != tau].reshape(len(index), tau)  # tau is in no row, so it is never basic
     x, bound, tolerance = result.x[index], result.bound[index], options.tolerance(result.value[index])
-    points, reasons = exact.verify(
-        subset(instances, index), maximize, x, bound, tolerance, labels - (labels > tau), deadline
-    )
+    fixed = with_integers_fixed(subset(instances, index), traits, x)
+    points, reasons = exact.verify(fixed, traits.maximize, x, bound, tolerance, labels - (labels > tau), deadline)
     failed = reasons.astype(bool)
     result = replace(result, **{name: getattr(result, name).copy() for name in ("_exact", "verified", "message")})
     result._exact[index], result.verified[index] = points, ~failed

@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 # Problem's own, repeated so that a bad file is refused without waiting for JAX to load.
 _OPTIONAL = dict.fromkeys(["A_ub", "b_ub", "A_eq", "b_eq"])
 _DEFAULTS = dict(weights=1, c=0, c0=0, lb=0, ub=math.inf) | _OPTIONAL
+_SETTINGS = "sense", "integrality"
 # What null stands for inside a field. Elsewhere it is a missing value, which fails its instance.
 _NULLS = {"lb": -math.inf, "ub": math.inf, "b_ub": math.inf}
 
@@ -42,9 +43,11 @@ class ArraySource:
         try:
             given = _read_npz(path) if path.suffix.lower() == ".npz" else _read_json(path)
             self._sense = _sense(given.pop("sense", "min"))
+            self._integrality = given.pop("integrality", 0)
             if missing := [name for name in fields.CORE_AXES if name not in _DEFAULTS | given]:
                 raise ValueError(f"{', '.join(missing)} must be given")
             self._arrays = fields.checked(_DEFAULTS | given)
+            fields.integer_variables(self._integrality, self._arrays["num"].shape[-1])
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
         if warning := fields.column_of_limits(_DEFAULTS | given, self._arrays):
@@ -65,7 +68,7 @@ class ArraySource:
             for name, array in self._arrays.items()
             if array.ndim == len(fields.CORE_AXES[name]) and name != "c0"
         }
-        return ArrayChunk(picked | shared | {"sense": self._sense})
+        return ArrayChunk(picked | shared | {"sense": self._sense, "integrality": self._integrality})
 
     def place(self, position: int) -> str:
         return f"instance {position + 1:,}"
@@ -75,14 +78,15 @@ class ArrayChunk(NamedTuple):
     arguments: dict[str, Any]
 
     def solve(self, solver: Solver, deadline: Deadline) -> pa.Table:
-        return _rows(solver(Problem(**self.arguments)))
+        return self._rows(solver(Problem(**self.arguments)))
 
     def unsolved(self) -> pa.Table:
-        return _rows(out_of_time(len(self.arguments["c0"]), self.arguments["num"].shape[-1], self.arguments["sense"]))
+        return self._rows(
+            out_of_time(len(self.arguments["c0"]), self.arguments["num"].shape[-1], self.arguments["sense"])
+        )
 
-
-def _rows(result: Result) -> pa.Table:
-    return tabulate([], [], [f"x[{k}]" for k in range(result.x.shape[-1])], result)
+    def _rows(self, result: Result) -> pa.Table:
+        return tabulate([], [], [f"x[{k}]" for k in range(result.x.shape[-1])], self.arguments["integrality"], result)
 
 
 def _read_npz(path: Path) -> dict[str, Any]:
@@ -105,7 +109,7 @@ def _read_json(path: Path) -> dict[str, Any]:
         if not isinstance(document, dict):
             raise ValueError("it must hold one object with Problem's field names, such as num and den")
         names = [name for name in _known(list(document)) if document[name] is not None or name not in _OPTIONAL]
-        return {name: document[name] if name == "sense" else _numbers(name, document[name]) for name in names}
+        return {name: document[name] if name in _SETTINGS else _numbers(name, document[name]) for name in names}
     except json.JSONDecodeError as error:
         raise ValueError(f"line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}") from None
     except RecursionError:
@@ -128,8 +132,8 @@ def _numbers(name: str, value: Any) -> Any:
 
 def _known(names: list[str]) -> list[str]:
     for name in names:
-        if name not in (*fields.CORE_AXES, "sense"):
-            raise ValueError(unknown("field", name, (*fields.CORE_AXES, "sense")))
+        if name not in (*fields.CORE_AXES, *_SETTINGS):
+            raise ValueError(unknown("field", name, (*fields.CORE_AXES, *_SETTINGS)))
     return names
 
 

@@ -16,11 +16,14 @@ _RESERVED = ("status", "value", "bound", "gap", "verified", "nodes", "message")
 
 
 def tabulate(
-    carried: Sequence[Column], parameters: Sequence[Column], variables: Sequence[str], result: Result
+    carried: Sequence[Column], parameters: Sequence[Column], variables: Sequence[str], integrality: Any, result: Result
 ) -> pa.Table:
     """One row for each instance. What is NaN in the Result is null here."""
     taken = set(_RESERVED)
-    x = [(_unique(name, "variable", taken), values) for name, values in zip(variables, result.x.T)]
+    x = [
+        (_unique(name, "variable", taken), _whole_numbers(values) if whole else values)
+        for name, values, whole in zip(variables, result.x.T, np.broadcast_to(integrality, len(variables)))
+    ]
     parameters = [(_unique(name, "parameter", taken), values) for name, values in parameters]
     carried = [(_unique(name, "input", taken), values) for name, values in carried]
     columns = [
@@ -53,6 +56,11 @@ def out_of_time(count: int, variables: int, sense: str) -> Result:
 
 def variable_names(rows: pa.Table) -> list[str]:
     return rows.column_names[rows.column_names.index("nodes") + 1 : -1]
+
+
+def _whole_numbers(values: np.ndarray) -> pa.Array:
+    known = np.abs(values) < 2.0**63
+    return pa.array(np.where(known, values, 0).astype(np.int64), mask=~known)
 
 
 def _array(values: Any) -> pa.Array:

@@ -107,7 +107,7 @@ class ModelChunk(NamedTuple):
         result.status[list(faults)], result.message[list(faults)] = Status.INVALID_DATA, list(faults.values())
         parameters = self.model.parameters | self.settings | values
         columns = [(name, np.broadcast_to(value, self.size)) for name, value in parameters.items()]
-        return tabulate(carried, columns, list(self.model.variables), result)
+        return tabulate(carried, columns, list(self.model.variables), self.model._integrality, result)
 
     def _explained(self, result: Result, signs: list[Sign]) -> Result:
         """The result with its messages in the model's own terms."""

@@ -48,7 +48,10 @@ class Summary:
         lines = [f"{row['status']}: {row['message']}"]
         if row["value"] is None:
             return lines
-        facts = {name: f"{row[name]:.10g}" for name in (*variable_names(table), "value")}
+        facts = {
+            name: format(row[name], "" if isinstance(row[name], int | None) else ".10g")
+            for name in (*variable_names(table), "value")
+        }
         facts["gap"] = "unknown" if row["gap"] is None else f"{row['gap']:.1e}"
         facts["verified"] = "yes" if row["verified"] else "no"
         width = max(map(len, facts))

@@ -53,6 +53,7 @@ def strategy(steepness=21, nodes=np.inf, sound=True, shortfall=0, seen=None, dep
         32,
         1000,
         0.001,
+        10_000,
         lambda nodes, gap: None,
     )
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxslr.device.engine import Engine
 from jaxslr.device.layout import Size
 from jaxslr.device.trees import put
-from jaxslr.fields import Instances
+from jaxslr.fields import Instances, Traits
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.slices import Clock
 from jaxslr.options import Options
@@ -39,20 +39,23 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    instances: Instances, maximize: bool, options: Options, guide: Guide, engine: Engine, deadline: float
+    instances: Instances, traits: Traits, options: Options, guide: Guide, engine: Engine, deadline: float
 ) -> Prepared:
     """What LPs and local descent find without branching. Raises TimeoutError if the deadline leaves nothing."""
     ratios, rows, variables = size = Size.of(instances)
-    relaxations = candidates(options.method)
+    relaxations = candidates(options.method, bool(traits.integers))
     # Rows are added along the way, and idle ones cost less than compiling for another shape.
     spare_rows = 1 + variables if variables <= 4 else 2 + ratios if rows >= 8 * ratios else 1
     extremes = Extremes(engine, rows + spare_rows, min(2 * ratios, LONGEST_RUN), Clock(deadline))
     favoured = [each for each in relaxations if each.excels(variables, ratios)]
     # Equalities that agree only up to rounding need the LPs' forgiveness, and a second attempt needs all help.
     brief = guide is None and not instances.b_eq.size and any(each.is_cheap(variables, ratios) for each in favoured)
+    brief = brief and not traits.integers
     effort = Effort.BRIEF if brief else Effort.TIGHT if any(each.needs_tight_box for each in favoured) else Effort.USUAL
-    normal, presolved, verdicts = presolve(instances, maximize, guide, extremes, effort)
-    tools = Tools(extremes, Polisher(engine, normal.region, normal.objective, deadline), options, effort, size)
+    normal, presolved, verdicts = presolve(instances, traits, guide, extremes, effort)
+    tools = Tools(
+        extremes, Polisher(engine, normal.region, normal.objective, normal.step, deadline), options, effort, size
+    )
     return _gathered(normal, verdicts, planned(presolved, relaxations, tools))
 
 

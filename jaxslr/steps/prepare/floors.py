@@ -83,8 +83,10 @@ def descended(
     if not chosen.any():
         return presolved
     index = presolved.index[chosen]
-    better = polisher.improved(take(presolved.incumbent, chosen), index, polisher.best_of(index, points[chosen]))
-    incumbent, best_point = with_part((presolved.incumbent, presolved.best_point), chosen, (better, better.point))
+    start = polisher.best_of(index, points[chosen])
+    better = polisher.improved(take(presolved.incumbent, chosen), index, start)
+    best = better.point if presolved.step is None else np.where(np.isnan(better.point), start, better.point)
+    incumbent, best_point = with_part((presolved.incumbent, presolved.best_point), chosen, (better, best))
     return presolved._replace(incumbent=incumbent, best_point=best_point)
 
 

@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslr.batches import largest
-from jaxslr.fields import Instances
+from jaxslr.fields import Instances, Traits
 from jaxslr.lp import Polytope
 from jaxslr.lp.program import LARGE
 from jaxslr.lp.scaling import power_of_two
 from jaxslr.relaxations.objective import Objective, apply
 from jaxslr.steps.prepare.proportional import merged
 from jaxslr.steps.prepare.units import Guide, typical, units
-from jaxslr.tolerances import ROUNDING, SPREAD
+from jaxslr.tolerances import INFINITE, ROUNDING, SPREAD
 
 
 class Normal(NamedTuple):
@@ -30,6 +30,7 @@ class Normal(NamedTuple):
     # Known once the denominators have their signs:
     touching: Bool[np.ndarray, "batch ratios"]  # those that may reach zero
     interior: Float[np.ndarray, "batch columns"]  # a feasible point where none does
+    step: Float[np.ndarray, "batch columns"] | None  # if there are integers: what z has for a 1 of each, and else 0
 
     @property
     def boxed(self) -> Polytope:
@@ -38,11 +39,12 @@ class Normal(NamedTuple):
 
 
 def normal_form(
-    instances: Instances, maximize: bool, box: Float[np.ndarray, "batch 2 variables"], guide: Guide
+    instances: Instances, traits: Traits, box: Float[np.ndarray, "batch 2 variables"], guide: Guide
 ) -> Normal:
     """The instances in the normal form, given a box around each region."""
     p, inequalities = instances.num.shape[1], instances.b_ub.shape[1]
-    origin, fixed = _origin(instances, box), instances.lb == instances.ub
+    origin, fixed, whole = _origin(instances, box), instances.lb == instances.ub, traits.whole(box.shape[2])
+    origin[:, whole] = np.rint(origin[:, whole])
     limit = np.concatenate([instances.b_ub, instances.b_eq], axis=1)
     slopes = np.concatenate([instances.num, instances.den, instances.c[:, None], instances.A_ub, instances.A_eq], 1)
     constants = np.concatenate([instances.num0, instances.den0, instances.c0[:, None], -limit], axis=1)
@@ -55,7 +57,7 @@ def normal_form(
     # Denominators are compared before the origin moves, which would magnify their rounding errors.
     den = _moved(forms[:, p : 2 * p], np.where(fixed, origin, 0), fixed)[0]
     forms, noise = _moved(forms, origin, fixed)
-    sign = -1.0 if maximize else 1.0
+    sign = -1.0 if traits.maximize else 1.0
     forms[:, :p] *= sign * instances.weights[..., None]
     forms[:, 2 * p] *= sign
     forms[:, : 2 * p + 1] = merged(forms[:, : 2 * p + 1], den)
@@ -71,6 +73,8 @@ def normal_form(
         )
     else:
         unit = units(forms, p, width, origin, guide)
+    if traits.integers:  # an integer is never measured in less than its steps, nor in more than its range
+        unit = np.where(whole, np.maximum(np.minimum(unit, power_of_two(np.clip(width, 1, INFINITE))), 1), unit)
     forms[..., :-1] *= unit[:, None]
     num, den, linear, rows = forms[:, :p], forms[:, p : 2 * p], forms[:, 2 * p].copy(), forms[:, 2 * p + 1 :].copy()
     offset, row_limit, noise = linear[:, -1].copy(), -rows[..., -1], noise[:, 2 * p + 1 :]
@@ -87,7 +91,8 @@ def normal_form(
     lo, hi = scaled(np.stack([instances.lb, instances.ub], axis=1)).swapaxes(0, 1)
     region = Polytope(rows / row_unit[..., None], row_lo / row_unit, row_hi / row_unit, lo, hi)
     objective = Objective(num / den_unit, den / den_unit, linear, offset)
-    return Normal(region, scaled(box), objective, origin, unit, row_unit, np.zeros(num.shape[:2], bool), 0 * lo)
+    step = np.pad(whole / unit, ((0, 0), (0, 1))) if traits.integers else None
+    return Normal(region, scaled(box), objective, origin, unit, row_unit, np.zeros(num.shape[:2], bool), 0 * lo, step)
 
 
 def _origin(instances: Instances, box: Float[np.ndarray, "batch 2 variables"]) -> Float[np.ndarray, "batch variables"]:

@@ -27,6 +27,8 @@ def planned(presolved: Presolved, relaxations: Sequence[Relaxation], tools: Tool
     """A plan for each instance, unless it gets a verdict, its gap closes at once, or rounding defeats its LPs."""
     if relaxations[-1].needs_regularity:
         parts = [(yield from _refusing_irregular(presolved))]
+    elif presolved.step is not None:
+        parts = [presolved]
     else:
         parts = yield from regularised(nearly_merged(presolved, MERGE_SHARE * tools.options.atol), tools)
     for part in parts:

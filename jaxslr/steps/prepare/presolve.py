@@ -4,13 +4,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.device.trees import kept, put, take
-from jaxslr.fields import Instances
+from jaxslr.fields import Instances, Traits
 from jaxslr.lp import Polytope, intervals
 from jaxslr.lp.extremes import Extremes, Ranges
 from jaxslr.relaxations.objective import apply
 from jaxslr.relaxations.presolved import Incumbent, Presolved
 from jaxslr.result import Status
 from jaxslr.steps.incumbents import Polisher
+from jaxslr.steps.prepare import whole
 from jaxslr.steps.prepare.findings import Effort, Tools, without
 from jaxslr.steps.prepare.normal import Normal, normal_form
 from jaxslr.steps.prepare.screen import NO_POINT, first_box, screen
@@ -24,19 +25,21 @@ ALWAYS_ZERO = "The denominator of {} is zero on the whole region. Remove the rat
 
 
 def presolve(
-    instances: Instances, maximize: bool, guide: Guide, extremes: Extremes, effort: Effort
+    instances: Instances, traits: Traits, guide: Guide, extremes: Extremes, effort: Effort
 ) -> tuple[Normal, Presolved, list[Verdict]]:
     """The normal form of all instances, what is known of those that go on, and verdicts on the others."""
     instances, faults = screen(instances)
+    instances, fractional = whole.rounded(instances, traits)
     box, crossed = first_box(instances)
-    verdicts = [*faults, crossed]
-    normal = normal_form(instances, maximize, box, guide)
-    Polisher.anticipate(extremes.engine, normal.region, normal.objective)
+    verdicts = [*faults, *fractional, crossed]
+    normal = normal_form(instances, traits, box, guide)
+    Polisher.anticipate(extremes.engine, normal.region, normal.objective, normal.step)
     normal, inside, empty = _enclosed(normal, _unsettled(normal, verdicts), extremes, effort)
-    normal, inside = _rescaled(normal, inside, instances, maximize, box, guide)
+    normal, inside = _rescaled(normal, inside, instances, traits, box, guide)
     verdicts += empty
     normal, presolved, undefined = _oriented(normal, inside, _unsettled(normal, verdicts), extremes)
-    return normal, without(presolved, *verdicts, *undefined), verdicts + undefined
+    verdicts += whole.irregular(presolved, undefined) if traits.integers else undefined
+    return normal, without(presolved, *verdicts), verdicts
 
 
 def with_new_ranges(presolved: Presolved, tools: Tools) -> Presolved:
@@ -90,7 +93,7 @@ def _rescaled(
     normal: Normal,
     inside: Float[np.ndarray, "batch columns"],
     instances: Instances,
-    maximize: bool,
+    traits: Traits,
     first: Float[np.ndarray, "batch 2 variables"],
     guide: Guide,
 ) -> tuple[Normal, Float[np.ndarray, "batch columns"]]:
@@ -102,7 +105,7 @@ def _rescaled(
         origin, unit = origin[index], unit[index]
         ends = origin[:, None] + unit[:, None] * normal.box[index, :, :-1]
         ends = np.clip(ends + 2 * EPS * np.abs(ends) * [[-1], [1]], first[index, :1], first[index, 1:])
-        put(normal, index, normal_form(take(instances, index), maximize, ends, take(guide, index)))
+        put(normal, index, normal_form(take(instances, index), traits, ends, take(guide, index)))
         inside[index, :-1] = (origin - normal.origin[index] + unit * inside[index, :-1]) / normal.unit[index]
     return normal, inside
 
@@ -144,6 +147,7 @@ def _oriented(
         linear_floor=np.full(len(den), -np.inf),
         incumbent=incumbent,
         best_point=incumbent.point,
+        step=normal.step,
     )
     return normal, presolved, verdicts
 

@@ -12,7 +12,6 @@ from jaxslr.steps.search.frontier import Frontier
 from jaxslr.steps.search.state import Search, Stop
 
 DIVE_NODES = 32, 512  # the limit of a dive in a full round, and in any
-STALL_NODES = 10_000  # a gap may well stand still for fewer nodes than this
 
 
 class Strategy(NamedTuple):
@@ -25,6 +24,7 @@ class Strategy(NamedTuple):
     growth: int  # and later, one for so many nodes that it has had
     round_size: int  # boxes in one round, so that the clock is read often
     least_progress: float  # the share of its gap that an instance must close with each budget
+    stall_nodes: int  # from so many nodes on
     report: Callable[[int, float], None]  # told each round's new nodes and largest gap
 
 
@@ -99,7 +99,7 @@ def _prune(search: Search, boxes: Frontier, strategy: Strategy) -> Search:
 def _stopped(search: Search, budget: Budget, strategy: Strategy) -> Search:
     """The search with the reason why each instance has stopped."""
     gap, spent = search.value - search.bound, search.nodes >= budget.nodes
-    stalled = spent & (search.nodes >= STALL_NODES) & (gap >= (1 - strategy.least_progress) * search.last_gap)
+    stalled = spent & (search.nodes >= strategy.stall_nodes) & (gap >= (1 - strategy.least_progress) * search.last_gap)
     exhausted = np.bincount(search.frontier.instance, minlength=len(gap)) == 0
     reasons = {Stop.EXHAUSTED: exhausted, Stop.NODE_LIMIT: search.nodes >= strategy.node_limit, Stop.STALLED: stalled}
     stop = np.select([*reasons.values()], [*reasons], Stop.PAUSED)
