@@ -105,14 +105,8 @@ def _solved(
         return run([Batch(instances._asdict(), traits)], options, meter=Meter.silent(), counted=False)[0]
 
     def solve_quietly(instances: fields.Instances, traits: fields.Traits, options: Options) -> Result:
-        pieces.finish(
-            result := run_quietly(instances, traits, options),
-            instances._asdict(),
-            traits,
-            options,
-            run_quietly,
-            deadline,
-        )
+        result = run_quietly(instances, traits, options)
+        pieces.finish(result, instances._asdict(), traits, options, run_quietly, deadline)
         return result
 
     lifts = [underflow.lifted(arrays) for arrays, _ in stacks]

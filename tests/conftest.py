@@ -8,6 +8,9 @@ from jaxslr.dispatch import on_numpy
 # A shell starts background jobs with Ctrl-C ignored, and the processes of our tests would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+# Most of a run is compiling, and this saves a third of that. `XLA_FLAGS= make test` optimises fully.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+
 
 @pytest.fixture(scope="session", autouse=True)
 def own_cache(tmp_path_factory):

@@ -112,10 +112,8 @@ class _Search:
         over = pruned | (self._final.status[pieces.owner] != PENDING)
         self._close(take(pieces, over))
         pieces = take(pieces, np.flatnonzero(~over)[np.lexsort((pieces.bound[~over], pieces.owner[~over]))])
-        rank, counts = (
-            np.arange(len(pieces.owner)) - np.searchsorted(pieces.owner, pieces.owner),
-            np.bincount(pieces.owner),
-        )
+        rank = np.arange(len(pieces.owner)) - np.searchsorted(pieces.owner, pieces.owner)
+        counts = np.bincount(pieces.owner)
         room = ROUND_ENTRIES // Size.of(self._instances).data // max(int(np.count_nonzero(counts)), 1)
         chosen = rank < np.clip(counts // 8, min(BREADTH, room + 1), room + 1)[pieces.owner]
         self._open = take(pieces, ~chosen)
@@ -168,10 +166,8 @@ class _Search:
 
     def _relaxed(self, pieces: Pieces, stated: Instances) -> Result:
         """The pieces' results without integers. Rounded and solved for the other variables, they offer whole points."""
-        continuous, brief = (
-            self._traits._replace(integers=()),
-            replace(self._inner, exact=False, node_limit=RELAXED_NODES),
-        )
+        continuous = self._traits._replace(integers=())
+        brief = replace(self._inner, exact=False, node_limit=RELAXED_NODES)
         relaxed, leaf = self._run(stated, continuous, brief), (pieces.lb == pieces.ub)[:, self._whole].all(1)
         if len(index := np.flatnonzero(leaf | ~np.isnan(relaxed.value))):
             x = np.clip(np.rint(np.nan_to_num(relaxed.x)), pieces.lb, pieces.ub)[index] + 0.0
@@ -199,9 +195,8 @@ class _Search:
             index, self._doubt[pieces.owner[index]] = index[status == Status.OPTIMAL], ENDLESS
             self._end(pieces.owner[index], Status.UNBOUNDED, relaxed.message[index])
         left = ~splits & ~self._pruned(pieces)
-        pole, failed = (
-            left & (relaxed.status == status) for status in (Status.ZERO_DENOMINATOR, Status.NUMERICAL_ERROR)
-        )
+        pole = left & (relaxed.status == Status.ZERO_DENOMINATOR)
+        failed = left & (relaxed.status == Status.NUMERICAL_ERROR)
         self._end(pieces.owner[pole], Status.ZERO_DENOMINATOR, relaxed.message[pole])
         self._end(pieces.owner[left & (relaxed.status == Status.NODE_LIMIT)], Status.NODE_LIMIT, OUT_OF_NODES)
         self._doubt[pieces.owner[failed]] = relaxed.message[failed]

@@ -69,9 +69,8 @@ def halves(
 
     lo, hi, at = lb[each, variable], ub[each, variable], x[each, variable]
     near = np.clip(0, lo, hi)
-    outward = np.where(
-        hi == np.inf, near + np.abs(near), near - np.abs(near) - 1
-    )  # an open edge is cut ever farther out
+    # An open edge is cut ever farther out.
+    outward = np.where(hi == np.inf, near + np.abs(near), near - np.abs(near) - 1)
     middle = np.where(np.abs(at) < VAST_EDGE, at, np.where(hi - lo < np.inf, (lo + hi) / 2, outward))
     below, chosen = np.clip(np.floor(middle), lo, hi - 1)[:, None], variable[:, None] == np.arange(len(whole))
     parent = np.flatnonzero(candidates.any(1) & (below[:, 0] + 1 > below[:, 0]))  # beyond 2**53 there is no next float

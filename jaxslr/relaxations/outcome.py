@@ -74,10 +74,8 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
     if data.step is None:
         best, value = z, xp.where(solution.feasible, objective.at(z), xp.inf)
     else:
-        (best, value), lower = (
-            lattice.nearest(data.region, objective, data.step, solution),
-            xp.where(empty, xp.inf, lower),
-        )
+        best, value = lattice.nearest(data.region, objective, data.step, solution)
+        lower = xp.where(empty, xp.inf, lower)
 
     top, bottom = objective.num @ z, xp.maximum(objective.den @ z, curves.least_den)
     errors = xp.where(bottom > 0, xp.maximum(top - (curves.share * top + curves.root0) ** 2, 0) / bottom, 0)
@@ -104,12 +102,8 @@ def _within(data: Data, box: Box) -> tuple[Data, Box, Bool[Array, ""] | bool]:
         return data, box, False
     box, (lo, hi) = box[:, : len(data.edges)], box[:, len(data.edges) :]
     least, greatest = intervals.ranges(data.edges, lo, hi)
-    empty = (lo > hi).any()
-    return (
-        data._replace(region=data.region._replace(lo=lo, hi=xp.maximum(lo, hi))),
-        xp.clip(xp.stack([least, greatest]), *box),
-        empty,
-    )
+    data = data._replace(region=data.region._replace(lo=lo, hi=xp.maximum(lo, hi)))
+    return data, xp.clip(xp.stack([least, greatest]), *box), (lo > hi).any()
 
 
 def _with_integers(

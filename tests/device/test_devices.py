@@ -36,22 +36,27 @@ def gpu_results():
     """A GPU's kernel and vectorised chunks, sized for a small memory, on the CPU. It reaches every relaxation."""
     limit = Problem([[1, 0], [0, 1], [1, 0]], [3, 0, 4], [[1, 0], [0, 0], [1, 1]], 1)
     problems = [padded(problem, 4, 3, 0, 3) for problem in (*EXAMPLES, limit)]
+    pull = np.array([[1, 3], [1, 0], [0, 1]])
+    one_site = Problem(pull, 0, pull, 1, A_ub=[[1, 1]], b_ub=[1], ub=1, integrality=1, sense="max")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(layout, "for_device", lambda device, size: layout.for_accelerator(2**23, size))
         solved = partial(solve, devices=jax.devices())
-        return solved(problems) + [solved(problems[2], method=method) for method in ("outcome", "paper")]
+        others = [solved(problems[2], method=method) for method in ("outcome", "paper")]
+        return [*solved(problems), *others, solved(one_site)]
 
 
 def test_a_gpus_configuration_solves_known_cases(gpu_results):
     third = 3.000891265597148
-    np.testing.assert_allclose([result.value for result in gpu_results], [3.575, 31 / 7, third, 2, third, third])
+    expected = [3.575, 31 / 7, third, 2, third, third, 1.25]
+    np.testing.assert_allclose([result.value for result in gpu_results], expected)
     assert gpu_results[3].status == Status.UNBOUNDED
 
 
 def test_every_program_lowers_for_cuda_with_nothing_from_the_host(gpu_results):
     signatures = {signature.task: signature for signature, _ in programs._programs if signature.layout.vectorised}
-    modules = {(*task.settings, task.function)[0].__module__.rpartition(".")[2] for task in signatures}
-    assert modules >= {"fractional", "polish", "outcome", "variable", "paper", "singular"}
+    functions = {part for task in signatures for part in (task.function, *task.settings) if callable(part)}
+    modules = {function.__module__.rpartition(".")[2] for function in functions}
+    assert modules >= {"fractional", "polish", "outcome", "variable", "paper", "singular", "submodular"}
     for signature in signatures.values():
         with programs.precise():
             program = programs.traced(signature)

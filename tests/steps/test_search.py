@@ -11,7 +11,7 @@ from jaxslr.device.engine import Task
 from jaxslr.device.numpy_engine import NumPyEngine
 from jaxslr.lp import Polytope, Solution
 from jaxslr.relaxations.interface import Bounded
-from jaxslr.steps.search import Budget, Search, Stop, Strategy, advance, frontier, loop
+from jaxslr.steps.search import Budget, Search, Stop, Strategy, advance, frontier
 from jaxslr.steps.search.dive import Terms, dive
 
 PHASES = np.linspace(0, 3, 5)
@@ -45,17 +45,9 @@ def strategy(steepness=21, nodes=np.inf, sound=True, shortfall=0, seen=None, dep
         ones = np.ones(len(instance))
         return explored(instance, node, Terms(incumbent, 1e-4 * ones, 0 * ones, node_limit, np.inf * ones))
 
-    return Strategy(
-        dives,
-        lambda value: 1e-4 + 0 * np.isfinite(value),
-        np.full(5, nodes),
-        4,
-        32,
-        1000,
-        0.001,
-        10_000,
-        lambda nodes, gap: None,
-    )
+    limits = dict(node_limit=np.full(5, nodes), least_progress=0.001, stall_nodes=10_000)
+    rounds = dict(breadth=4, growth=32, round_size=1000)
+    return Strategy(dives, lambda value: 1e-4 + 0 * np.isfinite(value), **limits, **rounds, report=lambda *_: None)
 
 
 TRUTH = wave(np.arange(5)[:, None], np.linspace(0, 1, 200_001)).min(1)
@@ -89,11 +81,10 @@ def test_a_paused_search_goes_on_where_it_was_and_bounds_no_node_twice():
     np.testing.assert_array_equal([search.value, search.bound, search.nodes], [whole.value, whole.bound, whole.nodes])
 
 
-def test_a_search_whose_gap_stands_still_stalls(monkeypatch):
-    monkeypatch.setattr(loop, "STALL_NODES", 100)
+def test_a_search_whose_gap_stands_still_stalls():
     search = ROOT
     for nodes in (400, 1600):
-        search = advance(search, AMPLE._replace(nodes=nodes), strategy(shortfall=5))
+        search = advance(search, AMPLE._replace(nodes=nodes), strategy(shortfall=5)._replace(stall_nodes=100))
     assert (search.stop == Stop.STALLED).all()
 
 

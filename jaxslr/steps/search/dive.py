@@ -74,10 +74,8 @@ def dive(
         top, fresh = explored.size - 1, (explored.nodes == 0) | (start is None)
         node, warm = mapped(lambda a: at(a, top), explored.stack), mapped(lambda a: at(a, state.parent), state.starts)
         guess = node.guess if len(node.guess) else None
-        work_limit, patience = (
-            terms.work_limit - state.work,
-            xp.where(2 * node.failures < MOST_FAILURES, PATIENCE, xp.inf),
-        )
+        work_limit = terms.work_limit - state.work
+        patience = xp.where(2 * node.failures < MOST_FAILURES, PATIENCE, xp.inf)
         goal = Goal(explored.value, terms.tolerance(explored.value), work_limit, warm, guess, patience)
         bounded = bound(kernel, data, node.box, node.hint, goal)
         solution = bounded.solution
