@@ -26,6 +26,7 @@ CORE_AXES = {
     "ub": ("variables",),
 }
 REGION = ("A_ub", "b_ub", "A_eq", "b_eq", "lb", "ub")
+_WORDS = {"sense": ("min", "max"), "reduce": ("sum", "max", "min")}
 _FLOAT64 = np.dtype(np.float64)
 _SMALL = 1024
 _NO_BOUND = {"lb": -np.inf, "ub": np.inf}
@@ -55,12 +56,31 @@ class Traits(NamedTuple):
 
     maximize: bool = False
     integers: tuple[int, ...] = ()  # the variables that must be whole numbers
+    reduce: str = "sum"  # or "max" or "min", if there are several ratios
+
+    @property
+    def worst(self) -> bool:
+        """Whether the objective is the largest ratio minimised, or the least maximised."""
+        return self.reduce == ("min" if self.maximize else "max")
+
+    @property
+    def best(self) -> bool:
+        """Whether it is the least ratio minimised, or the largest maximised."""
+        return self.reduce != "sum" and not self.worst
 
     def whole(self, variables: int) -> Bool[np.ndarray, " variables"]:
         """Which variables are integers."""
         mask = np.zeros(variables, bool)
         mask[list(self.integers)] = True
         return mask
+
+
+def one_of(name: str, value: Any) -> Any:
+    """The value of `sense` or of `reduce`. Raises ValueError if it is none of their words."""
+    words = _WORDS[name]
+    if not isinstance(value, str) or value not in words:
+        raise ValueError(f"{name} must be {', '.join(map(repr, words[:-1]))} or {words[-1]!r}, not {value!r:.80}")
+    return str(value)
 
 
 def integer_variables(integrality: Any, variables: int) -> tuple[int, ...]:

@@ -23,6 +23,7 @@ class Problem:
         min or max   sum_i weights[i] * (num[i].x + num0[i]) / (den[i].x + den0[i])  +  c.x + c0
         subject to   A_ub x <= b_ub,   A_eq x = b_eq,   lb <= x <= ub,   x[j] whole where integrality[j] is 1
 
+    With `reduce` "max" or "min", the largest or the least weighted ratio stands in place of their sum.
     Any field may have leading batch axes, which broadcast as in NumPy; a field without them is shared.
     Scalars stretch to their field's length, matrices may be SciPy's sparse ones, and None is no bound.
     Shapes that do not fit raise ValueError. Bad values never raise: they become that instance's status.
@@ -44,6 +45,7 @@ class Problem:
     ub: Real[Field, "*#batch variables"]
     sense: Literal["min", "max"]
     integrality: Int[np.ndarray, " variables"] | int = 0  # a plain 0 if no variable is an integer
+    reduce: Literal["sum", "max", "min"] = "sum"
 
     def __init__(
         self,
@@ -63,11 +65,11 @@ class Problem:
         ub: Any = np.inf,
         sense: Literal["min", "max"] = "min",
         integrality: Any = 0,
+        reduce: Literal["sum", "max", "min"] = "sum",
     ) -> None:
-        if not isinstance(sense, str) or sense not in ("min", "max"):
-            raise ValueError(f"sense must be 'min' or 'max', not {sense!r}")
+        vars(self).update(sense=fields.one_of("sense", sense), reduce=fields.one_of("reduce", reduce))
         given = (num, num0, den, den0, weights, c, c0, A_ub, b_ub, A_eq, b_eq, lb, ub)
-        vars(self).update(fields.checked(named := dict(zip(fields.CORE_AXES, given))), sense=sense)
+        vars(self).update(fields.checked(named := dict(zip(fields.CORE_AXES, given))))
         self._set_integers(fields.integer_variables(integrality, variables := self.num.shape[-1]), variables)
         if warning := fields.column_of_limits(named, vars(self)):
             warnings.warn(warning, stacklevel=2)
@@ -86,7 +88,7 @@ class Problem:
             raise ValueError(f"x has shape {x.shape}, but num has shape {num.shape}")
         with np.errstate(all="ignore"):
             ratios = ((num * x[..., None, :]).sum(-1) + num0) / ((den * x[..., None, :]).sum(-1) + den0)
-            return (weights * ratios).sum(-1) + (c * x).sum(-1) + c0
+            return getattr(weights * ratios, self.reduce)(-1) + (c * x).sum(-1) + c0
 
     def _set_integers(self, integers: tuple[int, ...], variables: int) -> None:
         if integers:
@@ -95,13 +97,15 @@ class Problem:
 
     @property
     def _traits(self) -> fields.Traits:
-        return fields.Traits(self.sense == "max", tuple(np.flatnonzero(self.integrality).tolist()))
+        integers = tuple(np.flatnonzero(self.integrality).tolist())
+        return fields.Traits(self.sense == "max", integers, self.reduce if self.num.shape[-2] > 1 else "sum")
 
     @property
     def _static(self) -> Any:
         """What a pytree holds beside its leaves."""
-        integers = self._traits.integers
-        return (self.sense, integers, np.size(self.integrality)) if integers else self.sense
+        integers = tuple(np.flatnonzero(self.integrality).tolist())
+        plain = not integers and self.reduce == "sum"
+        return self.sense if plain else (self.sense, self.reduce, integers, np.size(self.integrality))
 
     @property
     def _rounded(self) -> frozenset[str]:
@@ -120,7 +124,8 @@ class Problem:
             (p, n), rows = self.num.shape[-2:], self.b_ub.shape[-1] + self.b_eq.shape[-1]
             integers = f" integers={np.sum(self.integrality)}," * bool(np.any(self.integrality))
             sizes = f"ratios={p}, variables={n},{integers} rows={rows}"
-            return f"Problem({self.sense}, {sizes}, batch_shape={self.batch_shape})"
+            goal = self.sense + f" of the {self.reduce}" * (self.reduce != "sum")
+            return f"Problem({goal}, {sizes}, batch_shape={self.batch_shape})"
         except (AttributeError, IndexError, ValueError):  # JAX fills pytrees with placeholders
             return f"Problem({vars(self)})"
 
@@ -131,12 +136,10 @@ class Problem:
 
     @classmethod
     def tree_unflatten(cls, static: Any, leaves: Iterable[Any]) -> "Problem":
-        problem, (sense, integers, variables) = (
-            object.__new__(cls),
-            (static, (), 0) if isinstance(static, str) else static,
-        )
+        sense, reduce, integers, variables = (static, "sum", (), 0) if isinstance(static, str) else static
+        problem = object.__new__(cls)
         problem._set_integers(integers, variables)
-        vars(problem).update(zip(fields.CORE_AXES, leaves), sense=sense)
+        vars(problem).update(zip(fields.CORE_AXES, leaves), sense=sense, reduce=reduce)
         return problem
 
 

@@ -7,7 +7,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from jaxslr import fields
+from jaxslr import best_ratio, fields
 from jaxslr.dispatch import route
 from jaxslr.dispatch.progress import Meter, Progress, meter
 from jaxslr.dispatch.scheduler import Batch
@@ -71,6 +71,8 @@ def solve_all(
     arrays = [_concrete(each) for each in problems]
     if options.method == "paper" and any(np.any(each.integrality) for each in problems):
         raise ValueError("method='paper' takes no integer variables: use method='auto'")
+    if options.method == "paper" and any(each.reduce != "sum" for each in problems):
+        raise ValueError("method='paper' takes only a sum of ratios, not reduce='max' or 'min': use method='auto'")
     deadline = Deadline(options.time_limit)
     run = partial(route.run, deadline=deadline, devices=devices, executor=executor, counted=counted)
 
@@ -105,6 +107,8 @@ def _solved(
         return run([Batch(instances._asdict(), traits)], options, meter=Meter.silent(), counted=False)[0]
 
     def solve_quietly(instances: fields.Instances, traits: fields.Traits, options: Options) -> Result:
+        if traits.best:
+            return best_ratio.solved(instances._asdict(), traits, options, solve_quietly, deadline, lambda _: None)
         result = run_quietly(instances, traits, options)
         pieces.finish(result, instances._asdict(), traits, options, run_quietly, deadline)
         return result
@@ -112,9 +116,16 @@ def _solved(
     lifts = [underflow.lifted(arrays) for arrays, _ in stacks]
     batches = [Batch(arrays, like._traits) for (arrays, _), (_, like) in zip(lifts, stacks)]
     with meter(progress, sum(batch.count for batch in batches)) as shown:
-        flats = run(batches, options, meter=shown)
+        direct = iter(run([batch for batch in batches if not batch.traits.best], options, meter=shown))
+        flats = [
+            best_ratio.solved(batch.arrays, batch.traits, options, solve_quietly, deadline, shown.advance)
+            if batch.traits.best
+            else next(direct)
+            for batch in batches
+        ]
     for k, (batch, (_, lift), (_, like)) in enumerate(zip(batches, lifts, stacks)):
-        pieces.finish(flats[k], batch.arrays, batch.traits, options, run_quietly, deadline)
+        if not batch.traits.best:
+            pieces.finish(flats[k], batch.arrays, batch.traits, options, run_quietly, deadline)
         if like._rounded:
             float32.repair(flats[k], batch.arrays, batch.traits, like._rounded, options, solve_quietly)
         if lift:

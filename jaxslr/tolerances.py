@@ -45,6 +45,8 @@ ON_BOUND = 1e-14  # a variable this close to a bound, or to zero, is there but f
 BLUR = 1e-5  # the rounding of a huge coordinate adds this share of it to the size of every row
 BESIDE = 1e-8  # how far an exact point may be from x: room for a basis of condition 1e8 to magnify rounding
 NEGLIGIBLE = 1e-11  # rounding times a modest condition number: a smaller multiplier, angle or curvature is none
+CONVERGED = 1e-9  # a Newton step that gains this share of the terms leaves an error of about its square
+LEAST_UNIT = 1e-9  # a variable in a smaller unit would have no usable pivot in the rows
 STATIONARY = 1e-13  # a slope this far below its terms is zero
 
 # Zero denominators and infinity

@@ -26,6 +26,7 @@ LAYERS = [
         "dispatch",
         "precision",
         "integers",
+        "best_ratio",
         "solver",
         "tables",
         "derivatives",

@@ -42,6 +42,7 @@ def test_a_shuffled_sweep_agrees_with_highs_and_bad_instances_harm_no_other():
     ub[5, regions.SUGAR], ub[6, regions.SUGAR], ub[7, regions.OXYGEN] = 0.01, math.nan, 1e90
     result, good = solve(replace(cell, ub=ub)), np.r_[:5, 8:300]
     assert result.status[5:8].tolist() == [Status.INFEASIBLE, Status.INVALID_DATA, Status.OPTIMAL]
+    assert np.isnan(result.x[5:7]).all() and np.isnan(result.value[5:7]).all()
     assert result.verified[good].all() and np.ptp(truth) > 0.01 and (result.bound[good] <= truth[good] + 1e-9).all()
     np.testing.assert_allclose(result.value[good], truth[good], atol=1e-7)
 

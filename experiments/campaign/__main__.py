@@ -17,6 +17,7 @@ from experiments.campaign.disguises import DISGUISES, Disguised, padded
 from experiments.campaign.kinds import KINDS, LOW_RANK, signed
 from experiments.campaign.oracle import Truth, fault, highs_truth
 from experiments.campaign.whole_kinds import WHOLE_KINDS
+from experiments.campaign.worst_kinds import WORST_KINDS
 from experiments.regions import REGIONS
 from jaxslr import Problem, Status
 from jaxslr.dispatch import on_numpy
@@ -32,6 +33,8 @@ SHAPES = {
     (2, 2, 3): (WHOLE_KINDS, 20),
     (5, 2, 2): (WHOLE_KINDS, 20),
     (3, 3, 6): (WHOLE_KINDS, 20),
+    (3, 2, 3): (WORST_KINDS, 40),
+    (6, 3, 5): (WORST_KINDS, 20),
 }
 REGIONS_EACH = 6  # of each kind of large region, with one ratio and with two
 NODE_LIMIT = 200_000

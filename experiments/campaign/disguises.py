@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from jaxslr import Problem
 from jaxslr.fields import CORE_AXES
+from jaxslr.model.forms import OPPOSITE
 
 
 class Disguised(NamedTuple):
@@ -42,7 +43,8 @@ def mirrored(rng: Generator, q: Problem) -> Disguised:
     """Some variables and denominators change sign, and minus the objective is maximised."""
     q, flip = _substituted(q, rng.choice([-1.0, 1], len(q.c)), 0 * q.c), rng.choice([-1, 1], len(q.num0))
     ratios = dict(den=q.den * flip[:, None], den0=q.den0 * flip, weights=-q.weights * flip)
-    return Disguised(replace(q, **ratios, c=-q.c, c0=-q.c0, sense="max" if q.sense == "min" else "min"), scale=-1)
+    words = dict(sense=OPPOSITE[q.sense], reduce=OPPOSITE[q.reduce])
+    return Disguised(replace(q, **ratios, c=-q.c, c0=-q.c0, **words), scale=-1)
 
 
 def bounds_as_rows(rng: Generator, q: Problem) -> Disguised:
@@ -59,10 +61,10 @@ def slacks(rng: Generator, q: Problem) -> Disguised:
 
 
 def repeated(rng: Generator, q: Problem) -> Disguised:
-    """The rows come twice, and the first ratio is split in two."""
+    """The rows come twice, and the first ratio is split in two; or comes twice, if only one counts."""
     again, share, size = np.r_[0, : len(q.num0)], rng.uniform(0.1, 0.9), np.r_[3.7, np.ones(len(q.num0))]
     ratios = {name: (getattr(q, name)[again].T * size).T for name in ("num", "num0", "den", "den0")}
-    weights = q.weights[again] * np.r_[share, 1 - share, np.ones(len(q.num0) - 1)]
+    weights = q.weights[again] * (np.r_[share, 1 - share, np.ones(len(q.num0) - 1)] if q.reduce == "sum" else 1)
     rows = dict(A_ub=np.concatenate([q.A_ub, 0.3 * q.A_ub]), b_ub=np.concatenate([q.b_ub, 0.3 * q.b_ub]))
     return Disguised(replace(q, **ratios, weights=weights, **rows))
 
@@ -98,7 +100,8 @@ def padded(q: Problem, ratios: int, inequalities: int, equalities: int, variable
     for name, (axis, *_) in ((name, axes) for name, axes in CORE_AXES.items() if axes and axes[0] in sizes):
         field = getattr(q, name)
         more = [(0, sizes[axis] - len(field))] + [(0, 0)] * (field.ndim - 1)
-        fields[name] = np.pad(field, more, constant_values={"den0": 1, "b_ub": np.inf}.get(name, 0))
+        idle = dict(constant_values={"den0": 1, "b_ub": np.inf}.get(name, 0))
+        fields[name] = np.pad(field, more, **dict(mode="edge") if axis == "ratios" and q.reduce != "sum" else idle)
     return replace(q, **fields)
 
 

@@ -30,6 +30,9 @@ def verdict_only(*statuses: Status) -> Truth:
 def scip(q: Problem, **changes: object) -> Truth:
     """Minimise, with denominators >= 0, after these changes to the fields."""
     q = replace(q, **changes)
+    if q.reduce == "min":
+        truths = [scip(q, weights=q.weights * one, reduce="sum") for one in np.eye(len(q.weights))]
+        return truths[0]._replace(lower=min(t.lower for t in truths), upper=min(t.upper for t in truths))
     model = pyscipopt.Model()
     model.hideOutput()
     for name, setting in {"limits/absgap": 1e-6, "limits/time": 5, "numerics/feastol": 1e-7}.items():
@@ -44,8 +47,10 @@ def scip(q: Problem, **changes: object) -> Truth:
         model.addCons(linear(row) <= side)
     for row, side in zip(q.A_eq, q.b_eq.tolist()):
         model.addCons(linear(row) == side)
+    t = None
     for num, num0, den, den0 in zip(q.weights[:, None] * q.num, (q.weights * q.num0).tolist(), q.den, q.den0.tolist()):
-        t, bottom = model.addVar(lb=-1e4, ub=1e4, obj=1), model.addVar()
+        t = model.addVar(lb=-1e4, ub=1e4, obj=1) if t is None or q.reduce == "sum" else t
+        bottom = model.addVar()
         model.addCons(linear(den) + den0 == bottom)
         model.addCons(t * bottom >= linear(num) + num0)
     model.optimize()

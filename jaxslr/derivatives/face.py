@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslr import fields
 from jaxslr.derivatives.optimum import Optimum
+from jaxslr.derivatives.ties import Ties
 from jaxslr.problem import Field, Problem
 from jaxslr.result import Status
 from jaxslr.tolerances import NEGLIGIBLE, PRIMAL_FEASIBILITY
@@ -21,40 +22,46 @@ class Face(NamedTuple):
 
     at_lb: Float[Field, "*batch variables"]  # 1 where the variable is held at this bound, else 0
     at_ub: Float[Field, "*batch variables"]
+    # Of the worst ratio, each that ties with the leader has a row: the gradient of its distance from that one.
+    leader: Float[Field, "*batch ties"]
+    tie_rows: Float[Field, "*batch ties variables"]
     # Column i moves the free variables so as to raise held row i by one, and no other.
-    row_moves: Float[Field, "*batch variables rows"]
+    row_moves: Float[Field, "*batch variables rows+ties"]
     # U with U U' = Z (Z' H Z)^+ Z', for Z a basis of the face and H the Hessian of the objective as minimised.
     # A ratio adds at most one positive eigenvalue to H, so one column for each is enough.
     compliance: Float[Field, "*batch variables ratios"]
 
     @classmethod
-    def failed(cls, batch: tuple[int, ...], p: int, m: int, n: int) -> "Face":
-        return cls(*(np.zeros(batch + core) for core in [(n,), (n,), (n, m), (n, p)]))
+    def failed(cls, batch: tuple[int, ...], p: int, m: int, n: int, traits: fields.Traits) -> "Face":
+        k = p * traits.worst
+        return cls(*(np.zeros(batch + core) for core in [(n,), (n,), (k,), (k, n), (n, m + k), (n, p)]))
 
 
 def read_face(problem: Problem, optimum: Optimum) -> Face:
     """The face of every solved instance."""
     solved = np.asarray(optimum.status == Status.OPTIMAL)
-    face = Face.failed(solved.shape, *(part.shape[-1] for part in (optimum.ratios, optimum.by_row, optimum.x)))
+    p, m, n = (part.shape[-1] for part in (optimum.ratios, optimum.by_row, optimum.x))
+    face = Face.failed(solved.shape, p, m, n, problem._traits)
     if solved.any():
         instances = fields.select(vars(problem), np.flatnonzero(solved))
         optima = Optimum(*(np.asarray(part)[solved] for part in optimum))
         fixed = fields.with_integers_fixed(instances, problem._traits, np.asarray(optima.x))
-        found, continuous = _face(fixed, optima, problem.sense == "max"), np.equal(problem.integrality, 0)
+        found, continuous = _face(fixed, optima, problem._traits), np.equal(problem.integrality, 0)
         found = found._replace(at_lb=found.at_lb * continuous, at_ub=found.at_ub * continuous)
         for whole, part in zip(face, found):
             np.asarray(whole)[solved] = part
     return face
 
 
-def _face(q: fields.Instances, optimum: Optimum, maximize: bool) -> Face:
+def _face(q: fields.Instances, optimum: Optimum, traits: fields.Traits) -> Face:
     x, by_row, by_lb, by_ub = map(np.asarray, (optimum.x, optimum.by_row, optimum.by_lb, optimum.by_ub))
     A, b = np.concatenate([q.A_ub, q.A_eq], 1), np.concatenate([q.b_ub, q.b_eq], 1)
     tight = np.isfinite(b) & (b - np.einsum("bmn,bn->bm", A, x) <= PRIMAL_FEASIBILITY * _size(A, b, x))
     priority = np.select([by_row != 0, np.arange(b.shape[1]) >= q.b_ub.shape[1], tight], [3, 2, 1], 0)
     A = A * (priority > 0)[..., None]
     units = _units(x, (A, b), (q.num, q.num0), (q.den, q.den0))
-    A = A * units[:, None]
+    leader, tie_rows, tie_priority = _ties(q, optimum, traits)
+    A, priority = np.concatenate([A, tie_rows], 1) * units[:, None], np.concatenate([priority, tie_priority], 1)
 
     # A variable on a bound without a multiplier is let go only if the rows that must hold need it.
     inside, weak = (x != q.lb) & (x != q.ub), (by_lb == 0) & (by_ub == 0) & (q.lb < q.ub)
@@ -69,13 +76,25 @@ def _face(q: fields.Instances, optimum: Optimum, maximize: bool) -> Face:
     inverse = np.linalg.pinv(_normalised(block), rtol=NEGLIGIBLE / 10) / _lengths(block).mT
     projector = np.eye(columns.shape[2]) - inverse @ block
     num, den = (np.take_along_axis(form * (units * free)[:, None], columns, 2) for form in (q.num, q.den))
-    factor = _compliance(num, den, -q.weights if maximize else q.weights, optimum, projector)
+    weights = (-1 if traits.maximize else 1) * q.weights * np.asarray(optimum.shares)
+    factor = _compliance(num, den, weights, optimum, projector)
 
     row_moves, compliance = np.zeros(A.mT.shape), np.zeros(q.num.mT.shape)
     row_moves[each, columns, rows] = inverse.mT
     compliance[each, columns, np.arange(factor.shape[2])[:, None]] = factor.mT
     back = (units * free)[..., None]
-    return Face(~free & ~at_ub, at_ub, row_moves * back * held_rows[:, None], compliance * back)
+    return Face(~free & ~at_ub, at_ub, leader, tie_rows, row_moves * back * held_rows[:, None], compliance * back)
+
+
+def _ties(
+    q: fields.Instances, optimum: Optimum, traits: fields.Traits
+) -> tuple[Bool[np.ndarray, "batch ties"], Float[np.ndarray, "batch ties variables"], Int[np.ndarray, "batch ties"]]:
+    """Which ratio leads, the rows of the others, and the priority of those. Only the worst ratio has any."""
+    x, t, reciprocals, shares = map(np.asarray, (optimum.x, optimum.ratios, optimum.reciprocals, optimum.shares))
+    if not traits.worst:
+        return np.zeros((len(x), 0), bool), q.num[:, :0], np.zeros((len(x), 0), int)
+    ties, leader = Ties.at(q, traits.reduce, x, t, reciprocals), np.arange(t.shape[1]) == shares.argmax(1)[:, None]
+    return leader, ties.rows(leader), np.where(shares != 0, 3, ties.tied)
 
 
 def _compliance(

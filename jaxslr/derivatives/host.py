@@ -52,7 +52,7 @@ class Request:
         """An answer of the right shapes in which every instance has failed."""
         (p, n), m = problem.num.shape[-2:], problem.b_ub.shape[-1] + problem.b_eq.shape[-1]
         sizes = problem.batch_shape, p, m, n
-        answer = (Optimum.failed(*sizes), Face.failed(*sizes) if self.with_face else None)
+        answer = (Optimum.failed(*sizes), Face.failed(*sizes, problem._traits) if self.with_face else None)
         return jax.tree.map(lambda a: a.astype(self.dtype), answer)
 
 

@@ -4,7 +4,9 @@ With t the ratios, D the denominators and y the rows' multipliers, the optimum s
 
     held rows:       A x = b
     held variables:  x = lb, or x = ub
-    free variables:  r = 0,   where r = sum_i weights[i] (num[i] - t[i] den[i]) / D[i] + c - A' y
+    free variables:  r = 0,   where r = sum_i s[i] weights[i] (num[i] - t[i] den[i]) / D[i] + c - A' y
+
+The shares s are 1 in a sum. Those of the worst ratio add up to 1, and the ratios that have one stay tied.
 """
 
 import jax
@@ -21,7 +23,7 @@ def value_tangent(problem: Problem, d: Problem, optimum: Optimum) -> Float[Array
     """The envelope theorem: the change of the Lagrangian, with the point and the multipliers held still."""
     problem, d = _finite(problem, d)
     d_ratios = _affine(d.num, d.num0, optimum.x) - optimum.ratios * _affine(d.den, d.den0, optimum.x)
-    through_ratios = d.weights * optimum.ratios + problem.weights * optimum.reciprocals * d_ratios
+    through_ratios = optimum.shares * (d.weights * optimum.ratios + problem.weights * optimum.reciprocals * d_ratios)
     through_variables = d.c * optimum.x + optimum.by_lb * d.lb + optimum.by_ub * d.ub
     through_rows = optimum.by_row * _slack(d, optimum.x)
     return through_ratios.sum(-1) + through_variables.sum(-1) + through_rows.sum(-1) + d.c0
@@ -32,20 +34,25 @@ def optimum_tangent(problem: Problem, d: Problem, optimum: Optimum, face: Face) 
     """The implicit function theorem: follow the held constraints, then slide along the face until r is zero again."""
     problem, d = _finite(problem, d)
     on_bounds = face.at_lb * d.lb + face.at_ub * d.ub
-    on_face = on_bounds + _times(face.row_moves, _slack(d, optimum.x) - _rows(problem, on_bounds))
+    (p, m), ties = (part.shape[-1] for part in (optimum.ratios, optimum.by_row)), face.leader.shape[-1]
+    d_terms = (d.weights * optimum.ratios + problem.weights * _changes(problem, d, optimum, on_bounds)[0])[..., :ties]
+    slack = _slack(d, optimum.x) - _rows(problem, on_bounds), (face.leader * d_terms).sum(-1, keepdims=True) - d_terms
+    on_face = on_bounds + _times(face.row_moves, jnp.concatenate(slack, axis=-1))
     _, _, imbalance = _changes(problem, d, optimum, on_face)
     slide = _times(face.compliance, _times(face.compliance.mT, imbalance))
     dx = on_face - slide if problem.sense == "min" else on_face + slide
 
     d_ratios, d_reciprocals, dr = _changes(problem, d, optimum, dx)
-    d_by_row = _times(face.row_moves.mT, dr)
-    d_by_bound = dr - _combination(problem, d_by_row)
+    d_by_row, by_tie = jnp.split(_times(face.row_moves.mT, dr), [m], axis=-1)
+    d_by_bound = dr - _combination(problem, d_by_row) - _times(face.tie_rows.mT, by_tie)
+    d_shares = face.leader * by_tie.sum(-1, keepdims=True) - by_tie
     return Optimum(
         status=jnp.zeros_like(optimum.status),
         value=value_tangent(problem, d, optimum),
         x=dx,
         ratios=d_ratios,
         reciprocals=d_reciprocals,
+        shares=d_shares if ties == p else jnp.zeros_like(optimum.shares),
         by_row=d_by_row,
         by_lb=face.at_lb * d_by_bound,
         by_ub=face.at_ub * d_by_bound,
@@ -58,7 +65,7 @@ def _changes(
     """The changes of t, 1 / D and r as the data moves by d and the point by dx, with y held still."""
 
     def residual(q: Problem, t: Field, reciprocals: Field) -> Float[Array, "*batch variables"]:
-        scales = q.weights * reciprocals
+        scales = optimum.shares * q.weights * reciprocals
         return _times(q.num.mT, scales) - _times(q.den.mT, scales * t) + q.c - _combination(q, optimum.by_row)
 
     d_num = _affine(d.num, d.num0, optimum.x) + _times(problem.num, dx)

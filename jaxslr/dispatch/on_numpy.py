@@ -56,10 +56,11 @@ def note_compiled(batch: Batch, options: Options) -> None:
 
 
 def _shape(batch: Batch, options: Options) -> tuple[object, ...]:
-    return batch.size, bool(batch.traits.integers), options.method, options.kernel
+    return batch.size, bool(batch.traits.integers), batch.traits.worst, options.method, options.kernel
 
 
 def _expected_steps(batch: Batch) -> int:
     """More pivots than most such batches take."""
     ratios, rows, variables = batch.size
-    return 4 * batch.count * ratios * min(ratios, variables) * (rows + variables)
+    programs = 4 if batch.traits.worst else ratios * min(ratios, variables)
+    return 4 * batch.count * programs * (rows + variables)

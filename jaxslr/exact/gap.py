@@ -21,7 +21,7 @@ def surely_closed(
     If N and D are off by at most n and d, then N / D is off by at most (n + d |N / D|) / (|D| - d).
     Each factor 2 covers the rounding of the error bound itself.
     """
-    num, num0, den, den0, weights, c, c0 = objectives
+    num, num0, den, den0, weights, c, c0, extreme = objectives
     terms, size = x.shape[1] + 1, np.abs(x)
 
     def affine(slopes: np.ndarray, constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -34,7 +34,11 @@ def surely_closed(
     ratios, margin = top / bottom, np.abs(bottom) - bottom_error
     size = np.abs(ratios) + np.finfo(float).tiny  # a ratio that underflowed is off by less than eps * tiny
     ratio_errors = (top_error + bottom_error * size) / margin + rounding_error(size, 0)
-    parts = np.column_stack([weights * ratios, linear, -bound])
-    error = (np.abs(weights) * ratio_errors).sum(1) + linear_error[:, 0]
+    ratios, ratio_errors = weights * ratios, np.abs(weights) * ratio_errors
+    if extreme.any():  # a ratio that lies behind the extreme one must first make up that distance
+        leader = (ratios.max if extreme[0] > 0 else ratios.min)(1, keepdims=True)
+        ratios, ratio_errors = leader, (ratio_errors - np.abs(ratios - leader) / 2).max(1, keepdims=True)
+    parts = np.column_stack([ratios, linear, -bound])
+    error = ratio_errors.sum(1) + linear_error[:, 0]
     error += rounding_error(np.abs(parts).sum(1), parts.shape[1])
     return (margin > 0).all(1) & (np.abs(parts.sum(1)) + 2 * error <= tolerance)

@@ -7,9 +7,11 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxslr.exact.integers import append, evaluate, homogeneous, rounding_error, scaled
 
+EXTREMES = {"sum": 0, "max": 1, "min": -1}
+
 
 class Objectives(NamedTuple):
-    """The fields of `Instances` that make up the objective."""
+    """The fields of `Instances` that make up the objective, and how the batch reduces its ratios."""
 
     num: Float[np.ndarray, "#batch ratios variables"]
     num0: Float[np.ndarray, "#batch ratios"]
@@ -18,6 +20,7 @@ class Objectives(NamedTuple):
     weights: Float[np.ndarray, "#batch ratios"]
     c: Float[np.ndarray, "#batch variables"]
     c0: Float[np.ndarray, " #batch"]
+    extreme: Int[np.ndarray, " #batch"] = np.zeros(1, int)
 
 
 class Values(NamedTuple):
@@ -37,7 +40,7 @@ class Values(NamedTuple):
 
 def objective(objectives: Objectives, points: Shaped[np.ndarray, "batch variables+1"]) -> Values:
     """The objective at the points."""
-    num, num0, den, den0, _, c, c0 = objectives
+    num, num0, den, den0, _, c, c0, extreme = objectives
     p, forms = num.shape[1], [append(den, den0), append(num, num0), append(c, c0)[:, None]]
     integers, exponents = evaluate(np.concatenate(forms, axis=1), points)
     signs = np.sign(integers[:, :p]).astype(int)
@@ -47,7 +50,11 @@ def objective(objectives: Objectives, points: Shaped[np.ndarray, "batch variable
     exponents = exponents[:, p:] + weights_exponent[:, None] - np.pad(exponents[:, :p], [(0, 0), (0, 1)])
     least = exponents.min(1, keepdims=True, initial=0)
     numerators = (weights * integers[:, p:]) << (exponents - least)
-    numerator, denominator = _sum(numerators, np.concatenate([abs(integers[:, :p]), points[:, -1:]], axis=1))
+    denominators = np.concatenate([abs(integers[:, :p]), points[:, -1:]], axis=1)
+    if extreme.any():
+        counted = np.column_stack([_largest(int(extreme[0]) * numerators[:, :p], denominators), np.full(len(signs), p)])
+        numerators, denominators = (np.take_along_axis(a, counted, axis=1) for a in (numerators, denominators))
+    numerator, denominator = _sum(numerators, denominators)
     return Values(numerator, denominator << -least[:, 0], signs)
 
 
@@ -60,6 +67,16 @@ def signs_at(objectives: Objectives, x: Float[np.ndarray, "batch variables"]) ->
     if (doubtful := ~(np.abs(values) > rounding_error(size, point.shape[1])).all(1)).any():
         signs[doubtful] = np.sign(evaluate(forms[doubtful], homogeneous(x[doubtful]))[0])
     return signs
+
+
+def _largest(
+    numerators: Shaped[np.ndarray, "batch ratios"], denominators: Shaped[np.ndarray, "batch terms"]
+) -> Int[np.ndarray, " batch"]:
+    """The place of the largest fraction, given denominators > 0."""
+    each, best = np.arange(len(numerators)), np.zeros(len(numerators), int)
+    for k in range(1, numerators.shape[1]):
+        best[numerators[:, k] * denominators[each, best] > numerators[each, best] * denominators[:, k]] = k
+    return best
 
 
 def _sum(

@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxslr.batches import distinct, take
+from jaxslr.exact.active import held_at
 from jaxslr.exact.basis import basic_points
 from jaxslr.exact.deadline import require_time
 from jaxslr.exact.enclosure import enclose
-from jaxslr.exact.objective import Objectives
+from jaxslr.exact.objective import EXTREMES, Objectives
 from jaxslr.exact.region import Constraints, neighbourhood, polyhedra
 from jaxslr.exact.sweep import settle
 from jaxslr.exact.verdicts import GAP_OPEN, NOT_FINITE, OUT_OF_TIME, SIGN_LOST, Claims, Verdicts, judge
@@ -31,31 +32,39 @@ LEAST_SWEEP = 64
 
 def verify(
     instances: Instances,
-    maximize: bool,
+    reduce: str,
     x: Float[np.ndarray, "batch variables"],
     bound: Float[np.ndarray, " batch"],
     tolerance: Float[np.ndarray, " batch"],
-    nonbasic: Int[np.ndarray, "batch variables"],
+    nonbasic: Int[np.ndarray, "batch variables"] | None,
     deadline: float = math.inf,
 ) -> tuple[Shaped[np.ndarray, " batch"], Shaped[np.ndarray, " batch"]]:
     """For each instance, either a verified point (an entry of `Result._exact`) or the reason why there is none.
 
     A verified point lies beside x, satisfies every constraint exactly, gives every denominator the sign that it
-    has at x, and has |value - bound| <= tolerance. That test is the same whether or not we `maximize`.
+    has at x, and has |value - bound| <= tolerance.
 
     `nonbasic` is the basis to start from: label j < n is variable j, then come the rows of A_ub and of A_eq.
-    A wrong one only costs pivots. Instances share work if their bases are equal and A_ub and A_eq have stride 0.
-    `deadline` is a value of `time.monotonic()`.
+    A wrong one only costs pivots, and None stands for the active set of x. Instances share work if their bases are
+    equal and A_ub and A_eq have stride 0. `deadline` is a value of `time.monotonic()`.
     """
     verdicts = Verdicts(np.full(len(x), None), np.full(len(x), None))
     finite = _finite(instances, x, bound, tolerance)
     verdicts.reason[~finite], verdicts.reason[finite] = NOT_FINITE, OUT_OF_TIME
     constraints = Constraints(*(getattr(instances, name) for name in Constraints._fields))
     # Deferred values keep the objectives, so they must not change.
-    objectives = Objectives(*(distinct(getattr(instances, name)).copy() for name in Objectives._fields))
+    copies = {name: distinct(getattr(instances, name)).copy() for name in Objectives._fields[:-1]}
+    objectives = Objectives(**copies, extreme=np.array([EXTREMES[reduce]]))
     claims = Claims(objectives, x, bound, tolerance)
     held = np.zeros((len(x), x.shape[1] + instances.b_ub.shape[1] + instances.b_eq.shape[1]), bool)
-    np.put_along_axis(held, nonbasic, True, axis=1)
+    if nonbasic is not None:
+        np.put_along_axis(held, nonbasic, True, axis=1)
+    else:
+        try:
+            for index in _slices(np.flatnonzero(finite), SLICE_COEFFICIENTS // _coefficients(instances)):
+                held[index] = held_at(take(constraints, index), x[index], deadline)
+        except TimeoutError:
+            return verdicts
     groups = _groups(constraints, held)
 
     dense = finite & _suits_dense_check(instances, held) & (np.bincount(groups)[groups] < LEAST_SWEEP)

@@ -21,11 +21,10 @@ from jaxslr.integers.points import Solver
 from jaxslr.integers.splits import Parts, halves, peeled
 from jaxslr.options import Deadline, Options
 from jaxslr.result import Result, Status
-from jaxslr.steps.postsolve import CLOSED, OUT_OF_NODES
+from jaxslr.steps.postsolve import CLOSED, OUT_OF_NODES, merit
 from jaxslr.steps.prepare.presolve import ALWAYS_ZERO
 from jaxslr.steps.prepare.whole import IRREGULAR, NO_WHOLE_POINT
 from jaxslr.steps.results import OUT_OF_TIME, PENDING, blank, write
-from jaxslr.tolerances import LP_SHARE
 
 BREADTH = 8  # pieces of one instance in an early round
 ROUND_ENTRIES = 2**21  # in the data of all the pieces of a round
@@ -130,15 +129,10 @@ class _Search:
         return pieces._replace(bound=np.where(empty, np.inf, np.fmax(pieces.bound, self._sign * found.bound)))
 
     def _offer(self, owners: Int[np.ndarray, " pieces"], found: Result) -> None:
-        """Keep the best of these whole points. A limit loses to an ordinary point that all but ties with it."""
-
-        def merit(result: Result) -> np.ndarray:
-            limit = np.isin(result.status, [Status.UNBOUNDED, Status.ZERO_DENOMINATOR])
-            value = self._sign * result.value + limit * LP_SHARE * self._options.tolerance(result.value)
-            return np.where(np.isnan(value), np.inf, value)
-
-        better = np.flatnonzero(merit(found) < merit(self._best)[owners])
-        better = better[np.argsort(-merit(found)[better], kind="stable")]  # the last write to an instance wins
+        """Keep the best of these whole points."""
+        new, old = (merit(result, self._sign, self._options) for result in (found, self._best))
+        better = np.flatnonzero(new < old[owners])
+        better = better[np.argsort(-new[better], kind="stable")]  # the last write to an instance wins
         write(self._best, owners[better], found[better])
 
     def _bound(self, pieces: Pieces, at_root: bool) -> None:

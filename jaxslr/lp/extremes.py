@@ -14,6 +14,7 @@ from jaxslr.lp import fractional
 from jaxslr.lp.fractional import Minima, Programs
 from jaxslr.lp.program import Basis, Polytope
 from jaxslr.lp.slices import Clock, in_slices
+from jaxslr.tolerances import LEVEL
 
 
 class Ranges(NamedTuple):
@@ -41,7 +42,11 @@ class Extremes:
         """The range of each form."""
         both = np.concatenate([forms, -forms], axis=1)
         least = self.solve(region, Programs(both, np.zeros_like(both)), start)[0]
-        safe, found = (a.reshape(len(forms), 2, -1) * [[1], [-1]] for a in (least.bound, least.value))
+        value = least.value
+        if (falls := value == -np.inf).any():  # a slope of rounding size shows nothing
+            terms = both * least.ray
+            value = np.where(falls & (terms.sum(2) >= -LEVEL * np.abs(terms).sum(2)), np.nan, value)
+        safe, found = (a.reshape(len(forms), 2, -1) * [[1], [-1]] for a in (least.bound, value))
         points, failed = least.point + least.ray, np.isnan(least.value)
         if failed.any():  # the point of another LP stands in
             points = np.where(failed[..., None], points[np.arange(len(points)), failed.argmin(1), None], points)

@@ -16,7 +16,7 @@ from jaxslr.lp import dual, primal, refinement
 from jaxslr.lp import tableau as tb
 from jaxslr.lp.primal import DEN, NUM
 from jaxslr.lp.program import Polytope
-from jaxslr.tolerances import DEGRADED, TINY, WORKING_EDGE
+from jaxslr.tolerances import DEGRADED, HORIZON, TINY, WORKING_EDGE
 
 PASSES = 40  # each of at most as many pivots as the tableau has rows and columns
 FEW_ENTRIES = 1024  # a smaller tableau gathers too little error in one run to be worth refining
@@ -64,7 +64,7 @@ def restarted(state: State, region: Polytope, same_objective: Bool[Array, ""]) -
     _, lo, hi, _ = tableau.nonbasic
     end = xp.where(old <= old_lo, lo, xp.where((old >= old_hi) | (xp.abs(hi - old) < xp.abs(lo - old)), hi, lo))
     # From a bound far beyond the scale of the data, rounding would lose the region.
-    value = xp.where(xp.abs(end - old) < WORKING_EDGE / 4, end, xp.clip(0, lo, hi))
+    value = xp.where((xp.abs(end - old) < WORKING_EDGE / 4) & (xp.abs(end) < HORIZON), end, xp.clip(0, lo, hi))
     return state._replace(
         tableau=tableau._replace(nonbasic=tableau.nonbasic._replace(value=value)),
         prices=xp.where(same_objective, state.prices, FOREIGN),
@@ -76,7 +76,11 @@ def restarted(state: State, region: Polytope, same_objective: Bool[Array, ""]) -
 
 
 def solved(
-    state: State, region: Polytope, num: Float[Array, " columns"], den: Float[Array, " columns"], work_limit: float
+    state: State,
+    region: Polytope,
+    num: Float[Array, " columns"],
+    den: Float[Array, " columns"],
+    work_limit: Float[Array, ""] | float,
 ) -> State:
     """The state after the first pass that, on refined numbers, finds nothing to pivot on."""
     free, pass_length = region.lo < region.hi, 20 + sum(region.rows.shape)

@@ -118,6 +118,9 @@ class Program(NamedTuple):
     # Only the simplex reads these:
     basis: Basis | None = None  # of the first rows, and optimal for the cost with the first tangents
     planes: Planes | None = None
+    # Only `certify` reads these. Where entries are sums that may have cancelled, they are the magnitudes of the terms.
+    cost_terms: Float[Array, " columns"] | None = None
+    row_terms: Float[Array, "rows columns"] | None = None
 
 
 class Solution(NamedTuple):

@@ -25,7 +25,8 @@ def linearised(
     program: Program, solution: Solution
 ) -> tuple[Float[Array, " columns"], Float[Array, " columns"], Float[Array, " terms"]]:
     """The cost with the solution's tangents and planes for the curves, the size of its terms, and its constants."""
-    cost, size, constants = program.cost, xp.abs(program.cost), xp.zeros(1)
+    cost, constants = program.cost, xp.zeros(1)
+    size = xp.abs(cost) if program.cost_terms is None else program.cost_terms
     if (curves := program.curves) is not None:
         on_planes = 0 if solution.on_planes is None else xp.clip(solution.on_planes, 0, 1)
         on_root = (1 - on_planes) * 2 * solution.slopes
@@ -46,7 +47,10 @@ def certify(program: Program, solution: Solution) -> Certificate:
     # A Farkas ray is the same test without the objective: it proves 0 >= bound > 0.
     cost, size, constant = (xp.where(solution.empty, 0, a) for a in (cost, size, constant))
     region = program.region
-    bound, duals, reduced_costs = lagrangian(region, Columns.of(region), cost, size, constant, solution.duals)
+    columns = Columns.of(region if program.row_terms is None else region._replace(rows=program.row_terms))
+    if len(region.rows) > 2 * len(cost):  # a vertex has few multipliers, and adding zeros is exact
+        columns = columns._replace(nonzeros=xp.minimum(columns.nonzeros, xp.where(solution.duals != 0, 1.0, 0.0).sum()))
+    bound, duals, reduced_costs = lagrangian(region, columns, cost, size, constant, solution.duals)
     bound = xp.where(solution.empty, xp.where(bound > 0, xp.inf, -xp.inf), bound)
     allowance = program.accuracy + 0.5 * xp.maximum(program.cutoff - solution.value, 0)
     return Certificate(bound, duals, reduced_costs, solution.feasible & (solution.value - bound <= allowance))

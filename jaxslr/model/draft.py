@@ -28,11 +28,17 @@ class Draft(NamedTuple):
     rows: list[Row]
     bounds: list[tuple[Coefficient, Coefficient]]
     integrality: Any = 0
+    factor_signs: Any = ()  # see `Reader`
 
     @property
     def denominators(self) -> list[Affine]:
-        """Those of the constraints on ratios, in order."""
-        return [row.den for row in self.rows if row.den is not None]
+        """Those whose sign matters: of the constraints on ratios, in order, and then the objective's divisors."""
+        return [part.den for part in self.signed if part.den is not None]
+
+    @property
+    def signed(self) -> list[Row | Ratio]:
+        """What those denominators belong to."""
+        return [*(row for row in self.rows if row.den is not None), *self.objective.divisors]
 
     @property
     def coefficients(self) -> int:
@@ -44,7 +50,7 @@ class Draft(NamedTuple):
 
         Where a sign is 0, the constraint is dropped and the objective's first ratio is made 1 / 0. That instance
         then ends as ZERO_DENOMINATOR instead of solving another problem. If a constraint is undefined at some
-        instances' best points, a last ratio marks them: it is 0 / 0 there, and 0 / 1 elsewhere.
+        instances' best points, a last ratio marks them: it is 0 / 0 there, and changes nothing elsewhere.
         """
         remaining = (sign.value for sign in signs)
         rows = [
@@ -52,7 +58,8 @@ class Draft(NamedTuple):
         ]
         ratios, variables = self.objective.ratios, len(self.bounds)
         if np.any(undefined := sum(sign.undefined for sign in signs)):
-            ratios = [*ratios, _ZERO._replace(den={ONE: 1.0 * (undefined == 0)})]
+            idle, defined = _ZERO if self.objective.reduce == "sum" else ratios[0], 1.0 * (undefined == 0)
+            ratios = [*ratios, idle._replace(num=scaled(idle.num, defined), den=scaled(idle.den, defined))]
         ratios = ratios or [_ZERO]
         nums, dens = [ratio.num for ratio in ratios], [ratio.den for ratio in ratios]
         for kept in (abs(sign.value) for sign in signs):
@@ -67,7 +74,7 @@ class Draft(NamedTuple):
         return {
             **dict(num=num, num0=num0, den=den, den0=den0, weights=weights, c=c[..., 0, :], c0=c0[..., 0]),
             **dict(A_ub=A_ub, b_ub=0 - b_ub, A_eq=A_eq, b_eq=0 - b_eq, lb=lb, ub=ub, sense=self.sense),
-            "integrality": self.integrality,
+            **dict(integrality=self.integrality, reduce=self.objective.reduce),
         }
 
 

@@ -14,6 +14,7 @@ Coefficient = Any
 # Coefficients by variable index, and the constant term under ONE. Absent terms are zero.
 Affine = dict[int, Coefficient]
 ONE = -1
+OPPOSITE = {"sum": "sum", "max": "min", "min": "max"}
 
 
 class Ratio(NamedTuple):
@@ -24,10 +25,12 @@ class Ratio(NamedTuple):
 
 
 class Form(NamedTuple):
-    """linear + sum(weight * num / den)"""
+    """linear + sum(weight * num / den), or the max or the min in place of that sum"""
 
     linear: Affine
     ratios: list[Ratio]
+    reduce: str = "sum"
+    divisors: tuple[Ratio, ...] = ()  # those whose `den` divides a max or a min, and so must be positive
 
     @property
     def is_constant(self) -> bool:
@@ -64,11 +67,11 @@ def accumulate(total: Form, term: Form) -> Form:
     for column, value in term.linear.items():
         total.linear[column] = total.linear[column] + value if column in total.linear else value
     total.ratios.extend(term.ratios)
-    return total
+    return total if term.reduce == "sum" else term._replace(linear=total.linear, ratios=total.ratios)
 
 
 def negate(form: Form) -> Form:
-    return _mapped(form, lambda value: -value)
+    return _mapped(form, lambda value: -value)._replace(reduce=OPPOSITE[form.reduce])
 
 
 def multiply(left: Form, right: Form) -> Form | None:
@@ -99,4 +102,4 @@ def divide(top: Form, bottom: Form, text: str) -> Form | None:
 
 def _mapped(form: Form, function: Callable[[Coefficient], Coefficient]) -> Form:
     linear = {column: function(value) for column, value in form.linear.items()}
-    return Form(linear, [ratio._replace(weight=function(ratio.weight)) for ratio in form.ratios])
+    return form._replace(linear=linear, ratios=[ratio._replace(weight=function(ratio.weight)) for ratio in form.ratios])

@@ -172,7 +172,8 @@ class Model:
 
     def _draft(self, values: Mapping[str, Coefficient]) -> Draft:
         defaults = {name: np.float64(value) for name, value in self.parameters.items()}
-        reader = Reader(self.variables, defaults | dict(values))
+        signs = self._at_defaults.factor_signs if values else []
+        reader = Reader(self.variables, defaults | dict(values), signs)
 
         def bound(name: str, given: Bound) -> Coefficient:
             return (
@@ -187,6 +188,7 @@ class Model:
             [row for text in self.subject_to for row in _read("subject_to", reader.constraint, text)],
             [(bound(name, lower), bound(name, upper)) for name, (lower, upper, *_) in self.variables.items()],
             self._integrality,
+            signs,
         )
 
 

@@ -11,6 +11,7 @@ sign on the region of the bounds and linear constraints. Three tests, each deare
 
 import logging
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,10 +38,16 @@ def denominator_signs(draft: Draft, rounded: frozenset[str], deadline: Deadline)
     if not is_traced((draft.denominators, draft.bounds)):
         ranges = [[_least_on_box(scaled(den, side), draft) for side in (1, -1)] for den in draft.denominators]
         if all((np.maximum(above, below) > ZERO_SUM).all() for above, below in ranges):
-            return [Sign(_shared(np.where(above > 0, 1.0, -1.0))) for above, _ in ranges]
+            return _allowed(draft, [Sign(_shared(np.where(above > 0, 1.0, -1.0))) for above, _ in ranges])
     if is_traced(draft):
         return _through_callback(draft, rounded)
     return _established(draft, _solver(None, rounded, deadline))
+
+
+def _allowed(draft: Draft, signs: list[Sign]) -> list[Sign]:
+    """The signs, with none for a divisor that is negative."""
+    rows = len(signs) - len(draft.objective.divisors)
+    return [*signs[:rows], *(sign._replace(value=np.maximum(sign.value, 0)) for sign in signs[rows:])]
 
 
 def _solver(devices: Sequence[Any] | None, rounded: frozenset[str], deadline: Deadline) -> Solver:
@@ -53,6 +60,8 @@ def _solver(devices: Sequence[Any] | None, rounded: frozenset[str], deadline: De
 
 def _established(draft: Draft, solve: Solver) -> list[Sign]:
     signs, touching = map(list, zip(*(_sign_on_region(den, draft, solve) for den in draft.denominators)))
+    signs, rows = _allowed(draft, signs), len(signs) - len(draft.objective.divisors)
+    touching = [mask & (k < rows) for k, mask in enumerate(touching)]  # the solver sees the objective's poles
     if not any(mask.any() for mask in touching):
         return signs
     trial = Problem(**draft.fields(signs))
@@ -109,10 +118,7 @@ def _solve_where(
 ) -> tuple[Batch, Int[np.ndarray, "..."]]:
     """The chosen instances' best points, NaN elsewhere, and their failures."""
     arrays = vars(problem) | {"c0": np.broadcast_to(problem.c0, chosen.shape)}
-    subset = Problem(
-        **fields.select(arrays, np.flatnonzero(chosen))._asdict(), sense=problem.sense, integrality=problem.integrality
-    )
-    result = solve(subset)
+    result = solve(replace(problem, **fields.select(arrays, np.flatnonzero(chosen))._asdict()))
     x, failure = np.full((*chosen.shape, result.x.shape[-1]), np.nan), np.zeros(chosen.shape, int)
     # The solve that follows will report a numerical error by itself.
     x[chosen], failure[chosen] = result.x, _failure(result) * (result.status != Status.NUMERICAL_ERROR)

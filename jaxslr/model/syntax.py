@@ -19,6 +19,8 @@ _RELATIONS = ("<=", ">=", "==", "<", ">", "!=")
 class Call(NamedTuple):
     function: str
     arguments: list["Node"]
+    start: int
+    stop: int
 
 
 class Chain(NamedTuple):
@@ -117,7 +119,8 @@ class _Parser:
         elif token.kind == NAME and token.text.isidentifier():
             self._at += 1
             name = canonical(token.text)
-            node = Call(name, self._arguments()) if self._tokens[self._at].kind == "(" else name
+            is_call = self._tokens[self._at].kind == "("
+            node = Call(name, self._arguments(), token.start, self._stop()) if is_call else name
         else:
             self._refuse(token)
         if self._tokens[self._at].kind == "%":

@@ -2,18 +2,22 @@
 
 from importlib import import_module
 
+from jaxslr.fields import Traits
 from jaxslr.options import METHODS
 from jaxslr.relaxations import submodular
-from jaxslr.relaxations.interface import Relaxation
+from jaxslr.relaxations.interface import Relaxation, always
+from jaxslr.relaxations.worst import bands, level
 
 DEFAULT = "outcome"  # it takes any instance
 
 
-def candidates(method: str, integers: bool) -> list[Relaxation]:
+def candidates(method: str, traits: Traits) -> list[Relaxation]:
     """The relaxations to offer an instance to, in order. The last takes any instance that it does not refuse."""
+    if traits.worst:
+        return [level.RELAXATION, bands.RELAXATION]
     known = {name: import_module(f"{__name__}.{name}").RELAXATION for name in METHODS if name != "auto"}
-    first = [submodular.RELAXATION] if integers else []  # it takes what no other can
+    first = [submodular.RELAXATION] if traits.integers else []  # it takes what no other can
     if method == "auto":
         return [*first, *(known[name] for name in known if name != DEFAULT), known[DEFAULT]]
-    chosen = known[method]._replace(excels=lambda variables, ratios: True)
+    chosen = known[method]._replace(excels=always)
     return [*first, chosen, known[DEFAULT]] if chosen.takes else [*first, chosen]

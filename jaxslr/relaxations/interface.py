@@ -69,6 +69,10 @@ class Plan(NamedTuple):
         return self._replace(**take({name: getattr(self, name) for name in ("index", "data", "box", "hint")}, chosen))
 
 
+def always(variables: Any, ratios: Any) -> bool:
+    return True
+
+
 class Relaxation(NamedTuple):
     plans: Callable[[Presolved, Extremes], Iterator[Plan]]  # an instance that is in none has defeated their LPs
     # For which numbers of free variables and non-convex ratios "auto" wants it.

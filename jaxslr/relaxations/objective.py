@@ -20,7 +20,17 @@ class Objective(NamedTuple):
         """The value, or +inf where a denominator is not positive."""
         xp, bottom = z.__array_namespace__(), apply(self.den, z)
         ratios = xp.where(bottom > 0, apply(self.num, z) / bottom, xp.inf)
-        return ratios.sum(-1) + (self.linear * z).sum(-1) + self.offset
+        return self.combined(ratios) + (self.linear * z).sum(-1) + self.offset
+
+    def combined(self, ratios: Float[Any, "*batch ratios"]) -> Float[Any, "*batch"]:
+        return ratios.sum(-1)
+
+
+class Largest(Objective):
+    """max_i num[i].z / den[i].z + linear.z + offset, to be minimised."""
+
+    def combined(self, ratios: Float[Any, "*batch ratios"]) -> Float[Any, "*batch"]:
+        return ratios.max(-1)
 
 
 def apply(forms: Float[Any, "*batch forms columns"], z: Float[Any, "*batch columns"]) -> Float[Any, "*batch forms"]:

@@ -19,7 +19,7 @@ from jaxslr.lazy_jax import Array
 from jaxslr.lp.extremes import Extremes
 from jaxslr.relaxations import lattice
 from jaxslr.relaxations.convexity import convexity
-from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, tightened, with_offset
+from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, always, tightened, with_offset
 from jaxslr.relaxations.objective import Objective
 from jaxslr.relaxations.presolved import Presolved
 from jaxslr.tolerances import EPS, WHOLE
@@ -76,4 +76,4 @@ def _box(presolved: Presolved) -> Float[np.ndarray, "batch 2 columns"]:
     return np.asarray(lattice.rounded(presolved.box, np.asarray(presolved.step)))
 
 
-RELAXATION = Relaxation(plans, lambda variables, ratios: True, takes, has_rows_for_ratios=False, needs_incumbent=False)
+RELAXATION = Relaxation(plans, always, takes, has_rows_for_ratios=False, needs_incumbent=False)

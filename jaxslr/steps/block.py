@@ -55,9 +55,7 @@ def take_turn(
         for tree in trees:
             index, tree = tree.plan.index, polished(searched(tree, budget, context), budget, context)
             part = subset(instances, index)
-            found = conclude(
-                part, traits.maximize, tree.normal, tree.incumbent, tree.search.bound, tree.search.stop, options
-            )
+            found = conclude(part, traits, tree.normal, tree.incumbent, tree.search.bound, tree.search.stop, options)
             found = verified(part, traits, found, tree.incumbent.nonbasic, options, budget.deadline)
             write(result, index, replace(found, nodes=tree.search.nodes))
             if (going := found.status == PENDING).any():
@@ -111,7 +109,7 @@ def _without_search(
     if len(index := np.flatnonzero(left)):
         part, (normal, incumbent, bound) = subset(instances, index), take(prepared[:3], index)
         stop = np.full(len(index), Stop.PAUSED if prepared.interrupted else Stop.EXHAUSTED)
-        found = conclude(part, traits.maximize, normal, incumbent, bound, stop, options)
+        found = conclude(part, traits, normal, incumbent, bound, stop, options)
         found = verified(part, traits, found, incumbent.nonbasic, options, budget.deadline)
         message = np.where(found.status == Status.NUMERICAL_ERROR, result.message[index], found.message)
         write(result, index, replace(found, message=message, nodes=np.isfinite(bound) * 1))

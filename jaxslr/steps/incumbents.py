@@ -1,5 +1,7 @@
 """The host's side of the polish: from any points to better incumbents."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -7,25 +9,28 @@ from jaxslr.device.engine import Engine, Task
 from jaxslr.device.trees import kept, take, with_part
 from jaxslr.lp import Polytope
 from jaxslr.lp.slices import affordable_work
-from jaxslr.relaxations.objective import Objective
+from jaxslr.relaxations.objective import Largest, Objective
 from jaxslr.relaxations.presolved import Incumbent
+from jaxslr.steps.level_descent import descend
 from jaxslr.steps.polish import polish
 from jaxslr.tolerances import FEASIBLE, HORIZON, PRIMAL_FEASIBILITY
 
-Steps = Float[np.ndarray, "batch columns"] | None
+Data = tuple[Polytope, Objective, Float[np.ndarray, "batch columns"] | None]  # the last are the integers' steps
 
 
 class Polisher:
     """Local descent on the instances of one normal form. Integers are rounded, and then stay as they are."""
 
-    def __init__(self, engine: Engine, region: Polytope, objective: Objective, step: Steps, deadline: float) -> None:
-        self._region, self._objective, self._step, self._deadline = region, objective, step, deadline
-        self._polish = engine.bind(Task(polish), (region, objective, step))
+    def __init__(self, engine: Engine, data: Data, poles: Any, deadline: float) -> None:
+        (self._region, self._objective, self._step), self._deadline = data, deadline
+        self._polish = engine.bind(_task(self._objective, bool(poles)), data)
 
     @staticmethod
-    def anticipate(engine: Engine, region: Polytope, objective: Objective, step: Steps) -> None:
-        """Start compiling."""
-        engine.anticipate(Task(polish), (region, objective, step), np.zeros(1, int), region.lo, np.zeros(1))
+    def anticipate(engine: Engine, data: Data) -> None:
+        """Start compiling, unless the program depends on poles that are not known yet."""
+        region, objective, _ = data
+        if not isinstance(objective, Largest):
+            engine.anticipate(Task(polish), data, np.zeros(1, int), region.lo, np.zeros(1))
 
     def improved(
         self, incumbent: Incumbent, index: Int[np.ndarray, " batch"], start: Float[np.ndarray, "batch columns"]
@@ -55,6 +60,10 @@ class Polisher:
         points = affine(np.concatenate([points, points.mean(1, keepdims=True)], axis=1))
         values = take(self._objective, (index, None)).at(points)
         return points[np.arange(len(index)), np.where(np.isnan(values), np.inf, values).argmin(1)]
+
+
+def _task(objective: Objective, poles: bool) -> Task:
+    return Task(descend, (poles,)) if isinstance(objective, Largest) else Task(polish)
 
 
 def affine(z: Float[np.ndarray, "*batch columns"]) -> Float[np.ndarray, "*batch columns"]:

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslr.relaxations.objective import Objective, apply
+from jaxslr.relaxations.objective import Largest, Objective, apply
 from jaxslr.relaxations.presolved import Presolved
 from jaxslr.tolerances import VANISHING, VAST_EDGE
 
@@ -18,10 +18,12 @@ def at_infinity(
 def at_zero_over_zero(
     objective: Objective, touching: Bool[np.ndarray, "batch ratios"], z: Float[np.ndarray, "batch columns"]
 ) -> Bool[np.ndarray, "batch ratios"]:
-    """Which ratios are on their way to 0/0."""
+    """Which ratios are on their way to a zero denominator, while the objective stays finite."""
     if not touching.any():
         return touching
     num, den, _, _ = objective
+    if isinstance(objective, Largest):  # a ratio that falls without limit is no longer the largest, and hides there
+        return touching & (apply(den, z) < VANISHING)
     return touching & (apply(den, z) < VANISHING) & (np.abs(apply(num, z)) < 100 * VANISHING * np.abs(num).max(2))
 
 

@@ -86,12 +86,16 @@ def _descend(
     tableau, side = tb.updated(end.tableau), end.tableau.nonbasic
     if region.is_large:
         tableau = refinement.refined_values(tableau, region.rows, region.bounded_rows)[0]
-    point = tb.point(tableau)
-    dust = ON_BOUND * (xp.clip(xp.abs(point).max(), 1, 100) if region.is_large else 1)  # long rows spread rounding
-    point = xp.where(xp.abs(point) < dust, 0, point)
-    point = xp.where(point - region.lo < dust, region.lo, xp.where(region.hi - point < dust, region.hi, point))
+    point = without_dust(tb.point(tableau), region)
     binding = (side.value == side.lo) | (side.value == side.hi)
     return Polished(point, tb.by_label(tableau, xp.where(binding, end.gradient, 0))[n : n + m], side.label)
+
+
+def without_dust(point: Float[Array, " columns"], region: Polytope) -> Float[Array, " columns"]:
+    """The point with whatever only rounding keeps from zero, or from a bound, put there."""
+    dust = ON_BOUND * (xp.clip(xp.abs(point).max(), 1, 100) if region.is_large else 1)  # long rows spread rounding
+    point = xp.where(xp.abs(point) < dust, 0, point)
+    return xp.where(point - region.lo < dust, region.lo, xp.where(region.hi - point < dust, region.hi, point))
 
 
 def _first_tableau(

@@ -4,11 +4,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslr import batches
-from jaxslr.fields import Instances
+from jaxslr.fields import Instances, Traits
 from jaxslr.options import Options
-from jaxslr.relaxations.objective import apply
+from jaxslr.relaxations.objective import Largest, Objective, apply
 from jaxslr.relaxations.presolved import Incumbent
 from jaxslr.result import Result, Status
+from jaxslr.steps.evaluation import marks, terms_at, vanishes
 from jaxslr.steps.limits import at_infinity, at_zero_over_zero
 from jaxslr.steps.prepare import Normal
 from jaxslr.steps.prepare.screen import NO_POINT
@@ -30,7 +31,7 @@ OUT_OF_NODES = "The node limit came before the gap closed. Raise node_limit, or 
 
 def conclude(
     instances: Instances,
-    maximize: bool,
+    traits: Traits,
     normal: Normal,
     incumbent: Incumbent,
     bound: Float[np.ndarray, " batch"],
@@ -38,26 +39,25 @@ def conclude(
     options: Options,
 ) -> Result:
     """The results that these incumbents and bounds of the normal form stand for. A paused instance stays pending."""
-    z, (num, den, _, _) = incumbent.point, normal.objective
+    z = incumbent.point
     x = _user_point(instances, normal, z)
-    if (undefined := _vanishes(instances, x)).any():
+    if (undefined := vanishes(instances, x)).any():
         interior = _user_point(instances, normal, normal.interior)
         enough = np.where(undefined.any(1), incumbent.value + LP_SHARE * options.tolerance(incumbent.value), -np.inf)
-        x, step = _approached(instances, maximize, x, interior, enough)
+        x, step = _approached(instances, traits, x, interior, enough)
         undefined &= (step < LEEWAY)[:, None]  # after a longer one, the point was only tied with an ordinary one
-    size = (apply(np.abs(num), np.abs(z)) / apply(den, z)).sum(1)
-    result = judged(instances, maximize, x, bound, size, incumbent.duals, normal.row_unit, options)
+    result = judged(instances, traits, x, bound, _size(normal.objective, z), incumbent.duals, normal.row_unit, options)
 
     closed, far = result.status == Status.OPTIMAL, at_infinity(normal.box, z)
     undefined |= at_zero_over_zero(normal.objective, normal.touching, z)
-    limit, marks = np.round(result.value, 8) + 0.0, _marks(instances)
+    limit, mark = np.round(result.value, 8) + 0.0, marks(instances)
     return with_verdicts(
         result,
         [
             verdict(
                 closed & far.any(1), Status.UNBOUNDED, lambda k: UNATTAINED.format(limit[k], listed("x[{}]", far[k]))
             ),
-            verdict(closed & marks.any(1), Status.ZERO_DENOMINATOR, lambda k: MARKED.format(marks[k].argmax())),
+            verdict(closed & mark.any(1), Status.ZERO_DENOMINATOR, lambda k: MARKED.format(mark[k].argmax())),
             verdict(
                 closed & undefined.any(1),
                 Status.ZERO_DENOMINATOR,
@@ -72,7 +72,7 @@ def conclude(
 
 def judged(
     instances: Instances,
-    maximize: bool,
+    traits: Traits,
     x: Float[np.ndarray, "batch variables"],
     bound: Float[np.ndarray, " batch"],
     size: Float[np.ndarray, " batch"],
@@ -85,7 +85,7 @@ def judged(
     The bound and the duals are those of a scaled minimisation. Making it rounded each coefficient by a few parts in
     1e16, and `size` is that of the terms of its objective at x.
     """
-    sign, terms = -1.0 if maximize else 1.0, _terms(instances, x)
+    sign, terms = -1.0 if traits.maximize else 1.0, terms_at(instances, traits.reduce, x)
     value = terms.sum(1)
     bound = bound - 16 * EPS * np.nan_to_num(size + np.abs(terms).sum(1))
     found = np.isfinite(value) & _feasible(instances, x, row_unit)
@@ -107,6 +107,23 @@ def judged(
     )
 
 
+def merit(result: Result, sign: int, options: Options) -> Float[np.ndarray, " batch"]:
+    """Which of several results to prefer: the least. A limit loses to an ordinary point that all but ties with it."""
+    limit = np.isin(result.status, [Status.UNBOUNDED, Status.ZERO_DENOMINATOR])
+    value = sign * result.value + limit * LP_SHARE * options.tolerance(result.value)
+    return np.where(np.isnan(value), np.inf, value)
+
+
+def _size(objective: Objective, z: Float[np.ndarray, "batch columns"]) -> Float[np.ndarray, " batch"]:
+    """The size of the terms of the ratios that count at z."""
+    bottom = apply(objective.den, z)
+    sizes = apply(np.abs(objective.num), np.abs(z)) / bottom
+    if not isinstance(objective, Largest):
+        return sizes.sum(1)
+    ratios = apply(objective.num, z) / bottom
+    return (sizes * (ratios + FEASIBLE * sizes >= ratios.max(1, keepdims=True))).max(1)
+
+
 def _user_point(
     instances: Instances, normal: Normal, z: Float[np.ndarray, "batch columns"]
 ) -> Float[np.ndarray, "batch variables"]:
@@ -118,38 +135,19 @@ def _user_point(
     return on_bounds if normal.step is None else np.where(normal.step[:, :-1] > 0, np.rint(x) + 0.0, on_bounds)
 
 
-def _terms(instances: Instances, x: Float[np.ndarray, "batch variables"]) -> Float[np.ndarray, "batch terms"]:
-    """Each weighted ratio, then the linear term."""
-    top, bottom = apply(instances.num, x) + instances.num0, apply(instances.den, x) + instances.den0
-    if (bottom == 0).any():
-        bottom[_marks(instances)] = 1
-    return np.column_stack([instances.weights * top / bottom, (instances.c * x).sum(1) + instances.c0])
-
-
-def _marks(instances: Instances) -> Bool[np.ndarray, "batch ratios"]:
-    """Which ratios have no coefficient at all. They add nothing, and only mark their instance as undefined."""
-    marks = (instances.den0 == 0) & (instances.num0 == 0)
-    return marks & ~instances.den.any(2) & ~instances.num.any(2) if marks.any() else marks
-
-
-def _vanishes(instances: Instances, x: Float[np.ndarray, "batch variables"]) -> Bool[np.ndarray, "batch ratios"]:
-    """Which denominators are zero at x, but for rounding."""
-    return np.abs(apply(instances.den, x) + instances.den0) <= 4 * EPS * apply(np.abs(instances.den), np.abs(x))
-
-
 def _approached(
     instances: Instances,
-    maximize: bool,
+    traits: Traits,
     x: Float[np.ndarray, "batch variables"],
     interior: Float[np.ndarray, "batch variables"],
     enough: Float[np.ndarray, " batch"],
 ) -> tuple[Float[np.ndarray, "batch variables"], Float[np.ndarray, " batch"]]:
     """The points after the longest step toward the interior that leaves a value good enough; and that step, or 0."""
-    moved, taken = x.copy(), np.zeros(len(x))
+    moved, taken, sign = x.copy(), np.zeros(len(x)), -1 if traits.maximize else 1
     for step in APPROACH:
         near = np.clip(x + step * (interior - x), instances.lb, instances.ub)
-        good = (taken == 0) & ((-1 if maximize else 1) * _terms(instances, near).sum(1) <= enough)
-        good &= ~_vanishes(instances, near).any(1)
+        good = (taken == 0) & (sign * terms_at(instances, traits.reduce, near).sum(1) <= enough)
+        good &= ~vanishes(instances, near).any(1)
         moved[good], taken[good] = near[good], step
     return moved, taken
 

@@ -71,8 +71,10 @@ def solve(instances: Instances, maximize: bool, options: Options, engine: Engine
         z = z + least.ray / np.where(on_ray, np.vecdot(den, least.ray), 1)[:, None]
     bottom, x, bound = np.vecdot(den, z), z[:, :-1] * unit, floor + (-given.c0 if maximize else given.c0)
     x[~(attained & (bottom > touching / SPREAD))] = np.nan
+    for faulty in verdicts:  # what was solved in their place says nothing about them
+        x[faulty.index], bound[faulty.index] = np.nan, -np.inf
     size = np.vecdot(np.abs(num), np.abs(z)) / bottom + np.abs(given.c0)
-    result = judged(screened, maximize, x, bound, size, least.duals / bottom[:, None], row_unit, options)
+    result = judged(screened, Traits(maximize), x, bound, size, least.duals / bottom[:, None], row_unit, options)
 
     verdicts.append(verdict(least.empty, Status.INFEASIBLE, NO_POINT.format("")))
     result = replace(result, nodes=np.ones(count, int) * (result.status == Status.OPTIMAL))

@@ -93,10 +93,10 @@ def polished(tree: Tree, budget: Budget, context: Context) -> Tree:
 
 
 def _with_found_points(tree: Tree, budget: Budget, context: Context) -> Tree:
-    search, (region, _, objective, *_) = tree.search, tree.normal
+    search, normal = tree.search, tree.normal
     if not len(index := np.flatnonzero(~np.isnan(search.point).any(1))):
         return tree
-    polisher = Polisher(context.engine, region, objective, tree.normal.step, budget.deadline)
+    polisher = Polisher(context.engine, normal.polishing, normal.touching.any(), budget.deadline)
     incumbent = with_part(
         tree.incumbent, index, polisher.improved(take(tree.incumbent, index), index, search.point[index])
     )

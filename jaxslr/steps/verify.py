@@ -17,18 +17,20 @@ def verified(
     instances: Instances,
     traits: Traits,
     result: Result,
-    nonbasic: Int[np.ndarray, "batch columns"],
+    nonbasic: Int[np.ndarray, "batch columns"] | None,
     options: Options,
     deadline: float,
 ) -> Result:
     """The results with each optimum confirmed in rational arithmetic, if the options ask for that."""
     if not options.exact or not len(index := np.flatnonzero(result.status == Status.OPTIMAL)):
         return result
-    labels, tau = nonbasic[index], result.x.shape[1]
-    labels = labels[labels != tau].reshape(len(index), tau)  # tau is in no row, so it is never basic
+    labels, tau = None, result.x.shape[1]
+    if nonbasic is not None and traits.reduce == "sum":  # only the polish of a sum ends on a basis of the region
+        labels = nonbasic[index][nonbasic[index] != tau].reshape(len(index), tau)  # tau is in no row, so never basic
+        labels = labels - (labels > tau)
     x, bound, tolerance = result.x[index], result.bound[index], options.tolerance(result.value[index])
     fixed = with_integers_fixed(subset(instances, index), traits, x)
-    points, reasons = exact.verify(fixed, traits.maximize, x, bound, tolerance, labels - (labels > tau), deadline)
+    points, reasons = exact.verify(fixed, traits.reduce, x, bound, tolerance, labels, deadline)
     failed = reasons.astype(bool)
     result = replace(result, **{name: getattr(result, name).copy() for name in ("_exact", "verified", "message")})
     result._exact[index], result.verified[index] = points, ~failed

@@ -28,7 +28,8 @@ log = logging.getLogger(__name__)
 # Problem's own, repeated so that a bad file is refused without waiting for JAX to load.
 _OPTIONAL = dict.fromkeys(["A_ub", "b_ub", "A_eq", "b_eq"])
 _DEFAULTS = dict(weights=1, c=0, c0=0, lb=0, ub=math.inf) | _OPTIONAL
-_SETTINGS = "sense", "integrality"
+_USUAL_WORDS = {"sense": "min", "reduce": "sum"}
+_SETTINGS = *_USUAL_WORDS, "integrality"
 # What null stands for inside a field. Elsewhere it is a missing value, which fails its instance.
 _NULLS = {"lb": -math.inf, "ub": math.inf, "b_ub": math.inf}
 
@@ -42,12 +43,12 @@ class ArraySource:
     def __init__(self, path: Path) -> None:
         try:
             given = _read_npz(path) if path.suffix.lower() == ".npz" else _read_json(path)
-            self._sense = _sense(given.pop("sense", "min"))
-            self._integrality = given.pop("integrality", 0)
+            self._settings = {name: _word(name, given.pop(name, usual)) for name, usual in _USUAL_WORDS.items()}
+            self._settings["integrality"] = given.pop("integrality", 0)
             if missing := [name for name in fields.CORE_AXES if name not in _DEFAULTS | given]:
                 raise ValueError(f"{', '.join(missing)} must be given")
             self._arrays = fields.checked(_DEFAULTS | given)
-            fields.integer_variables(self._integrality, self._arrays["num"].shape[-1])
+            fields.integer_variables(self._settings["integrality"], self._arrays["num"].shape[-1])
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
         if warning := fields.column_of_limits(_DEFAULTS | given, self._arrays):
@@ -68,7 +69,7 @@ class ArraySource:
             for name, array in self._arrays.items()
             if array.ndim == len(fields.CORE_AXES[name]) and name != "c0"
         }
-        return ArrayChunk(picked | shared | {"sense": self._sense, "integrality": self._integrality})
+        return ArrayChunk(picked | shared | self._settings)
 
     def place(self, position: int) -> str:
         return f"instance {position + 1:,}"
@@ -137,9 +138,6 @@ def _known(names: list[str]) -> list[str]:
     return names
 
 
-def _sense(value: Any) -> str:
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.astype(str).item()
-    if not isinstance(value, str) or value not in ("min", "max"):
-        raise ValueError(f"sense must be 'min' or 'max', not {shortened(repr(value))}")
-    return value
+def _word(name: str, value: Any) -> Any:
+    is_boxed = isinstance(value, np.ndarray) and value.size == 1
+    return fields.one_of(name, value.astype(str).item() if is_boxed else value)

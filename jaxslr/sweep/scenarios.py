@@ -13,6 +13,7 @@ import pyarrow as pa
 from jaxslr.device.layout import Size
 from jaxslr.model import Model
 from jaxslr.model.draft import Sign
+from jaxslr.model.reader import Row
 from jaxslr.model.wording import reworded
 from jaxslr.options import Deadline
 from jaxslr.result import Result, Status
@@ -24,6 +25,7 @@ from jaxslr.tables.table import Scenarios, Table
 
 log = logging.getLogger(__name__)
 
+NOT_POSITIVE = "The denominator of {} can be negative. Keep it positive, or put abs() around the whole ratio."
 NO_SIGN = (
     "The denominator in the constraint {} can be zero or change sign. "
     "Add a bound or a linear constraint that keeps it to one side of zero, or multiply it out."
@@ -115,9 +117,9 @@ class ModelChunk(NamedTuple):
             return result
         draft, status, messages = self.model._at_defaults, result.status.copy(), result.message.copy()
         marked, by_solver = status == Status.ZERO_DENOMINATOR, np.ones(self.size, bool)
-        for row, sign in zip((row for row in draft.rows if row.den is not None), signs):
+        for row, sign in zip(draft.signed, signs):
             causes = [
-                (sign.value == 0, Status.ZERO_DENOMINATOR, NO_SIGN),
+                (sign.value == 0, Status.ZERO_DENOMINATOR, NO_SIGN if isinstance(row, Row) else NOT_POSITIVE),
                 (sign.undefined, Status.ZERO_DENOMINATOR, UNDEFINED),
             ]
             for where, code, text in causes + [(sign.failure == code, code, text) for code, text in UNSETTLED.items()]:

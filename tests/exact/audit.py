@@ -18,7 +18,7 @@ def run(problem, x, nonbasic, bound=None, tolerance=1e-6, deadline=math.inf):
     bound, tolerance = (
         np.broadcast_to(a, len(x)) for a in (problem.objective(x) if bound is None else bound, tolerance)
     )
-    exact, reasons = verify(instances, False, x, bound, tolerance, nonbasic, deadline)
+    exact, reasons = verify(instances, "sum", x, bound, tolerance, nonbasic, deadline)
     assert [e is None for e in exact] == [reason is not None for reason in reasons]
     each = zip(zip(*instances), exact, x, bound, tolerance)
     return [e and audit(fields.Instances(*q), e, *rest) for q, e, *rest in each], reasons.tolist()

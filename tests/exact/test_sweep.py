@@ -97,7 +97,7 @@ def test_a_sweep_gives_the_verdicts_of_its_instances_alone(starts, size, seed):
 
 def arguments(problem, x, nonbasic):
     instances = fields.select(vars(problem), np.arange(len(x)))
-    return instances, False, x, problem.objective(x), np.full(len(x), 1e-6), nonbasic
+    return instances, "sum", x, problem.objective(x), np.full(len(x), 1e-6), nonbasic
 
 
 def test_a_shared_matrix_is_not_copied_for_each_instance():

@@ -43,7 +43,7 @@ def prepare(
 ) -> Prepared:
     """What LPs and local descent find without branching. Raises TimeoutError if the deadline leaves nothing."""
     ratios, rows, variables = size = Size.of(instances)
-    relaxations = candidates(options.method, bool(traits.integers))
+    relaxations = candidates(options.method, traits)
     # Rows are added along the way, and idle ones cost less than compiling for another shape.
     spare_rows = 1 + variables if variables <= 4 else 2 + ratios if rows >= 8 * ratios else 1
     extremes = Extremes(engine, rows + spare_rows, min(2 * ratios, LONGEST_RUN), Clock(deadline))
@@ -53,9 +53,7 @@ def prepare(
     brief = brief and not traits.integers
     effort = Effort.BRIEF if brief else Effort.TIGHT if any(each.needs_tight_box for each in favoured) else Effort.USUAL
     normal, presolved, verdicts = presolve(instances, traits, guide, extremes, effort)
-    tools = Tools(
-        extremes, Polisher(engine, normal.region, normal.objective, normal.step, deadline), options, effort, size
-    )
+    tools = Tools(extremes, Polisher(engine, normal.polishing, normal.touching.any(), deadline), options, effort, size)
     return _gathered(normal, verdicts, planned(presolved, relaxations, tools))
 
 

@@ -25,6 +25,8 @@ from jaxslr.steps.prepare.sizes import within_size
 from jaxslr.steps.results import listed, verdict
 from jaxslr.tolerances import FEASIBLE, LEEWAY, VAST_EDGE
 
+Points = Float[np.ndarray, "batch points columns"]
+
 INWARD = 1e-3  # a vertex may be a pole but for rounding, so descent starts this share of the way to the centre
 
 POLE = "The denominator of {} nears zero, where that term improves without limit. Add a constraint that keeps it away."
@@ -89,10 +91,8 @@ def _cut_off(presolved: Presolved, tools: Tools) -> Generator[Finding, None, lis
 def _explored(presolved: Presolved, least: Minima, tools: Tools) -> Step:
     """The instances with a first incumbent, but for those where a pole or a ray rules out an optimum."""
     index, pole = presolved.index, falls_at_poles(presolved, least)
-    centre, rays = presolved.points.mean(1, keepdims=True), least.ray * (least.value == -np.inf)[..., None]
-    points = np.concatenate([presolved.points, least.point, centre, centre + rays / INWARD], axis=1)
-    inward = (centre - points) / np.maximum(1 / INWARD, np.abs(centre - points).max(2, keepdims=True))
-    presolved = descended(presolved, ~pole.any(1), points + inward, tools.polisher)
+    points, rays = _outer_points(presolved, least)
+    presolved = descended(presolved, ~pole.any(1), inner_points(presolved, least), tools.polisher)
     # Where no denominator vanishes, a vertex may be far better than all around it.
     presolved = descended(presolved, ~presolved.touching.any(1), points, tools.polisher)
 
@@ -103,6 +103,18 @@ def _explored(presolved: Presolved, least: Minima, tools: Tools) -> Step:
         verdict(pole.any(1), Status.ZERO_DENOMINATOR, lambda k: POLE.format(listed("ratio {}", pole[k])), index),
         verdict(ray.any(1), Status.UNBOUNDED, lambda k: RUNAWAY.format(along(ray[k])), index),
     )
+
+
+def inner_points(presolved: Presolved, least: Minima) -> Points:
+    """Points to descend from, a little inside the known ones and those of each term's LP."""
+    centre, points = presolved.points.mean(1, keepdims=True), _outer_points(presolved, least)[0]
+    return points + (centre - points) / np.maximum(1 / INWARD, np.abs(centre - points).max(2, keepdims=True))
+
+
+def _outer_points(presolved: Presolved, least: Minima) -> tuple[Points, Points]:
+    """The known points, their centre, those of each term's LP and far along its ray; and the rays where terms fall."""
+    centre, rays = presolved.points.mean(1, keepdims=True), least.ray * (least.value == -np.inf)[..., None]
+    return np.concatenate([presolved.points, least.point, centre, centre + rays / INWARD], axis=1), rays
 
 
 def _with_cutoffs(presolved: Presolved, extremes: Extremes) -> Step:

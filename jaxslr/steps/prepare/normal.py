@@ -12,7 +12,8 @@ from jaxslr.fields import Instances, Traits
 from jaxslr.lp import Polytope
 from jaxslr.lp.program import LARGE
 from jaxslr.lp.scaling import power_of_two
-from jaxslr.relaxations.objective import Objective, apply
+from jaxslr.relaxations.objective import Largest, Objective, apply
+from jaxslr.steps.evaluation import marks
 from jaxslr.steps.prepare.proportional import merged
 from jaxslr.steps.prepare.units import Guide, typical, units
 from jaxslr.tolerances import INFINITE, ROUNDING, SPREAD
@@ -33,6 +34,11 @@ class Normal(NamedTuple):
     step: Float[np.ndarray, "batch columns"] | None  # if there are integers: what z has for a 1 of each, and else 0
 
     @property
+    def polishing(self) -> tuple[Polytope, Objective, Float[np.ndarray, "batch columns"] | None]:
+        """What local descent works on."""
+        return self.region, self.objective, self.step
+
+    @property
     def boxed(self) -> Polytope:
         """The region, with the box in place of the user's bounds."""
         return self.region._replace(lo=self.box[:, 0], hi=self.box[:, 1])
@@ -51,8 +57,7 @@ def normal_form(
     idle = np.isinf(constants)
     forms = np.concatenate([slopes, constants[..., None]], axis=2)
     forms[idle] = 0
-    if not instances.den0.all():  # a ratio without any coefficient only marks its instance undefined
-        forms[:, p : 2 * p, -1] += ~(forms[:, :p].any(2) | forms[:, p : 2 * p].any(2))
+    forms[:, p : 2 * p, -1] += (mark := marks(instances))
 
     # Denominators are compared before the origin moves, which would magnify their rounding errors.
     den = _moved(forms[:, p : 2 * p], np.where(fixed, origin, 0), fixed)[0]
@@ -60,19 +65,23 @@ def normal_form(
     sign = -1.0 if traits.maximize else 1.0
     forms[:, :p] *= sign * instances.weights[..., None]
     forms[:, 2 * p] *= sign
-    forms[:, : 2 * p + 1] = merged(forms[:, : 2 * p + 1], den)
+    if not traits.worst:
+        forms[:, : 2 * p + 1] = merged(forms[:, : 2 * p + 1], den)
+    elif mark.any():  # a ratio of zero would count, but a repeated one does not
+        counted = np.where(mark, mark.argmin(1)[:, None], np.arange(p))
+        forms[:, : 2 * p] = np.take_along_axis(forms, np.column_stack([counted, p + counted])[..., None], axis=1)
 
-    width, shared = (
-        box[:, 1] - box[:, 0],
-        all(rows.strides[0] == 0 or not rows.size for rows in (instances.A_ub, instances.A_eq)),
-    )
+    width = box[:, 1] - box[:, 0]
+    shared = all(rows.strides[0] == 0 or not rows.size for rows in (instances.A_ub, instances.A_eq))
     if shared and guide is None and limit.shape[1] * origin.shape[1] >= LARGE:
         # One set of units keeps the matrix shared, and so its bases too.
         unit = np.repeat(
             units(typical(forms)[None], p, typical(width)[None], typical(origin)[None], None), len(forms), 0
         )
     else:
-        unit = units(forms, p, width, origin, guide)
+        # The worst ratio's LPs find their own units within the box, unless that is far too wide.
+        wary = not traits.worst or traits.integers or limit.shape[1] * origin.shape[1] >= LARGE or width.max() > SPREAD
+        unit = units(forms, p, width, origin, guide, bool(wary))
     if traits.integers:  # an integer is never measured in less than its steps, nor in more than its range
         unit = np.where(whole, np.maximum(np.minimum(unit, power_of_two(np.clip(width, 1, INFINITE))), 1), unit)
     forms[..., :-1] *= unit[:, None]
@@ -90,7 +99,7 @@ def normal_form(
 
     lo, hi = scaled(np.stack([instances.lb, instances.ub], axis=1)).swapaxes(0, 1)
     region = Polytope(rows / row_unit[..., None], row_lo / row_unit, row_hi / row_unit, lo, hi)
-    objective = Objective(num / den_unit, den / den_unit, linear, offset)
+    objective = (Largest if traits.worst else Objective)(num / den_unit, den / den_unit, linear, offset)
     step = np.pad(whole / unit, ((0, 0), (0, 1))) if traits.integers else None
     return Normal(region, scaled(box), objective, origin, unit, row_unit, np.zeros(num.shape[:2], bool), 0 * lo, step)
 

@@ -7,9 +7,11 @@ from jaxtyping import Bool
 
 from jaxslr.device.trees import kept, take
 from jaxslr.relaxations.convexity import convexity
-from jaxslr.relaxations.interface import Relaxation
+from jaxslr.relaxations.interface import Relaxation, always
+from jaxslr.relaxations.objective import Largest
 from jaxslr.relaxations.presolved import Presolved
 from jaxslr.result import Status
+from jaxslr.steps.prepare import worst
 from jaxslr.steps.prepare.cutoff import regularised
 from jaxslr.steps.prepare.findings import Effort, Estimate, Finding, Step, Tools, settling
 from jaxslr.steps.prepare.floors import still_open, with_floors, with_incumbent
@@ -27,6 +29,8 @@ def planned(presolved: Presolved, relaxations: Sequence[Relaxation], tools: Tool
     """A plan for each instance, unless it gets a verdict, its gap closes at once, or rounding defeats its LPs."""
     if relaxations[-1].needs_regularity:
         parts = [(yield from _refusing_irregular(presolved))]
+    elif isinstance(presolved.objective, Largest):
+        parts = yield from worst.explored(presolved, tools)
     elif presolved.step is not None:
         parts = [presolved]
     else:
@@ -59,7 +63,7 @@ def _suits(relaxation: Relaxation, presolved: Presolved) -> Bool[np.ndarray, " b
     """Which instances the relaxation wants, and can take."""
     free, live = (presolved.region.lo < presolved.region.hi).sum(1), presolved.objective.num.any(2)
     suits = np.broadcast_to(relaxation.excels(free, live.sum(1)), len(free))
-    if suits.any():
+    if suits.any() and relaxation.excels is not always:
         suits = suits & relaxation.excels(free, np.count_nonzero(~convexity(presolved).convex, axis=1))
     return suits & relaxation.takes(presolved) if relaxation.takes else suits
 

@@ -7,13 +7,14 @@ from jaxslr.device.trees import kept, put, take
 from jaxslr.fields import Instances, Traits
 from jaxslr.lp import Polytope, intervals
 from jaxslr.lp.extremes import Extremes, Ranges
-from jaxslr.relaxations.objective import apply
+from jaxslr.relaxations.objective import Largest, apply
 from jaxslr.relaxations.presolved import Incumbent, Presolved
 from jaxslr.result import Status
 from jaxslr.steps.incumbents import Polisher
 from jaxslr.steps.prepare import whole
 from jaxslr.steps.prepare.findings import Effort, Tools, without
 from jaxslr.steps.prepare.normal import Normal, normal_form
+from jaxslr.steps.prepare.proportional import ranges_from_rows
 from jaxslr.steps.prepare.screen import NO_POINT, first_box, screen
 from jaxslr.steps.prepare.units import Guide
 from jaxslr.steps.results import Verdict, listed, verdict
@@ -33,7 +34,7 @@ def presolve(
     box, crossed = first_box(instances)
     verdicts = [*faults, *fractional, crossed]
     normal = normal_form(instances, traits, box, guide)
-    Polisher.anticipate(extremes.engine, normal.region, normal.objective, normal.step)
+    Polisher.anticipate(extremes.engine, normal.polishing)
     normal, inside, empty = _enclosed(normal, _unsettled(normal, verdicts), extremes, effort)
     normal, inside = _rescaled(normal, inside, instances, traits, box, guide)
     verdicts += empty
@@ -120,9 +121,13 @@ def _oriented(
     region, (num, den, _, _) = normal.boxed, normal.objective
     verdicts: list[Verdict] = []
     den_range = np.stack(intervals.ranges(den, region.lo, region.hi), axis=1)
+    if len(index := np.flatnonzero(((den_range[:, 0] <= 0) & (den_range[:, 1] >= 0)).any(1))):
+        den_range[index] = _intersection(den_range[index], ranges_from_rows(*kept((den, region), index)))
     points = np.repeat(inside[:, None], 2 * den.shape[1], axis=1)
     clear = (den_range[:, 1] < SPREAD * den_range[:, 0]) | (den_range[:, 0] > SPREAD * den_range[:, 1])
     doubtful = ~clear.all(1) | (region.hi - region.lo > WORKING_EDGE).any(1)
+    if isinstance(normal.objective, Largest):  # its LPs scale themselves, and need only the sign
+        doubtful = ((den_range[:, 0] <= 0) & (den_range[:, 1] >= 0)).any(1)
     negative = den_range[:, 1] < 0
     if len(index := np.flatnonzero(unsettled & doubtful)):
         ranges = extremes.ranges(kept(region, index), den[index])

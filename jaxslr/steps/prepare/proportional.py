@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxslr.lp import intervals
+from jaxslr.lp import Polytope, intervals
 from jaxslr.relaxations.objective import Objective
 from jaxslr.relaxations.presolved import Presolved
 from jaxslr.tolerances import NEARLY_PROPORTIONAL, OUTWARD, ROUNDING
@@ -65,14 +65,31 @@ def nearly_merged(presolved: Presolved, allowance: float) -> Presolved:
     return presolved._replace(objective=Objective(num, den, linear, offset), den_range=den_range)
 
 
-def _alike(forms: Forms, tolerance: float) -> Iterator[tuple[int, Index, Index]]:
-    """For each form that may be a multiple of earlier ones: its place, and the instances and places of those.
+def ranges_from_rows(den: Forms, region: Polytope) -> Float[np.ndarray, "batch 2 ratios"]:
+    """The range that a row gives a denominator whose slopes are a multiple of its own, as in D >= 0.01."""
+    slopes, ranges = den[..., :-1], np.full((len(den), 2, den.shape[1]), np.inf) * [[-1], [1]]
+    of_den, of_rows = _fingerprints(slopes)[..., None], _fingerprints(region.rows[..., :-1])[:, None]
+    instance, ratio, row = np.nonzero(np.abs(of_den - of_rows) <= OUTWARD * den.shape[2] * of_den)
+    for k in np.array_split(np.arange(len(row)), 1 + len(row) // (den.shape[0] * den.shape[1])):  # to bound memory
+        place, on_row = (instance[k], ratio[k]), (instance[k], row[k])
+        multiple, rest = _multiple(slopes[place], region.rows[on_row][:, :-1])
+        fits = (np.abs(rest) <= 2 * ROUNDING * np.abs(slopes[place])).all(1) & (multiple != 0)
+        ends, constant = np.sort(multiple * [region.row_lo[on_row], region.row_hi[on_row]], axis=0), den[place][:, -1]
+        ends = ends + constant + OUTWARD * (np.abs(ends) + np.abs(constant) + 1) * [[-1], [1]]
+        np.maximum.at(ranges[:, 0], place, np.where(fits, ends[0], -np.inf))
+        np.minimum.at(ranges[:, 1], place, np.where(fits, ends[1], np.inf))
+    return ranges
 
-    Proportional forms have equal fingerprints, which spares comparing every pair in full.
-    """
-    columns = forms.shape[2]
-    probes = np.sqrt(np.arange(2, 2 * columns + 2) + np.pi).reshape(2, columns) ** [[1], [-1]]
-    fingerprint = np.abs(forms @ probes[0]) / (np.abs(forms) @ probes[1])
+
+def _fingerprints(forms: Forms) -> Float[np.ndarray, "batch forms"]:
+    """Numbers that are equal for proportional forms, which spares comparing every pair in full."""
+    probes = np.sqrt(np.arange(2, 2 * forms.shape[2] + 2) + np.pi).reshape(2, -1) ** [[1], [-1]]
+    return np.abs(forms @ probes[0]) / (np.abs(forms) @ probes[1])
+
+
+def _alike(forms: Forms, tolerance: float) -> Iterator[tuple[int, Index, Index]]:
+    """For each form that may be a multiple of earlier ones: its place, and the instances and places of those."""
+    fingerprint = _fingerprints(forms)
     ordered = np.sort(fingerprint, axis=1)
     if not (close := np.diff(ordered, axis=1) <= tolerance * ordered[:, :-1]).any():
         return

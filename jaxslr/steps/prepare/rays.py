@@ -38,7 +38,7 @@ def runaway(
     open_ended = np.where(last > 0, region.hi[:, None] == np.inf, region.lo[:, None] == -np.inf)
     rays = np.concatenate([rays, np.where(open_ended & (np.abs(last) > 1 / LEVEL), last, 0)], axis=1)
     rays = np.nan_to_num(rays / np.abs(rays).max(2, keepdims=True))
-    falls = _stay_inside(region, rays) & _fall(objective, points, rays)
+    falls = stay_inside(region, rays) & _fall(objective, points, rays)
     return rays[np.arange(len(rays)), falls.argmax(1)] * falls.any(1, keepdims=True)
 
 
@@ -47,7 +47,8 @@ def along(ray: Float[np.ndarray, " columns"]) -> str:
     return listed("x[{}]", np.abs(ray[:-1]) > LEVEL * np.abs(ray).max())
 
 
-def _stay_inside(region: Polytope, rays: Rays) -> Bool[np.ndarray, "batch rays"]:
+def stay_inside(region: Polytope, rays: Rays) -> Bool[np.ndarray, "batch rays"]:
+    """Which rays no row stops."""
     rates = rays @ region.rows.mT
     leaves = np.where(rates > 0, region.row_hi[:, None] < np.inf, region.row_lo[:, None] > -np.inf)
     return ~(leaves & (np.abs(rates) > LEVEL)).any(2)

@@ -23,15 +23,18 @@ def units(
     width: Float[np.ndarray, "batch variables"],
     origin: Float[np.ndarray, "batch variables"],
     guide: Guide,
+    wary: bool = True,
 ) -> Float[np.ndarray, "batch variables"]:
     """The box's widths where they are a fair guide, and otherwise the sizes that the coefficients suggest.
 
-    `forms` holds the numerators, the denominators, the linear term and the rows, each with its constant last.
+    `forms` holds the numerators, the denominators, the linear term and the rows, each with its constant last. Unless
+    `wary`, any width will do that is finite and not thin.
     """
     sizes, distance = np.abs(forms), np.abs(origin)
     used, thin = np.einsum("bfv->bv", sizes[..., :-1]) > 0, width <= 0.1 * NO_INTERIOR * distance
     unit = np.where(used, width, 1)
-    if len(odd := np.flatnonzero((used & (thin | np.isinf(width))).any(1) | _lopsided(sizes, ratios, unit))):
+    lopsided = _lopsided(sizes, ratios, unit) if wary else False
+    if len(odd := np.flatnonzero((used & (thin | np.isinf(width))).any(1) | lopsided)):
         sizes, edge = sizes[odd], width[odd]
         # What is left of a constant that the change of origin all but cancelled is noise.
         sizes[..., -1] *= sizes[..., -1] > NO_INTERIOR * (sizes[..., :-1] * distance[odd, None]).sum(2)

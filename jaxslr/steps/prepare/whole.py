@@ -6,6 +6,7 @@ from jaxtyping import Bool
 from jaxslr.batches import stretched
 from jaxslr.fields import Instances, Traits, distinct, repeated
 from jaxslr.relaxations import submodular
+from jaxslr.relaxations.objective import Largest
 from jaxslr.relaxations.presolved import Presolved
 from jaxslr.result import Status
 from jaxslr.steps.results import Verdict, verdict
@@ -46,7 +47,11 @@ def irregular(presolved: Presolved, undefined: list[Verdict]) -> list[Verdict]:
     least, greatest = presolved.den_range.swapaxes(0, 1)
     on_integers = ~(presolved.objective.den * (np.asarray(presolved.step) == 0)[:, None])[..., :-1].any(2)
     tame = (presolved.steady | on_integers & (greatest < VAST_EDGE * least)).all(1)
-    regular = presolved.compact & (tame if tame.all() else tame | submodular.takes(presolved))
+    if isinstance(presolved.objective, Largest):
+        tame = (least > 0).all(1)
+    elif not tame.all():
+        tame |= submodular.takes(presolved)
+    regular = presolved.compact & tame
     for each in undefined:
         regular[each.index] = False
     empty = [each for each in undefined if each.status == Status.INFEASIBLE]
