@@ -118,7 +118,8 @@ class Program(NamedTuple):
     # Only the simplex reads these:
     basis: Basis | None = None  # of the first rows, and optimal for the cost with the first tangents
     planes: Planes | None = None
-    # Only `certify` reads these. Where entries are sums that may have cancelled, they are the magnitudes of the terms.
+    # Where entries are sums that may have cancelled, the magnitudes of their terms. The safe bound allows for that, and
+    # the simplex refines its answer on such rows.
     cost_terms: Float[Array, " columns"] | None = None
     row_terms: Float[Array, "rows columns"] | None = None
 

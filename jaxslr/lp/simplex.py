@@ -118,7 +118,7 @@ def solve(program: Program) -> Solution:
         )
 
     rough = solution(tableau, tableau.matrix[-1], feasible)
-    if not tableau.is_large:
+    if not (tableau.is_large or program.row_terms is not None):
         return rough
     reduced = linearised(program, rough)[0] - rough.duals @ region.rows
     if program.curves and rough.tilt is not None:

@@ -38,7 +38,9 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
     ends = unit[-1] * xp.stack([xp.float64(-1), xp.where(found, 1, xp.inf)])
     lifted = lifting.lifted(region, lifting.level_rows(objective, level, bottom), ends, unit)
     cost, accuracy = xp.append(0 * point, 1), LP_SHARE * goal.tolerance / unit[-1]
-    program = lp.Program(lifted.region, cost, None, xp.where(found, 0, xp.inf), accuracy, goal.work_limit)
+    program = lp.Program(
+        lifted.region, cost, None, xp.where(found, 0, xp.inf), accuracy, goal.work_limit, row_terms=lifted.terms
+    )
     solution = kernel.solve(program)
 
     def proven(level: Scalar, rows: lifting.Lifted) -> Scalar:
