@@ -26,7 +26,7 @@ from jaxslr.relaxations.objective import Objective
 from jaxslr.relaxations.presolved import Presolved
 from jaxslr.relaxations.worst import lifting
 from jaxslr.relaxations.worst.lifting import Rows
-from jaxslr.tolerances import HORIZON, OUTWARD, WHOLE
+from jaxslr.tolerances import HORIZON, LEEWAY, OUTWARD, WHOLE
 
 Hint = Float[Array, " ratios+1"]  # the mix, and the least value of its denominator; NaN if this node is to find that
 
@@ -52,7 +52,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Hint, goal: Goal) -> Bo
     on_mix, mix_terms = (xp.append(mix @ forms, 0) * unit for forms in (den, xp.abs(den)))
     cost, cost_terms, cutoff, accuracy = either(
         measures,
-        lambda: (on_mix, mix_terms, 1.0, 0.0),
+        lambda: (on_mix, mix_terms, xp.inf, xp.minimum(program.accuracy / (band[1] - band[0]), LEEWAY)),
         lambda: (program.cost, xp.abs(program.cost), program.cutoff, program.accuracy),
     )
     program = program._replace(
@@ -67,7 +67,8 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Hint, goal: Goal) -> Bo
 
     slack, prices = xp.minimum(goal.incumbent, value) - lower, proof.reduced_costs / unit
     ends = xp.stack([lifted.region.lo, lifted.region.hi]) * unit
-    ends = either(measures, lambda: ends, lambda: tightened(ends, prices, slack))
+    tight = tightened(ends, prices, slack)  # NaN where an open end binds
+    ends = xp.where(measures | xp.isnan(tight), ends, tight)
     middle = _middle(ends[:, -1], unit[-1])
     sound = proof.sound | xp.isinf(band).any() & (xp.abs(middle) < HORIZON * unit[-1])
     mixed = _mixed(data.objective, proof.duals / lifted.row_unit, mix, z)
