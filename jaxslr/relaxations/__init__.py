@@ -1,4 +1,4 @@
-"""One file for each method of `solve`, named as in `options.METHODS`. Its `RELAXATION` says what it needs."""
+"""One file for each method. Its `RELAXATION` says what it needs, and those in `options.METHODS` can be asked for."""
 
 from importlib import import_module
 

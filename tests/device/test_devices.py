@@ -38,16 +38,17 @@ def gpu_results():
     problems = [padded(problem, 4, 3, 0, 3) for problem in (*EXAMPLES, limit)]
     pull = np.array([[1, 3], [1, 0], [0, 1]])
     one_site = Problem(pull, 0, pull, 1, A_ub=[[1, 1]], b_ub=[1], ub=1, integrality=1, sense="max")
+    worst = [Problem([[0], [1]], [4, 0], [[1], [0]], [0, 1], c=c, lb=1, ub=5, reduce="max") for c in (0, 2)]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(layout, "for_device", lambda device, size: layout.for_accelerator(2**23, size))
         solved = partial(solve, devices=jax.devices())
         others = [solved(problems[2], method=method) for method in ("outcome", "paper")]
-        return [*solved(problems), *others, solved(one_site)]
+        return [*solved(problems), *others, solved(one_site), *solved(worst)]
 
 
 def test_a_gpus_configuration_solves_known_cases(gpu_results):
     third = 3.000891265597148
-    expected = [3.575, 31 / 7, third, 2, third, third, 1.25]
+    expected = [3.575, 31 / 7, third, 2, third, third, 1.25, 2, 32**0.5]
     np.testing.assert_allclose([result.value for result in gpu_results], expected)
     assert gpu_results[3].status == Status.UNBOUNDED
 
@@ -57,6 +58,7 @@ def test_every_program_lowers_for_cuda_with_nothing_from_the_host(gpu_results):
     functions = {part for task in signatures for part in (task.function, *task.settings) if callable(part)}
     modules = {function.__module__.rpartition(".")[2] for function in functions}
     assert modules >= {"fractional", "polish", "outcome", "variable", "paper", "singular", "submodular"}
+    assert modules >= {"level_descent", "level", "bands"}
     for signature in signatures.values():
         with programs.precise():
             program = programs.traced(signature)

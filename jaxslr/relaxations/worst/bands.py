@@ -58,7 +58,8 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Hint, goal: Goal) -> Bo
     program = program._replace(
         cost=cost, cutoff=cutoff, accuracy=accuracy, cost_terms=cost_terms, row_terms=lifted.terms
     )
-    solution = kernel.solve(program)
+    # An interior point that stops early has multipliers on idle ratios too, which would spoil the mix.
+    solution = kernel.solve(program if kernel.start else program._replace(cutoff=xp.inf))
     proof, (z, t) = lp.certify(program, solution), xp.split(solution.point * unit, [len(linear)])
     lower = xp.where(empty | (proof.bound == xp.inf), xp.inf, with_offset(proof.bound, offset))
     best, value = z, xp.where(solution.feasible, data.objective.at(z), xp.inf)
