@@ -31,7 +31,7 @@ def _batch_curve(axes: Axes, name: str, batches: Sequence[int], options: dict[st
     problem, rates = FAMILIES[name].problem(max(batches)), []
     for size in batches:
         batch = timing.part(problem, slice(size))
-        rates.append(1 / min(timing.timed(batch, **options).seconds for _ in range(3 if size <= 1000 else 1)))
+        rates.append(1 / min(timing.timed(batch, **options).seconds for _ in range(3)))  # one may compile
     print(f"{name}, instances per second by batch:", ", ".join(f"{b:,}: {r:,.0f}" for b, r in zip(batches, rates)))
     axes.loglog(batches, rates, "o-", label=name)
     axes.set(xlabel="instances in the batch", ylabel="instances per second")

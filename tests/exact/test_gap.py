@@ -18,7 +18,7 @@ def test_a_gap_that_is_surely_closed_is_closed_at_a_corner_of_the_box(spread, wi
 
     objectives, x = Objectives(draw(p, n), draw(p), draw(p, n), draw(p), draw(p), draw(n), draw()), draw(n)
     radius = width * np.abs(x)
-    num, num0, den, den0, weights, c, c0 = map(fractions, objectives)
+    num, num0, den, den0, weights, c, c0 = map(fractions, objectives[:7])
 
     def value_and_signs(point):
         bottom = (den * point[:, None]).sum(2) + den0
