@@ -46,6 +46,7 @@ class Problem:
     sense: Literal["min", "max"]
     integrality: Int[np.ndarray, " variables"] | int = 0  # a plain 0 if no variable is an integer
     reduce: Literal["sum", "max", "min"] = "sum"
+    _epigraphs = None  # a model's record of the variables that stand for its max, min and abs terms
 
     def __init__(
         self,
@@ -104,8 +105,8 @@ class Problem:
     def _static(self) -> Any:
         """What a pytree holds beside its leaves."""
         integers = tuple(np.flatnonzero(self.integrality).tolist())
-        plain = not integers and self.reduce == "sum"
-        return self.sense if plain else (self.sense, self.reduce, integers, np.size(self.integrality))
+        plain = not integers and self.reduce == "sum" and not self._epigraphs
+        return self.sense if plain else (self.sense, self.reduce, integers, np.size(self.integrality), self._epigraphs)
 
     @property
     def _rounded(self) -> frozenset[str]:
@@ -118,6 +119,11 @@ class Problem:
         problem = self.tree_unflatten(self._static, (getattr(self, name) for name in fields.CORE_AXES))
         vars(problem).update({"_from_float32": names} if names else {})
         return problem
+
+    def _standing_for(self, epigraphs: Any) -> "Problem":
+        """This problem, which has just been made, with that record."""
+        vars(self).update({"_epigraphs": epigraphs} if epigraphs else {})
+        return self
 
     def __repr__(self) -> str:
         try:
@@ -136,11 +142,13 @@ class Problem:
 
     @classmethod
     def tree_unflatten(cls, static: Any, leaves: Iterable[Any]) -> "Problem":
-        sense, reduce, integers, variables = (static, "sum", (), 0) if isinstance(static, str) else static
+        sense, reduce, integers, variables, epigraphs = (
+            (static, "sum", (), 0, None) if isinstance(static, str) else static
+        )
         problem = object.__new__(cls)
         problem._set_integers(integers, variables)
         vars(problem).update(zip(fields.CORE_AXES, leaves), sense=sense, reduce=reduce)
-        return problem
+        return problem._standing_for(epigraphs)
 
 
 with_jax(lambda jax: jax.tree_util.register_pytree_with_keys_class(Problem))

@@ -80,7 +80,8 @@ def solve_all(
     groups: dict[Any, list[int]] = {}
     for k, each in enumerate(problems):
         shapes = tuple(array.shape for array in arrays[k].values())
-        groups.setdefault(k if fields.batch_shape(arrays[k]) else (each._traits, each._rounded, shapes), []).append(k)
+        kind = each._traits, each._rounded, each._epigraphs, shapes
+        groups.setdefault(k if fields.batch_shape(arrays[k]) else kind, []).append(k)
     stacks = [(_stacked([arrays[k] for k in ks]), problems[ks[0]]) for ks in groups.values()]
     with np.errstate(all="ignore"):
         flats = _solved(stacks, options, run, deadline, progress)
@@ -130,6 +131,8 @@ def _solved(
             float32.repair(flats[k], batch.arrays, batch.traits, like._rounded, options, solve_quietly)
         if lift:
             flats[k] = underflow.lowered(flats[k], lift, batch.traits.maximize, options)
+        if like._epigraphs:
+            like._epigraphs.audit(flats[k], stacks[k][0], batch.traits, options)
     return flats
 
 

@@ -16,6 +16,7 @@ LAYERS = [
         "options",
         "result",
         "problem",
+        "epigraphs",
         "device",
         "lp",
         "exact",

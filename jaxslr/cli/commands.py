@@ -1,6 +1,5 @@
 """The commands and their options. Each imports its work only when it runs, so that help comes at once."""
 
-import io
 from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
@@ -12,6 +11,7 @@ import click
 from jaxslr import examples
 from jaxslr.options import KERNELS, METHODS, Options
 from jaxslr.sweep.grid import Axis, parse_setting
+from jaxslr.tables.encoding import encoding_named
 from jaxslr.tables.spelling import shortened
 from jaxslr.version import __version__
 
@@ -44,10 +44,6 @@ def _once(_context: click.Context, option: click.Parameter, paths: tuple[Path, .
 _file_option = partial(click.option, type=_FILE, multiple=True, callback=_once)
 
 
-def _encoding(name: str) -> str:
-    return io.TextIOWrapper(io.BytesIO(), name).encoding
-
-
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__)
 def commands() -> None:
@@ -64,9 +60,16 @@ def demo() -> int:
 
 @commands.command()
 @click.argument("name", type=click.Choice(examples.MODELS + examples.TABLES))
-def example(name: str) -> None:
-    """Print an example model or table, to save and edit."""
-    click.echo(examples.model_path(name).read_text(encoding="utf-8"), nl=False)
+@click.option("--out", type=_FILE, metavar="FOLDER", help="Write it into this folder, with its tables.")
+def example(name: str, out: Path | None) -> None:
+    """Print an example model or table, to save and edit.
+
+    Printed, `efficiency` scores one branch. In a folder, it scores all those in its tables.
+    """
+    if out:
+        click.echo("\n".join(map(str, examples.write(name, out))))
+    else:
+        click.echo(examples.model_path(name).read_text(encoding="utf-8"), nl=False)
 
 
 @commands.command()
@@ -87,7 +90,7 @@ def example(name: str) -> None:
 @click.option("--scheduler", metavar="ADDRESS", help="Solve on the Dask cluster at this address.")
 @click.option("--chunk-size", type=_COUNT, metavar="N", help="Instances in a chunk.  [default: by their size]")
 @click.option("--sheet", metavar="NAME", help="The table's sheet in a workbook.")
-@click.option("--encoding", type=_Parsed("NAME", _encoding), help="The table's encoding, such as cp1250.")
+@click.option("--encoding", type=_Parsed("NAME", encoding_named), help="The table's encoding, such as cp1250.")
 @click.option("--decimal", type=click.Choice(["point", "comma"]), help="The table's decimal mark.")
 @click.option("--atol", default=Options.atol, show_default=True, help="The absolute gap that closes an instance.")
 @click.option("--rtol", default=Options.rtol, show_default=True, help="The relative gap that closes an instance.")

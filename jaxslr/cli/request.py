@@ -1,21 +1,23 @@
 """The arguments of `jaxslr solve`, checked against each other before any work is done."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 from jaxslr.model import Model
 from jaxslr.options import Options
 from jaxslr.sweep.arrays import ArraySource
 from jaxslr.sweep.grid import Axis
+from jaxslr.sweep.names import EntryNames, proper_name
 from jaxslr.sweep.output import WRITERS
 from jaxslr.sweep.scenarios import ModelSource
 from jaxslr.sweep.source import Source
-from jaxslr.tables.table import Reading, Table
+from jaxslr.tables.table import DECIMAL_MARKS, Reading, Table
 
 _PICTURES = (".png", ".svg", ".pdf")
-_DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Request:
             raise ValueError("--resume needs --out FILE, beside which the finished chunks are kept")
         if not self.table and (self.sheet or self.encoding or self.decimal):
             raise ValueError("--sheet, --encoding and --decimal describe a --table, but none is given")
+        self._protect([self.file, self.table])
         if self.out_file:
             self._check_output("--out", self.out_file, WRITERS)
         if self.plot:
@@ -68,18 +71,29 @@ class Request:
                 raise ValueError(f"{self.file} has no parameters; --set, --sweep and --table need a .toml model")
             return ArraySource(self.file)
         model = Model.load(self.file)
-        given = {name for name, _ in self.settings} | {axis.name for axis in self.axes}
-        reading = Reading(self.encoding, _DECIMAL_MARKS[self.decimal], self.sheet, given)
-        table = Table(self.table, model.parameters, reading) if self.table else None
+        self._protect(model._digests)
+        with self._about_the_model():
+            settings = [(proper_name(model, name, "set"), value) for name, value in self.settings]
+            axes = [axis._replace(name=proper_name(model, axis.name, "swept")) for axis in self.axes]
+        given = {name for name, _ in settings} | {axis.name for axis in axes}
+        reading = Reading(self.encoding, DECIMAL_MARKS[self.decimal], self.sheet, given)
+        table = Table(self.table, EntryNames(model), reading) if self.table else None
+        with self._about_the_model():
+            return ModelSource(model, settings, axes, table)
+
+    @contextmanager
+    def _about_the_model(self) -> Iterator[None]:
         try:
-            return ModelSource(model, self.settings, self.axes, table)
+            yield
         except ValueError as error:
             raise ValueError(f"{self.file}: {error}") from None
 
-    def _check_output(self, option: str, path: Path, suffixes: Collection[str]) -> None:
-        for given in (self.file, self.table):
-            if given and given.exists() and path.exists() and path.samefile(given):
+    def _protect(self, inputs: Iterable[Path | None]) -> None:
+        for given, (option, path) in product(inputs, {"--out": self.out_file, "--plot": self.plot}.items()):
+            if given and path and given.exists() and path.exists() and path.samefile(given):
                 raise ValueError(f"{option} {path} would overwrite the input {given}; choose another name")
+
+    def _check_output(self, option: str, path: Path, suffixes: Collection[str]) -> None:
         if path.suffix.lower() not in suffixes:
             raise ValueError(f"{option} {path}: the name must end in one of {', '.join(suffixes)}")
         folder = path.resolve().parent

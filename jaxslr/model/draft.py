@@ -1,108 +1,163 @@
-"""A model at given values of its parameters, and its way into the arrays of a Problem."""
+"""A whole model, read at given values of its parameters."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxslr.model.forms import ONE, Affine, Coefficient, Form, Ratio, namespace, scaled
-from jaxslr.model.reader import Row
+from jaxslr.model import constraints, extremes, forms, limits
+from jaxslr.model.arrays import Arrays
+from jaxslr.model.coefficients import Coefficient
+from jaxslr.model.constraints import DIVISOR, EQUALITY, INEQUALITY, Rows
+from jaxslr.model.declarations import Bound, Symbols, Variable
+from jaxslr.model.dense import assembled, consecutive, vector
+from jaxslr.model.forms import ONE, Affine, Form, Ratios
+from jaxslr.model.hidden import Hidden
+from jaxslr.model.indexing import Scope
+from jaxslr.model.reader import Reader
+from jaxslr.model.sets import entries
+from jaxslr.model.syntax import TOO_DEEP, TWO_LINES, parse
+from jaxslr.model.tree import Loop
+from jaxslr.tables.spelling import shortened
 
 # A Problem has at least one ratio, so a linear objective gets this one.
-_ZERO = Ratio(np.float64(1), {}, {ONE: np.float64(1)}, "0")
-
-
-class Sign(NamedTuple):
-    """What is known, for each instance, of the denominator of one constraint."""
-
-    value: Coefficient  # 1 or -1, or 0 if it has no sign that could be established
-    undefined: Coefficient = np.False_  # it keeps its sign, but is zero at the best point
-    failure: Coefficient = np.int64(0)  # the status of a solve that left it in doubt, or 0
+_ZERO = Ratios(np.float64(1), {}, {ONE: np.float64(1)}, np.zeros(1, int), lambda _: "0")
 
 
 class Draft(NamedTuple):
-    """Everything but the signs of the denominators in constraints."""
+    """Everything but the signs of the denominators in constraints. It holds terms, and no dense array."""
 
     sense: str
     objective: Form
-    rows: list[Row]
-    bounds: list[tuple[Coefficient, Coefficient]]
-    integrality: Any = 0
-    factor_signs: Any = ()  # see `Reader`
+    rows: list[Rows]  # the constraints, the hidden variables' rows, and the objective's divisors
+    bounds: list[list[Coefficient]]  # the lower ones and the upper ones, for each name
+    symbols: Symbols
+    hidden: Hidden
+
+    @classmethod
+    def read(cls, reader: Reader, sense: str, objective: str, subject_to: Sequence[str]) -> "Draft":
+        """Raises ValueError with the expression and the cause."""
+        with reading(f"{sense}imize", objective):
+            form = reader.expression(objective, reader.outer)
+            limits.check_ratios(sum(len(each.members) for each in form.ratios))
+        rows: list[Rows] = []
+        for text in subject_to:
+            with reading("subject_to", text):
+                rows += _constraint(reader, text, _next_number(rows), objective)
+        variables = reader.symbols.variables.values()
+        bounds = [[_bound(reader, variable, variable.domain[side]) for variable in variables] for side in (0, 1)]
+        rows += reader.hidden.rows(_next_number(rows))
+        for each in form.divisors:
+            rows.append(Rows(DIVISOR, {}, each.den, _next_number(rows) + np.arange(len(each.members)), each.texts))
+        return cls(sense, form, [each for each in rows if len(each.numbers)], bounds, reader.symbols, reader.hidden)
 
     @property
-    def denominators(self) -> list[Affine]:
-        """Those whose sign matters: of the constraints on ratios, in order, and then the objective's divisors."""
-        return [part.den for part in self.signed if part.den is not None]
+    def ratios(self) -> list[Ratios]:
+        return [each for each in self.objective.ratios if len(each.members)] or [_ZERO]
 
     @property
-    def signed(self) -> list[Row | Ratio]:
-        """What those denominators belong to."""
-        return [*(row for row in self.rows if row.den is not None), *self.objective.divisors]
+    def signed(self) -> list[Rows]:
+        """The rows with a denominator, whose sign matters."""
+        return [rows for rows in self.rows if rows.den is not None]
+
+    @property
+    def size(self) -> tuple[int, int, int]:
+        """The numbers of ratios, rows and variables."""
+        rows = sum(len(each.numbers) for each in self.rows if each.kind != DIVISOR)
+        return sum(len(each.members) for each in self.ratios), rows, self.symbols.columns + len(self.hidden)
 
     @property
     def coefficients(self) -> int:
         """How many numbers one instance has."""
-        return (2 * len(self.objective.ratios) + len(self.rows) + 3) * (len(self.bounds) + 1)
+        ratios, rows, variables = self.size
+        return (2 * ratios + rows + 3) * (variables + 1)
 
-    def fields(self, signs: Sequence[Sign]) -> dict[str, Any]:
-        """Problem's arguments, with each constraint on a ratio multiplied out by its denominator's sign.
+    def of_kind(self, kind: str) -> list[Rows]:
+        return [rows for rows in self.rows if rows.kind == kind]
 
-        Where a sign is 0, the constraint is dropped and the objective's first ratio is made 1 / 0. That instance
-        then ends as ZERO_DENOMINATOR instead of solving another problem. If a constraint is undefined at some
-        instances' best points, a last ratio marks them: it is 0 / 0 there, and changes nothing elsewhere.
-        """
-        remaining = (sign.value for sign in signs)
-        rows = [
-            row if row.den is None else row._replace(affine=scaled(row.affine, next(remaining))) for row in self.rows
-        ]
-        ratios, variables = self.objective.ratios, len(self.bounds)
-        if np.any(undefined := sum(sign.undefined for sign in signs)):
-            idle, defined = _ZERO if self.objective.reduce == "sum" else ratios[0], 1.0 * (undefined == 0)
-            ratios = [*ratios, idle._replace(num=scaled(idle.num, defined), den=scaled(idle.den, defined))]
-        ratios = ratios or [_ZERO]
-        nums, dens = [ratio.num for ratio in ratios], [ratio.den for ratio in ratios]
-        for kept in (abs(sign.value) for sign in signs):
-            nums[0], dens[0] = nums[0] | {ONE: kept * nums[0].get(ONE, 0.0) + (1 - kept)}, scaled(dens[0], kept)
-        num, num0 = _matrix(nums, variables)
-        den, den0 = _matrix(dens, variables)
-        c, c0 = _matrix([self.objective.linear], variables)
-        A_ub, b_ub = _matrix([row.affine for row in rows if not row.is_equality], variables)
-        A_eq, b_eq = _matrix([row.affine for row in rows if row.is_equality], variables)
-        weights = _vector([ratio.weight for ratio in ratios])
-        lb, ub = map(_vector, zip(*self.bounds))
-        return {
-            **dict(num=num, num0=num0, den=den, den0=den0, weights=weights, c=c[..., 0, :], c0=c0[..., 0]),
-            **dict(A_ub=A_ub, b_ub=0 - b_ub, A_eq=A_eq, b_eq=0 - b_eq, lb=lb, ub=ub, sense=self.sense),
-            **dict(integrality=self.integrality, reduce=self.objective.reduce),
-        }
+    def arrays(self) -> Arrays:
+        ratios, (count, _, width) = self.ratios, self.size
+        lengths = [len(each.members) for each in ratios]
+        places = consecutive(lengths)
+        fields = {"weights": vector([each.weight for each in ratios], lengths)}
+        fields["num"], fields["num0"] = assembled(zip([each.num for each in ratios], places), count, width)
+        fields["den"], fields["den0"] = assembled(zip([each.den for each in ratios], places), count, width)
+        c, c0 = assembled([(self.objective.linear, range(1))], 1, width)
+        fields["c"], fields["c0"] = c[..., 0, :], c0[..., 0]
+        signed, sign_of = constraints.numbers(self.signed), {}
+        for kind in (INEQUALITY, EQUALITY):
+            numbers = constraints.numbers(blocks := self.of_kind(kind))
+            fields[f"A_{kind}"], constants = _stacked(blocks, [rows.affine for rows in blocks], width)
+            fields[f"b_{kind}"] = 0 - constants
+            sign_of[kind] = np.where(np.isin(numbers, signed), np.searchsorted(signed, numbers), -1)
+        lengths = [entries(variable.sets) for variable in self.symbols.variables.values()]
+        bounds = [vector(side, lengths) for side in self.bounds]
+        fields["lb"], fields["ub"] = self.hidden.bounds(*bounds) if self.hidden else bounds
+        den, den0 = _stacked(self.signed, [rows.den or {} for rows in self.signed], width)
+        integrality = np.pad(self.symbols.integrality(), (0, len(self.hidden)))
+        traits = dict(sense=self.sense, integrality=integrality, reduce=self.objective.reduce)
+        return Arrays(fields, den, den0, sign_of, traits, self.hidden.epigraphs() if self.hidden else None)
 
 
-def _matrix(affines: list[Affine], variables: int) -> tuple[Coefficient, Coefficient]:
-    """The coefficients and the constants, apart so that each has only the batch axes that it needs."""
-    entries = {(i, j): value for i, affine in enumerate(affines) for j, value in affine.items() if j != ONE}
-    return _dense(entries, (len(affines), variables)), _vector([affine.get(ONE, 0.0) for affine in affines])
+@contextmanager
+def reading(place: str, text: str) -> Iterator[None]:
+    """Errors name the expression. Bad values are none: they become their instance's status."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (ValueError, RecursionError) as error:
+        raise ValueError(
+            f'{place} "{shortened(text)}": {TOO_DEEP if type(error) is RecursionError else error}'
+        ) from None
 
 
-def _vector(values: Sequence[Coefficient]) -> Coefficient:
-    return _dense({(i,): value for i, value in enumerate(values)}, (len(values),))
+def _constraint(reader: Reader, text: str, first: int, objective: str) -> list[Rows]:
+    """A row for each comparison of a chain and each member. Those of one member stay together."""
+    if not (relations := (syntax := parse(text)).relations):
+        raise ValueError("a constraint needs <=, >= or ==")
+    if not set(relations) <= {"<=", ">=", "=="}:
+        raise ValueError("compare with <=, >= or ==; under a strict inequality an optimum need not exist")
+    scope, _, kept = reader.indexing.expanded(Scope(syntax, reader.outer), syntax.clauses)
+    sides, size, blocks = [reader.form(scope, side) for side in syntax.sides], scope.members.size, []
+    is_range = relations in (["<=", "<="], [">=", ">="]) and sides[0].is_constant and sides[2].is_constant
+    if any(syntax.line_starts) or (syntax.line_starts and not is_range):
+        raise ValueError(TWO_LINES)
+    for k, relation in enumerate(relations):
+        _check_not_a_level(reader, sides[k : k + 2], relation, size, objective)
+        affine, den = constraints.cleared(constraints.excess(sides[k], relation, sides[k + 1]), size, kept)
+        numbers, texts = first + k + len(relations) * np.arange(size), scope.members.texts(lambda: shortened(text))
+        blocks.append(Rows(EQUALITY if relation == "==" else INEQUALITY, affine, den, numbers, texts))
+    return blocks
 
 
-def _dense(entries: dict[Any, Coefficient], shape: tuple[int, ...]) -> Coefficient:
-    """An array of this shape, after the batch axes of its entries."""
-    fixed, varying = np.zeros(shape), {}
-    for index, value in entries.items():
-        if namespace(value) is np and np.ndim(value) == 0:
-            fixed[index] = value
-        else:
-            varying[index] = value
-    if not varying:
-        return fixed
-    xp = namespace(*varying.values())
-    values = xp.stack(xp.broadcast_arrays(*varying.values()), axis=-1)
-    array = xp.broadcast_to(fixed, values.shape[:-1] + shape).copy()
-    places: Any = (..., *np.transpose(list(varying)))
-    if xp is not np:
-        return array.at[places].set(values)
-    array[places] = values
-    return array
+def _check_not_a_level(reader: Reader, sides: list[Form], relation: str, size: int, objective: str) -> None:
+    """Refuse a ratio against a variable of the objective, and say how that is written."""
+    for (ratio, level), turned in ((sides, relation), (sides[::-1], {"<=": ">=", ">=": "<="}.get(relation, relation))):
+        if not size or level.ratios or not extremes.is_one_ratio(ratio, size) or not forms.is_constant(ratio.linear):
+            continue
+        for name, variable in reader.symbols.variables.items() if not level.is_constant else ():
+            columns = range(variable.first, variable.first + entries(variable.sets))
+            firsts = [key if isinstance(key, int) else int(key.columns.max(initial=ONE)) for key in level.linear]
+            if name in parse(objective).names and any(column in columns for column in firsts):
+                raise ValueError(constraints.rewrite(ratio.ratios[0].texts(0).partition(" at ")[0], turned, name))
+
+
+def _bound(reader: Reader, variable: Variable, given: Bound) -> Coefficient:
+    if not isinstance(given, str):
+        return np.float64(given)
+    with reading(f"bound of {shortened(variable.key.name)}", given):
+        loops = [*map(Loop, variable.key.indices, variable.key.sets)]
+        scope = reader.indexing.expanded(Scope(parse(given), reader.outer), loops).scope
+        if not (form := reader.expression(given, scope.members)).is_constant:
+            raise ValueError("a bound may hold only numbers and parameters; put this in subject_to")
+        return form.constant
+
+
+def _next_number(rows: list[Rows]) -> int:
+    return next((int(each.numbers[-1]) + 1 for each in reversed(rows) if len(each.numbers)), 0)
+
+
+def _stacked(blocks: list[Rows], affines: list[Affine], width: int) -> tuple[Coefficient, Coefficient]:
+    numbers = constraints.numbers(blocks)
+    return assembled(zip(affines, (np.searchsorted(numbers, rows.numbers) for rows in blocks)), len(numbers), width)

@@ -1,39 +1,37 @@
 """The Model class: a checked statement, and the Problems that it stands for."""
 
 import logging
-import math
 import os
+import re
 import tomllib
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from importlib import import_module
-from numbers import Real
 from pathlib import Path
-from typing import Any, TypeVar
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 
-from jaxslr.fields import REGION, is_float32
-from jaxslr.lazy_jax import is_traced
-from jaxslr.model.draft import Draft, Sign
-from jaxslr.model.forms import Coefficient, namespace
-from jaxslr.model.reader import Reader
+from jaxslr.fields import is_float32
+from jaxslr.model import declarations, limits, parameters
+from jaxslr.model.declarations import Bound, Key, Symbols
+from jaxslr.model.draft import reading
+from jaxslr.model.parameters import Parameters
+from jaxslr.model.poser import Poser
+from jaxslr.model.sets import Labels, Set, entries
 from jaxslr.model.syntax import parse
-from jaxslr.options import NEVER, Deadline
+from jaxslr.model.tree import Syntax
+from jaxslr.options import NEVER
 from jaxslr.problem import Problem
 from jaxslr.tables.encoding import read_text
 from jaxslr.tables.spelling import canonical, quoted, shortened, unknown
 
-Bound = float | str
-T = TypeVar("T")
-
 log = logging.getLogger(__name__)
 
-MOST_CHARACTERS = 2_000_000  # in a model's expressions; a file may have four times as many bytes
-MOST_COEFFICIENTS = 50_000_000  # in the dense arrays of one instance
-
-_KEYS = ("maximize", "minimize", "subject_to", "variables", "parameters")
+_TOP_KEYS = ("maximize", "minimize", "subject_to", "for_each")
+_TABLES = ("sets", "data", "variables", "parameters", "expressions")
+_NOTHING: Mapping[Any, Any] = MappingProxyType({})
 
 
 class Model:
@@ -41,14 +39,29 @@ class Model:
 
     Args:
         maximize, minimize: The objective; give one of them.
-        subject_to: Constraints with `<=`, `>=` or `==`, each linear or one ratio against a constant.
-        variables: `[lower, upper]` by name. A bound is a number, an expression of parameters, or None. A third
-            entry, "integer", asks for a whole number, and "binary" stands for `[0, 1, "integer"]`.
-        parameters: Default values by name.
+        subject_to: Constraints with `<=`, `>=` or `==`, each linear or one ratio against a constant, and perhaps
+            with a `for` after it.
+        variables: `[lower, upper]` by name, such as "x" or "ship[i in mills, towns]". A bound is a number, an
+            expression of parameters, or None. A third entry, "integer", asks for a whole number, and "binary" stands
+            for `[0, 1, "integer"]`.
+        parameters: Default values by name. One with sets, such as "price[teas]", takes a list or one number for all.
+        sets: A list of labels, or a count, by name.
+        data: The file of a table, by the set that its rows label or by the parameter that it holds.
+        expressions: Expressions by the names that others may use for them.
+        for_each: "o in banks" makes an instance for each member, along the batch's first axis.
 
     Raises:
-        ValueError: With the expression and the cause, if this is not such a problem.
+        ValueError: With the expression or the table's cell and the cause, if this is not such a problem.
     """
+
+    # A model that was pickled without them has none of these.
+    sets: Mapping[str, Set] = _NOTHING
+    expressions: Mapping[str, str] = _NOTHING
+    for_each: str | None = None
+    _over: Mapping[str, tuple[Set, ...]] = _NOTHING  # the sets of each parameter that has any
+    _words: Mapping[str, tuple[Set, Labels]] = _NOTHING  # the tables' columns of text
+    _digests: Mapping[Path, str] = _NOTHING  # of the tables
+    _in_float32: Sequence[str] = ()
 
     def __init__(
         self,
@@ -57,40 +70,48 @@ class Model:
         minimize: str | None = None,
         subject_to: Sequence[str] = (),
         variables: Mapping[str, Sequence[Bound | None] | str] | None = None,
-        parameters: Mapping[str, float] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        sets: Mapping[str, Sequence[Any] | int] | None = None,
+        data: Mapping[str, Any] | None = None,
+        expressions: Mapping[str, str] | None = None,
+        for_each: str | None = None,
     ) -> None:
         if (maximize is None) == (minimize is None):
             raise ValueError("a model needs exactly one of maximize and minimize")
+        text, table = declarations.expression, declarations.table
         self.sense = "min" if maximize is None else "max"
-        self.objective = _expression(f"{self.sense}imize", minimize if maximize is None else maximize)
+        self.objective = text(f"{self.sense}imize", minimize if maximize is None else maximize)
         listed = subject_to if isinstance(subject_to, list | tuple) else [subject_to]
-        self.subject_to = tuple(_expression("each constraint in subject_to", text) for text in listed)
-        self.variables = {name: _domain(name, given) for name, given in _named("variables", variables).items()}
-        self.parameters = {name: _default(name, value) for name, value in _named("parameters", parameters).items()}
+        self.subject_to = tuple(text("each constraint in subject_to", each) for each in listed)
+        self.variables = {key: declarations.domain(key, given) for key, given in table("variables", variables).items()}
+        self.expressions = {
+            key: text(f"expression {key}", each) for key, each in table("expressions", expressions).items()
+        }
+        self.for_each = None if for_each is None else text("for_each", for_each)
         if not self.variables:
             raise ValueError("a model needs variables, each as name = [lower, upper]")
-        names = [canonical(name) for name in (*self.variables, *self.parameters)]
-        if len(set(names)) < len(names):
-            raise ValueError(f"{quoted(Counter(names).most_common(1)[0][0])} names more than one variable or parameter")
-        if (length := sum(map(len, self._texts()))) > MOST_CHARACTERS:
-            raise ValueError(f"its expressions have {length:,} characters, over the limit of {MOST_CHARACTERS:,}")
-        if (size := self._at_defaults.coefficients) > MOST_COEFFICIENTS:
-            raise ValueError(f"its arrays would have {size:,} coefficients, over the limit of {MOST_COEFFICIENTS:,}")
-        if percentages := self._percentages():
+        length = sum(len(each) for _, each in self._texts())
+        limits.check(length, limits.MOST_CHARACTERS, "its expressions have {} characters")
+        declared = [declarations.declared_set(name, given) for name, given in table("sets", sets).items()]
+        self.sets = {each.name: each for each in declared}
+        self.parameters: dict[str, Any] = {}
+        self._define(table("parameters", parameters), table("data", data))
+        percentages = self._percentages  # it parses every expression, and names one that is wrong
+        self._poser.check()
+        if percentages:
             log.info(f"in the model, {shortened(percentages[0], 40)}% is read as a percentage")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Model":
-        """Read a TOML file whose keys are the arguments of Model."""
+        """Read a TOML file whose keys are the arguments of Model. Its tables are found beside it."""
         try:
-            if (size := os.stat(path).st_size) > 4 * MOST_CHARACTERS:
-                raise ValueError(f"it has {size:,} bytes, over the limit of {4 * MOST_CHARACTERS:,}")
-            statement = tomllib.loads(read_text(Path(path)))
-            if strays := [key for key in statement if key not in _KEYS]:
-                raise ValueError(unknown("key", strays[0], _KEYS))
-            for table in ("variables", "parameters"):
-                if misplaced := [key for key in _KEYS[:3] if key in _named(table, statement.get(table))]:
-                    raise ValueError(f"{misplaced[0]} stands inside [{table}]; move it to the top of the file")
+            limits.check(os.stat(path).st_size, 4 * limits.MOST_CHARACTERS, "it has {} bytes")
+            statement = _statement(read_text(Path(path)))
+            for key, given in (data := statement.get("data") or {}).items():
+                if isinstance(
+                    name := (entry := given if isinstance(given, dict) else {"file": given}).get("file"), str
+                ):
+                    data[key] = entry | {"file": Path(path).parent / name}
             return cls(**statement)
         except ValueError as error:
             raise ValueError(f"{path}: {shortened(str(error), 500)}") from None
@@ -100,145 +121,85 @@ class Model:
     def problem(self, /, **parameters: Any) -> Problem:
         """The Problem at these values of the parameters; the others keep their defaults.
 
-        Values are numbers, arrays or JAX tracers, and broadcast together into the batch. Variables,
-        ratios and rows are in the order written.
+        Values are numbers, arrays or JAX tracers, and broadcast together into the batch. A parameter's sets are its
+        last axes. Variables, ratios and rows are in the order written, and hidden variables come last.
         """
-        return self._pose(parameters, NEVER, [name for name, value in parameters.items() if is_float32(value)])[0]
+        in_float32 = [name for name, value in parameters.items() if is_float32(value)]
+        return self._poser.pose(parameters, NEVER, in_float32)[0]
 
     def __repr__(self) -> str:
-        names = f"variables={list(self.variables)}, parameters={self.parameters}"
+        values = {
+            name: value if name not in self._over else f"{np.shape(value)}" for name, value in self.parameters.items()
+        }
+        names = f"variables={list(self.variables)}, parameters={values}"
         return f"Model({self.sense}imize={shortened(self.objective)!r}, {len(self.subject_to)} constraints, {names})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_at_defaults"}
+        return {name: value for name, value in vars(self).items() if name != "_poser"}
 
-    @cached_property
-    def _at_defaults(self) -> Draft:
-        """For the model's shape and its wording, which no parameter changes."""
-        return self._draft({})
+    def _define(self, declared: Mapping[str, Any], data: Mapping[str, Any]) -> None:
+        """Read the tables, which may add sets, and then the other parameters."""
+        keys = [Key.parse("parameters", text) for text in declared]
+        found: dict[str, tuple[tuple[Set, ...], Any]] = {}
+        if data:
+            from jaxslr.model.data import Data  # it imports Arrow, which other models do not need
+
+            own = {canonical(Key.parse("variables", text).name) for text in (*self.variables, *self.expressions)}
+            tables = Data(self.sets, {name for syntax in self._syntaxes() for name in syntax.indexed} - own)
+            for text, given in data.items():
+                tables.read(text, given)
+            for key in (key for key in keys if canonical(key.name) in tables.origins):
+                origin = tables.origins[canonical(key.name)]
+                raise ValueError(f"{shortened(key.name)} is defined in [parameters], and by {origin} too; delete one")
+            found = {name: each for name, each in tables.parameters.items() if name not in own or name in tables.keyed}
+            self.sets, self._words, self._digests = tables.sets, tables.words, tables.digests
+            self._in_float32 = tables.in_float32
+        given = [(key.name, key.over(self.sets), value) for key, value in zip(keys, declared.values())]
+        given += [(name, *each) for name, each in found.items()]
+        size = sum(entries(over) for _, over, _ in given)
+        limits.check(size, limits.MOST_COEFFICIENTS, "its parameters have {} entries")
+        self.parameters = {name: parameters.default(name, value, over) for name, over, value in given}
+        self._over = {name: over for name, over, _ in given if over}
+        if len(self.parameters) < len(given):
+            [(twice, _)] = Counter(name for name, *_ in given).most_common(1)
+            raise ValueError(f"{quoted(twice)} names more than one variable or parameter")
+
+    def _texts(self) -> Iterator[tuple[str, str]]:
+        """Every expression, with its place."""
+        yield f"{self.sense}imize", self.objective
+        yield from (("subject_to", text) for text in self.subject_to)
+        for key, domain in self.variables.items():
+            yield from ((f"bound of {shortened(key)}", bound) for bound in domain[:2] if isinstance(bound, str))
+        yield from ((f"expression {shortened(key)}", text) for key, text in self.expressions.items())
+
+    def _syntaxes(self) -> Iterator[Syntax]:
+        for place, text in self._texts():
+            with reading(place, text):
+                syntax = parse(text)
+            yield syntax
 
     @property
-    def _integrality(self) -> list[bool]:
-        return [len(domain) == 3 for domain in self.variables.values()]
-
-    def _texts(self) -> list[str]:
-        bounds = (bound for pair in self.variables.values() for bound in pair[:2] if isinstance(bound, str))
-        return [self.objective, *self.subject_to, *bounds]
-
     def _percentages(self) -> list[str]:
-        return [number for text in self._texts() if "%" in text for number in parse(text).percentages]
+        return [number for syntax in self._syntaxes() for number in syntax.percentages]
 
-    def _pose(
-        self, parameters: Mapping[str, Any], deadline: Deadline, in_float32: Sequence[str]
-    ) -> tuple[Problem, list[Sign]]:
-        """The Problem, and the sign found for the denominator of each constraint on a ratio."""
-        from jaxslr.model.signs import denominator_signs  # it imports the solver, which reading a model does not need
-
-        values = {name: self._value(name, value) for name, value in parameters.items()}
-        try:
-            shape = np.broadcast_shapes(*(value.shape for value in values.values()))
-        except ValueError:
-            shapes = ", ".join(f"{name} {value.shape}" for name, value in values.items())
-            raise ValueError(f"the parameters' shapes do not broadcast: {shapes}") from None
-        draft = self._draft(values)
-        with np.errstate(all="ignore"):
-            rounded = self._rounded(in_float32)
-            signs = denominator_signs(draft, rounded, deadline)
-            fields = draft.fields(signs)
-        # A parameter that nothing uses still gives the batch its axes.
-        fields["c0"] = namespace(fields["c0"]).broadcast_to(fields["c0"], shape)
-        return Problem(**fields)._known_to_float32(rounded), signs
-
-    def _rounded(self, in_float32: Sequence[str]) -> frozenset[str]:
-        """The fields that these parameters reach, and which are therefore known no better than they are."""
-        if not in_float32:
-            return frozenset()
-        draft = self._draft(dict.fromkeys(in_float32, np.float64(np.nan)))
-        reached = draft.fields([Sign(np.float64(1))] * len(draft.denominators))
-        return frozenset(name for name in REGION if np.isnan(reached[name]).any())
-
-    def _value(self, name: str, value: Any) -> Coefficient:
-        if name not in self.parameters:
-            raise ValueError(unknown("parameter", name, self.parameters))
-        try:
-            array = np.ma.asarray(value)
-            if array.dtype.kind not in "biufO":
-                raise TypeError(f"got {array.dtype}")
-            return np.ma.filled(array.astype(np.float64), np.nan)
-        except (TypeError, ValueError) as error:
-            if is_traced(value):
-                return import_module("jax.numpy").asarray(value, float)
-            raise ValueError(f"parameter {name!r} must hold real numbers: {error}") from None
-
-    def _draft(self, values: Mapping[str, Coefficient]) -> Draft:
-        defaults = {name: np.float64(value) for name, value in self.parameters.items()}
-        signs = self._at_defaults.factor_signs if values else []
-        reader = Reader(self.variables, defaults | dict(values), signs)
-
-        def bound(name: str, given: Bound) -> Coefficient:
-            return (
-                _read(f"bound of {shortened(name)}", reader.bound, given)
-                if isinstance(given, str)
-                else np.float64(given)
-            )
-
-        return Draft(
-            self.sense,
-            _read(f"{self.sense}imize", reader.objective, self.objective),
-            [row for text in self.subject_to for row in _read("subject_to", reader.constraint, text)],
-            [(bound(name, lower), bound(name, upper)) for name, (lower, upper, *_) in self.variables.items()],
-            self._integrality,
-            signs,
-        )
+    @cached_property
+    def _poser(self) -> Poser:
+        symbols = Symbols(self.sets, self.variables, self.parameters, self._words, self.expressions)
+        defaults = Parameters(self.parameters, self._over, self._in_float32)
+        return Poser((self.sense, self.objective, self.subject_to), symbols, defaults, self.for_each)
 
 
-def _read(place: str, read: Callable[[str], T], text: str) -> T:
+def _statement(text: str) -> dict[str, Any]:
     try:
-        with np.errstate(all="ignore"):  # bad values become their instance's status
-            return read(text)
-    except ValueError as error:
-        raise ValueError(f'{place} "{shortened(text)}": {error}') from None
-
-
-def _expression(place: str, text: object) -> str:
-    if not isinstance(text, str):
-        raise ValueError(f"{place} must be an expression in quotes, not {shortened(repr(text))}")
-    return text
-
-
-def _named(place: str, table: object) -> Mapping[str, Any]:
-    if table is None:
-        return {}
-    if not isinstance(table, Mapping):
-        raise ValueError(f"{place} must be a table of names and values, not {shortened(repr(table))}")
-    for name in table:
-        if not (isinstance(name, str) and name.isidentifier()):
-            raise ValueError(
-                f"{place}: {quoted(name)} is not a name; use letters, digits and _, and start with a letter"
-            )
-    return table
-
-
-def _domain(name: str, given: Any) -> tuple[Bound, ...]:
-    """(lower, upper), or (lower, upper, "integer")."""
-    entries = [0, 1, "integer"] if isinstance(given, str) and given == "binary" else given
-    if isinstance(entries, list | tuple | np.ndarray) and len(entries) >= 2 and list(entries[2:]) in ([], ["integer"]):
-        bounds = [absent if bound is None else bound for bound, absent in zip(entries, (-math.inf, math.inf))]
-        if all(isinstance(bound, str) or _is_number(bound) for bound in bounds):
-            return *(bound if isinstance(bound, str) else float(bound) for bound in bounds), *map(str, entries[2:])
-    raise ValueError(
-        f'variable {shortened(name)} must be [lower, upper], such as [0, inf], or [lower, upper, "integer"],'
-        f' or "binary", not {shortened(repr(given))}'
-    )
-
-
-def _default(name: str, value: Any) -> float:
-    if not _is_number(value):
-        raise ValueError(f"parameter {shortened(name)} must be one number, not {shortened(repr(value))}")
-    return float(value)
-
-
-def _is_number(value: object) -> bool:
-    if isinstance(value, int):
-        return not isinstance(value, bool) and value.bit_length() < 1024  # or no float holds it
-    return isinstance(value, Real)
+        statement = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        bare = re.search(r"^[ \t]*(\w+\[[^\]\n]*\])[ \t]*=", text, re.MULTILINE)
+        raise ValueError(f'{error}; a name with sets needs quotes: "{bare[1]}"' if bare else str(error)) from None
+    if strays := [key for key in statement if key not in (*_TOP_KEYS, *_TABLES)]:
+        raise ValueError(unknown("key", strays[0], (*_TOP_KEYS, *_TABLES)))
+    for name in _TABLES:
+        table = declarations.table(name, statement.get(name))
+        # A parameter or a variable may be called for_each, as it could before that was a key.
+        if misplaced := [key for key in _TOP_KEYS if key in table and (key != "for_each" or " in " in str(table[key]))]:
+            raise ValueError(f"{misplaced[0]} stands inside [{name}]; move it to the top of the file")
+    return statement

@@ -1,176 +1,246 @@
-"""From syntax trees to forms: what objectives, constraints and bounds may say."""
+"""From syntax trees to forms: what an expression may say."""
 
+import math
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxslr.model import extremes, forms
-from jaxslr.model.forms import ONE, Affine, Coefficient, Form
-from jaxslr.model.syntax import TWO_LINES, Call, Chain, Node, Syntax, parse
-from jaxslr.tables.spelling import canonical, shortened, unknown
+from jaxslr.model import extremes, forms, limits
+from jaxslr.model.coefficients import Coefficient, folded, namespace
+from jaxslr.model.declarations import LINEAR, RATIONAL, Expression, Symbols, Variable
+from jaxslr.model.forms import Form, Terms
+from jaxslr.model.hidden import Hidden
+from jaxslr.model.indexing import Indexing, Scope, flattened, numbers_of
+from jaxslr.model.parameters import Values
+from jaxslr.model.sets import Labels, Members, Positions, Texts
+from jaxslr.model.syntax import parse
+from jaxslr.model.tree import Call, Chain, Entry, Label, Node
+from jaxslr.tables.spelling import quoted, shortened, unknown
 
-MOST_RATIOS = 10_000
-MOST_PRODUCTS = 5_000_000  # in multiplying out a model's brackets
-
-# The values are NumPy's names. Only abs, min and max take variables.
-_UNARY_FUNCTIONS = {"abs": "abs", "sqrt": "sqrt", "exp": "exp", "log": "log"}
-_FOLDING_FUNCTIONS = {"min": "minimum", "max": "maximum"}
+_FUNCTIONS = ("abs", "sqrt", "exp", "log", "min", "max", "sum", "len")
 _CONSTANT_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "**": operator.pow,
     "%": operator.mod,
     "//": operator.floordiv,
 }
-
-
-class Row(NamedTuple):
-    """affine / den <= 0, or == 0. Only a constraint on a ratio has a `den`."""
-
-    affine: Affine
-    is_equality: bool
-    den: Affine | None
-    text: str
+# In products: working out a named expression, and copying one of its terms.
+_COST_OF_A_NAME, _COST_OF_A_COPY = 200, 5
 
 
 class Reader:
-    """Reads expressions at given values of the parameters. Raises ValueError with the cause."""
+    """Reads expressions at given values of the parameters. Raises ValueError with the cause.
 
-    def __init__(self, variables: Iterable[str], parameters: Mapping[str, Coefficient], signs: list[int]) -> None:
-        """`signs` has the sign of each factor of a max or a min. A reading that finds none there adds its own."""
-        self._signs, self._factors = signs, 0
-        self._terms: dict[str, Affine] = {canonical(name): {k: np.float64(1)} for k, name in enumerate(variables)}
-        self._terms |= {canonical(name): {ONE: value} for name, value in parameters.items()}
-        self._products = 0
+    `shaping` gathers the parameters that conditions and indices read, which must be at their defaults. `outer` has the
+    index of `for_each`. `signs` has the sign of each factor of a max or a min of ratios; a reading that finds none
+    there adds its own.
+    """
 
-    def objective(self, text: str) -> Form:
+    def __init__(self, symbols: Symbols, values: Mapping[str, Values], outer: Members, signs: list[int]) -> None:
+        self.symbols, self.outer, self.hidden, self.shaping = symbols, outer, Hidden(symbols.columns), set[str]()
+        self._values, self._signs, self._factors = values, signs, 0
+        self._work, self._known = limits.Work(), dict[Any, Form]()
+        self.indexing = Indexing(symbols, self._shaping_number, self._work)
+
+    def expression(self, text: str, members: Members, within: Scope | None = None) -> Form:
         if (syntax := parse(text)).relations:
             raise ValueError("a comparison must be a constraint of its own")
-        return self._form(syntax, syntax.sides[0])
+        if syntax.clauses:
+            raise ValueError("its for must stand inside sum(), max() or min()")
+        scope = within._replace(syntax=syntax, members=members) if within else Scope(syntax, members)
+        return self.form(scope, syntax.sides[0])
 
-    def bound(self, text: str) -> Coefficient:
-        form = self.objective(text)
-        if not form.is_constant:
-            raise ValueError("a bound may hold only numbers and parameters; put this in subject_to")
-        return form.constant
-
-    def constraint(self, text: str) -> list[Row]:
-        """One row for each comparison of a chain."""
-        if not (syntax := parse(text)).relations:
-            raise ValueError("a constraint needs <=, >= or ==")
-        if not set(syntax.relations) <= {"<=", ">=", "=="}:
-            raise ValueError("compare with <=, >= or ==; under a strict inequality an optimum need not exist")
-        sides = [self._form(syntax, side) for side in syntax.sides]
-        if any(side.reduce != "sum" for side in sides):
-            raise ValueError("max(), min() or abs() of a variable is not linear; write a constraint for each argument")
-        is_range = syntax.relations in (["<=", "<="], [">=", ">="]) and sides[0].is_constant and sides[2].is_constant
-        if any(syntax.line_starts) or (syntax.line_starts and not is_range):
-            raise ValueError(TWO_LINES)
-        return [self._row(*comparison, text) for comparison in zip(sides, syntax.relations, sides[1:])]
-
-    def _row(self, left: Form, relation: str, right: Form, text: str) -> Row:
-        small, large = (right, left) if relation == ">=" else (left, right)
-        excess = reduce(forms.accumulate, (small, forms.negate(large)), Form({}, []))
-        if not excess.ratios:
-            return Row(excess.linear, relation == "==", None, text)
-        if len(excess.ratios) > 1 or not forms.is_constant(excess.linear):
-            raise ValueError("a constraint must be linear, or one ratio against a constant")
-        [(weight, num, den, _)] = excess.ratios
-        cleared = Form(forms.scaled(num, weight), [])
-        if excess.linear:
-            forms.accumulate(cleared, Form(forms.scaled(den, excess.constant), []))
-        return Row(cleared.linear, relation == "==", den, text)
-
-    def _form(self, syntax: Syntax, node: Node) -> Form:
-        if isinstance(node, str):
-            return self._name(node)
+    def form(self, scope: Scope, node: Node) -> Form:
         if isinstance(node, float):
             return forms.constant(np.float64(node))
+        if isinstance(node, str | Entry):
+            return self._named(scope, node)
+        if isinstance(node, Chain):
+            return self._chain(scope, node)
         if isinstance(node, Call):
-            arguments = [self._form(syntax, argument) for argument in node.arguments]
-            return self._call(node.function, arguments, lambda: syntax.text(node.start, node.stop))
-        return self._chain(syntax, node)
+            return self._call(scope, node)
+        if isinstance(node, Label):
+            raise ValueError(f"the label {quoted(node.text)} is no number; it can only be an index, or be compared")
+        raise ValueError("a comparison is no number; it can only follow an if")
 
-    def _name(self, name: str) -> Form:
-        if name in self._terms:
-            return Form(dict(self._terms[name]), [])
-        if name == "inf":
+    def _shaping_number(self, scope: Scope, node: Node) -> Coefficient:
+        return self.form(scope, node).constant
+
+    def _named(self, scope: Scope, node: str | Entry) -> Form:
+        name, symbols = node if isinstance(node, str) else node.name, self.symbols
+        if name in scope.members.indices:
+            self.indexing.positions(scope, node, ())
+            return forms.constant(numbers_of(scope.members.indices[name]))
+        if name in symbols.variables:
+            if scope.shapes:
+                raise ValueError(f"a condition or an index cannot depend on the variable {shortened(name)}")
+            return self._variable(scope, node, symbols.variables[name])
+        if name in self._values:
+            values = self._values[name]
+            self.shaping.update([name] * scope.shapes)
+            positions = self.indexing.positions(scope, node, values.sets)
+            return forms.constant(values.at(flattened(positions, values.sets)) if positions else values.whole)
+        if name in symbols.expressions:
+            expression = symbols.expressions[name]
+            return self._defined(scope, expression, self.indexing.positions(scope, node, expression.sets))
+        if name in symbols.words:
+            raise ValueError(
+                f"{shortened(name)} holds words such as {quoted(symbols.words[name][1].set[0])}, not numbers"
+            )
+        if node == "inf":
             return forms.constant(np.float64(np.inf))
-        raise ValueError(unknown("name", name, self._terms))
+        raise ValueError(symbols.unknown(name, scope.members.indices))
 
-    def _chain(self, syntax: Syntax, chain: Chain) -> Form:
-        total = self._form(syntax, chain.first)
+    def _variable(self, scope: Scope, node: str | Entry, variable: Variable) -> Form:
+        if not (positions := self.indexing.positions(scope, node, variable.sets)):
+            return Form({variable.first: np.float64(1)}, [])
+        size, flat = scope.members.size, flattened(positions, variable.sets)
+        if flat.ndim == 1:
+            return Form({Terms(np.arange(size), variable.first + np.broadcast_to(flat, size)): np.float64(1)}, [])
+        # Instances differ in the entry that they mean, so each has every one that they could, times 0 or 1.
+        choices = [len(over) if at.ndim > 1 else 1 for at, over in zip(positions, variable.sets)]
+        limits.check(size * (count := math.prod(choices)), limits.MOST_MEMBERS, "it would have {} terms")
+        grid = np.unravel_index(np.arange(count), choices)
+        could = flattened([k if at.ndim > 1 else at[:, None] for at, k in zip(positions, grid)], variable.sets)
+        could = np.broadcast_to(could, (size, count))
+        meant = (flat[..., None] == could).reshape(*flat.shape[:-1], could.size)
+        return Form({Terms(np.repeat(np.arange(size), count), variable.first + could.ravel()): 1.0 * meant}, [])
+
+    def _defined(self, scope: Scope, expression: Expression, positions: list[Positions]) -> Form:
+        """A named expression is worked out once for the entries that are asked for, and only for those."""
+
+        def read(size: int, positions: list[Positions]) -> Form:
+            self._work.add(_COST_OF_A_NAME, 0)
+            own = dict(zip(expression.key.indices, map(Labels, expression.sets, positions)))
+            try:
+                return self.expression(expression.text, Members(size, self.outer.indices | own), scope)
+            except ValueError as error:
+                raise ValueError(f"in {shortened(expression.key.name)}, {shortened(str(error), 300)}") from None
+
+        if (flat := flattened(positions, expression.sets)).ndim > 1:
+            return read(scope.members.size, positions)
+        asked, chosen = np.unique(np.broadcast_to(flat, scope.members.size), return_inverse=True)
+        if (key := (expression.key.name, scope.in_extreme, scope.shapes, asked.tobytes())) not in self._known:
+            sizes = [*map(len, expression.sets)]
+            self._known[key] = read(len(asked), [*np.unravel_index(asked, sizes)] if sizes else [])
+        self._count(scope, form := forms.selected(self._known[key], chosen), _COST_OF_A_COPY)
+        return form
+
+    def _chain(self, scope: Scope, chain: Chain) -> Form:
+        total = self.form(self._operand_scope(scope, chain.steps[0][0].replace("/", "*"), chain.first), chain.first)
         for symbol, operand, stop in chain.steps:
-            right = self._form(syntax, operand)
+            right = self.form(self._operand_scope(scope, symbol, operand), operand)
+            self._count(scope, right)
             if symbol in "+-":
-                self._count(right.size)
                 if total.ratios and right.ratios and (total.reduce, right.reduce) != ("sum", "sum"):
                     raise ValueError(extremes.NOT_ALONE)
-                total = _within_limit(forms.accumulate(total, right if symbol == "+" else forms.negate(right)))
+                total = forms.accumulate(total, right if symbol == "+" else forms.negate(right))
+                limits.check_ratios(len(total.ratios))
                 continue
-            self._count(total.size * right.size if total.ratios or right.ratios else total.size + right.size)
+            self._count(scope, total, right.size if total.ratios or right.ratios else 1)
             try:
-                text = syntax.text(chain.start, stop) if symbol == "/" and not right.is_constant else ""
-                if symbol in "*/" and (total.reduce, right.reduce) != ("sum", "sum") and operand != 0:
-                    total = self._with_extreme(total, symbol, right, text)
+                texts = _texts(scope, chain.start, stop) if symbol == "/" else str
+                if symbol == "/" and operand == 0:
+                    raise ValueError("divides by zero")
+                if symbol in "*/" and (total.reduce, right.reduce) != ("sum", "sum"):
+                    total = self._with_extreme(total, symbol, right, scope.members.size, texts)
                 else:
-                    total = _combined(total, symbol, right, operand == 0, text)
+                    total = _combined(total, symbol, right, scope.members.size, texts)
             except ValueError as error:
-                raise ValueError(f"{syntax.text(chain.start, stop)} {error}") from None
+                raise ValueError(f"{scope.syntax.text(chain.start, stop)} {error}") from None
         return total
 
-    def _with_extreme(self, left: Form, symbol: str, right: Form, text: str) -> Form:
+    def _operand_scope(self, scope: Scope, symbol: str, operand: Node) -> Scope:
+        """An abs counts as two ratios only if it is a whole numerator."""
+        if scope.in_extreme and symbol != "*" and self.symbols.degree(operand) != RATIONAL:
+            return scope._replace(in_extreme=False)
+        return scope
+
+    def _with_extreme(self, left: Form, symbol: str, right: Form, size: int, texts: Texts) -> Form:
         """A product or quotient with a max or a min. A negative factor swaps those, so all instances need one sign."""
         form, factor = (right, left) if symbol == "*" and left.is_constant else (left, right)
         if not factor.is_constant:
-            if symbol == "*" or left.reduce == "sum" or (quotient := extremes.divided(left, right, text)) is None:
+            if (
+                symbol == "*"
+                or left.reduce == "sum"
+                or (quotient := extremes.divided(left, right, size, texts)) is None
+            ):
                 raise ValueError("is not linear; only a max, a min or an abs of linear terms can be a numerator")
             return quotient
         if self._factors == len(self._signs):
-            self._signs.append(-1 if factor.constant < 0 else 1)
+            self._signs.append(-1 if np.any(factor.constant < 0) else 1)
         sign, self._factors = self._signs[self._factors], self._factors + 1
-        value = forms.namespace(factor.constant).where(sign * factor.constant < 0, np.nan, sign * factor.constant)
-        return _combined(form if sign > 0 else forms.negate(form), symbol, forms.constant(value), False, text)
+        value = namespace(factor.constant).where(sign * factor.constant < 0, np.nan, sign * factor.constant)
+        return _combined(form if sign > 0 else forms.negate(form), symbol, forms.constant(value), size, texts)
 
-    def _count(self, products: int) -> None:
-        self._products += products
-        if self._products > MOST_PRODUCTS:
-            raise ValueError(f"multiplying it out passes the limit of {MOST_PRODUCTS:,} operations; simplify it")
+    def _count(self, scope: Scope, form: Form, times: int = 1) -> None:
+        self._work.add(form.size * times, form.entries(scope.members.size) if self.symbols.sets else 0)
 
-    def _call(self, name: str, arguments: list[Form], text: Callable[[], str]) -> Form:
-        functions = _UNARY_FUNCTIONS | _FOLDING_FUNCTIONS
-        if name in self._terms:
-            raise ValueError(f"a * is missing after {shortened(name)}")
-        if name not in functions:
-            raise ValueError(unknown("function", name, functions))
-        if not all(argument.is_constant for argument in arguments):
-            if name not in _FOLDING_FUNCTIONS and (name != "abs" or len(arguments) > 1):
-                raise ValueError(f"{name}() of a variable is not linear; it takes only parameters and numbers")
-            self._count(sum(len(ratio.num) + len(ratio.den) for form in arguments for ratio in form.ratios))
-            return _within_limit(extremes.extreme(name, arguments, text()))
-        values = [argument.constant for argument in arguments]
-        function = getattr(forms.namespace(*values), functions[name])
-        if name in _UNARY_FUNCTIONS and len(values) == 1:
-            return forms.constant(function(*values))
-        if name in _FOLDING_FUNCTIONS and values:
-            return forms.constant(reduce(function, values))
-        raise ValueError(f"{name}() cannot take {len(values)} arguments")
+    def _call(self, scope: Scope, call: Call) -> Form:
+        name, count = call.function, len(call.arguments)
+        if name in self.symbols and not call.clauses and name != "len":
+            raise ValueError(f"a * is missing after {shortened(name)}, or an index needs square brackets")
+        if name not in _FUNCTIONS:
+            raise ValueError(unknown("function", name, _FUNCTIONS))
+        if name == "len":
+            return forms.constant(np.float64(len(self.indexing.set(str(call.arguments[0])))))
+        if name == "sum":
+            return self._sum(scope._replace(in_extreme=False), call)
+        if name not in ("max", "min") and call.clauses:
+            raise ValueError(f"{name}() takes no for; that goes with sum(), max() or min()")
+        if not count or (count > 1 and name not in ("max", "min")):
+            raise ValueError(f"{name}() cannot take {count} arguments")
+        if name in ("max", "min") or (name == "abs" and self.symbols.degree(call)):
+            return self._extreme(scope, call)
+        if not (argument := self.form(scope, call.arguments[0])).is_constant:
+            raise ValueError(f"{name}() of a variable is not linear; it takes only parameters and numbers")
+        return forms.constant(getattr(namespace(argument.constant), name)(argument.constant))
+
+    def _sum(self, scope: Scope, call: Call) -> Form:
+        if not call.clauses:
+            raise ValueError("sum() needs a for, as in sum(x[j] for j in products)")
+        inner, parents, kept = self.indexing.expanded(scope, call.clauses)
+        self._count(inner, form := self.form(inner, call.arguments[0]))
+        if form.reduce != "sum":
+            raise ValueError(f"{extremes.NOT_ALONE}, and cannot be summed; abs(N) / D can, where D is positive")
+        form = form if kept is None else forms.masked(form, kept)
+        return Form(forms.summed(form.linear, parents, scope.members.size), forms.regrouped(form.ratios, parents))
+
+    def _extreme(self, scope: Scope, call: Call) -> Form:
+        name, size, degree = call.function, scope.members.size, self.symbols.degree(call)
+        inner, parents, kept = self.indexing.expanded(scope._replace(in_extreme=degree == RATIONAL), call.clauses)
+        arguments = [self.form(inner, argument) for argument in call.arguments]
+        texts = _texts(scope, call.start, call.stop)
+        if kept is not None:
+            raise ValueError(f"the condition in {name}() cannot depend on the index of for_each")
+        if not (filled := np.bincount(parents, minlength=size)).all():
+            raise ValueError(f"{texts(int(filled.argmin()))} has no members")
+        if all(argument.is_constant for argument in arguments):
+            values = [argument.constant for argument in arguments]
+            value = reduce(getattr(namespace(*values), f"{name}imum"), values)
+            return forms.constant(folded(name, value, parents, size) if call.clauses else value)
+        if degree == LINEAR and not (name == "abs" and scope.in_extreme):
+            return self.hidden.add(name, arguments, parents, size, texts)
+        for each in (each for argument in arguments for each in argument.ratios):
+            self._count(inner, Form(each.num | each.den, [each]))
+        limits.check_ratios(sum(len(argument.ratios) for argument in arguments))
+        try:
+            return extremes.extreme(name, arguments, parents, _texts(inner, call.start, call.stop))
+        except ValueError as error:
+            raise ValueError(f"{scope.syntax.text(call.start, call.stop)} {error}") from None
 
 
-def _within_limit(form: Form) -> Form:
-    if len(form.ratios) > MOST_RATIOS:
-        raise ValueError(f"it has more ratios than the limit of {MOST_RATIOS:,}")
-    return form
+def _texts(scope: Scope, start: int, stop: int) -> Texts:
+    return scope.members.texts(lambda: scope.syntax.text(start, stop))
 
 
-def _combined(left: Form, symbol: str, right: Form, right_is_zero: bool, text: str) -> Form:
+def _combined(left: Form, symbol: str, right: Form, size: int, texts: Texts) -> Form:
     if symbol == "*":
         form, cause = forms.multiply(left, right), "is a product of variables, which is not linear"
-    elif symbol == "/" and right_is_zero:
-        form, cause = None, "divides by zero"
     elif symbol == "/":
-        form = forms.divide(left, right, text)
+        form = forms.divide(left, right, size, texts)
         cause = "is a ratio within a ratio; numerators and denominators must be linear"
     elif left.is_constant and right.is_constant:
         return forms.constant(_CONSTANT_OPERATORS[symbol](left.constant, right.constant))

@@ -11,7 +11,6 @@ sign on the region of the bounds and linear constraints. Three tests, each deare
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,35 +18,40 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslr import fields, solver
 from jaxslr.lazy_jax import is_traced
-from jaxslr.model.draft import Draft, Sign
-from jaxslr.model.forms import ONE, Affine, Form, scaled
+from jaxslr.model.arrays import Arrays, Signs
+from jaxslr.model.coefficients import least_on_box
 from jaxslr.options import NEVER, Deadline, Options
 from jaxslr.problem import Problem
 from jaxslr.result import Result, Status
-from jaxslr.tolerances import FEASIBLE, LEAST_ROW_SIZE, ZERO_SUM
+from jaxslr.tolerances import FEASIBLE, LEAST_ROW_SIZE, TINY, ZERO_SUM
 
 # The solves here are out of the reach of the caller's node limit, so they need one of their own.
 _NODE_LIMIT = 100_000
+_LPS_FOR_A_TRIAL = 8  # more LPs for each instance cost more than the trial solve that they might save
 
-Batch = Float[np.ndarray, "..."]
+Batch = Float[np.ndarray, "*batch denominators"]
+Failures = Int[np.ndarray, "..."]
 Solver = Callable[..., Result]
 
 
-def denominator_signs(draft: Draft, rounded: frozenset[str], deadline: Deadline) -> list[Sign]:
-    """The sign for each constraint on a ratio. `rounded` names the fields that are known to float32's precision."""
-    if not is_traced((draft.denominators, draft.bounds)):
-        ranges = [[_least_on_box(scaled(den, side), draft) for side in (1, -1)] for den in draft.denominators]
-        if all((np.maximum(above, below) > ZERO_SUM).all() for above, below in ranges):
-            return _allowed(draft, [Sign(_shared(np.where(above > 0, 1.0, -1.0))) for above, _ in ranges])
-    if is_traced(draft):
-        return _through_callback(draft, rounded)
-    return _established(draft, _solver(None, rounded, deadline))
+def denominator_signs(arrays: Arrays, rounded: frozenset[str], deadline: Deadline) -> Signs:
+    """The signs. `rounded` names the fields that are known to float32's precision."""
+    if not arrays.den0.shape[-1]:
+        return Signs(np.zeros(0))
+    if not is_traced((arrays.den, arrays.den0, arrays.fields["lb"], arrays.fields["ub"])):
+        above, below = _least_on_box(arrays, 1), _least_on_box(arrays, -1)
+        if (np.maximum(above, below) > ZERO_SUM).all():
+            return Signs(_allowed(arrays, np.where(above > 0, 1.0, -1.0)))
+    if is_traced(arrays):
+        return _through_callback(arrays, rounded)
+    return _established(arrays, _solver(None, rounded, deadline))
 
 
-def _allowed(draft: Draft, signs: list[Sign]) -> list[Sign]:
-    """The signs, with none for a divisor that is negative."""
-    rows = len(signs) - len(draft.objective.divisors)
-    return [*signs[:rows], *(sign._replace(value=np.maximum(sign.value, 0)) for sign in signs[rows:])]
+def _allowed(arrays: Arrays, signs: Batch) -> Batch:
+    """The signs, with none for a divisor that is negative. If all instances agree, the rows can stay shared."""
+    signs = np.where(arrays.is_divisor, np.maximum(signs, 0), signs)
+    flat = signs.reshape(-1, signs.shape[-1])
+    return flat[0] if len(flat) and (flat == flat[0]).all() else signs
 
 
 def _solver(devices: Sequence[Any] | None, rounded: frozenset[str], deadline: Deadline) -> Solver:
@@ -58,92 +62,101 @@ def _solver(devices: Sequence[Any] | None, rounded: frozenset[str], deadline: De
     return solve
 
 
-def _established(draft: Draft, solve: Solver) -> list[Sign]:
-    signs, touching = map(list, zip(*(_sign_on_region(den, draft, solve) for den in draft.denominators)))
-    signs, rows = _allowed(draft, signs), len(signs) - len(draft.objective.divisors)
-    touching = [mask & (k < rows) for k, mask in enumerate(touching)]  # the solver sees the objective's poles
-    if not any(mask.any() for mask in touching):
+def _established(arrays: Arrays, solve: Solver) -> Signs:
+    signs, touching = _signs_on_region(arrays, solve)
+    if not (touching := touching & ~arrays.is_divisor).any():  # the solver sees the objective's poles
         return signs
-    trial = Problem(**draft.fields(signs))
-    shape = np.broadcast_shapes(trial.batch_shape, *(mask.shape for mask in touching))
-    doubtful = np.any([np.broadcast_to(mask, shape) for mask in touching], axis=0)
-    x, failure = _solve_where(trial, doubtful, solve)
-    return [
-        Sign(
-            value=_shared(np.where(mask & (failure > 0), 0.0, sign.value)),
-            undefined=mask & (failure == 0) & (_relative(den, x) * sign.value <= ZERO_SUM),
-            failure=np.maximum(sign.failure, mask * failure),
-        )
-        for den, sign, mask in zip(draft.denominators, signs, touching)
-    ]
+    trial = arrays.problem(signs, touching.shape[:-1])
+    x, failure = _solve_where(trial, np.broadcast_to(touching.any(-1), trial.batch_shape), solve)
+    failure, clearance = failure[..., None], _relative(arrays.den, arrays.den0, x[..., None, :]) * signs.value
+    return Signs(
+        value=_allowed(arrays, np.where(touching & (failure > 0), 0.0, signs.value)),
+        undefined=touching & (failure == 0) & (clearance <= ZERO_SUM),
+        failure=np.maximum(signs.failure, touching * failure),
+    )
 
 
-def _sign_on_region(den: Affine, draft: Draft, solve: Solver) -> tuple[Sign, Bool[np.ndarray, "..."]]:
-    """The sign, and whether the denominator reaches zero."""
-    least, failure = {side: _least_on_box(scaled(den, side), draft) for side in (1, -1)}, np.zeros((), int)
+def _signs_on_region(arrays: Arrays, solve: Solver) -> tuple[Signs, Bool[np.ndarray, "*batch denominators"]]:
+    """The signs, and whether each denominator reaches zero."""
+    least, failure = {side: _least_on_box(arrays, side) for side in (1, -1)}, np.zeros(1, int)
     for side in least:
-        if (np.maximum(least[1], least[-1]) <= ZERO_SUM).any():
-            on_region, failed = _least_on_region(scaled(den, side), draft, solve)
-            least[side], failure = np.fmax(least[side], on_region), np.maximum(failure, failed)
+        doubt = (least[side] <= ZERO_SUM) & (least[-side] < -ZERO_SUM)
+        twins = _twins(arrays, np.count_nonzero(doubt.reshape(-1, doubt.shape[-1]), axis=0) > 0)
+        has_no_sign = (doubt & (least[side] < -ZERO_SUM)).any()
+        if not doubt.any() or (not has_no_sign and len({*twins} - {-1}) > _LPS_FOR_A_TRIAL):
+            continue
+        on_region, failed = _least_on_region(arrays, side, twins, solve)
+        least[side], failure = np.fmax(least[side], on_region), np.maximum(failure, failed)
     clearance = np.maximum(least[1], least[-1])
     # NaN compares false and so gets a sign, which leaves it to the solver to report the invalid data.
-    sign = np.where(clearance < -ZERO_SUM, 0.0, np.where(least[-1] > least[1], -1.0, 1.0))
-    return Sign(_shared(sign), failure=failure * (sign == 0)), np.abs(clearance) <= ZERO_SUM
+    signs = np.where(clearance < -ZERO_SUM, 0.0, np.where(least[-1] > least[1], -1.0, 1.0))
+    return Signs(_allowed(arrays, signs), failure=failure * (signs == 0)), np.abs(clearance) <= ZERO_SUM
 
 
-def _least_on_box(affine: Affine, draft: Draft) -> Batch:
-    """The least value within the bounds, relative to the size of its terms."""
-    terms = [affine.get(ONE, 0.0)]
-    for column in affine.keys() - {ONE}:
-        slope, (lower, upper) = affine[column], draft.bounds[column]
-        terms.append(np.where(slope == 0, 0.0, slope * np.where(slope > 0, lower, upper)))
-    total, size = sum(terms), sum(np.abs(term) for term in terms)
+def _least_on_box(arrays: Arrays, side: int) -> Batch:
+    """The least value of side * D within the bounds, relative to the size of its terms."""
+    total, size = least_on_box(side * arrays.den, side * arrays.den0, arrays.fields["lb"], arrays.fields["ub"])
     return np.where(np.isinf(total) | (size == 0), np.sign(total), total / size)
 
 
-def _least_on_region(affine: Affine, draft: Draft, solve: Solver) -> tuple[Batch, Int[np.ndarray, "..."]]:
+def _twins(arrays: Arrays, chosen: Bool[np.ndarray, " denominators"]) -> Int[np.ndarray, " denominators"]:
+    """For each chosen denominator the first that equals it, so that they can share an LP; and -1 for the others."""
+    first, twins = dict[bytes, int](), np.full(len(chosen), -1)
+    for k in np.flatnonzero(chosen).tolist():
+        twins[k] = first.setdefault(arrays.den[..., k, :].tobytes() + arrays.den0[..., k].tobytes(), k)
+    return twins
+
+
+def _least_on_region(
+    arrays: Arrays, side: int, twins: Int[np.ndarray, " denominators"], solve: Solver
+) -> tuple[Batch, Failures]:
     """The least value under the linear constraints too, 1 if there is no point and -1 if unknown; and any failure."""
-    linear_rows = [row for row in draft.rows if row.den is None]
-    lp = Draft("min", Form(affine, []), linear_rows, draft.bounds, draft.integrality).fields([])
-    size = np.abs(lp["c"]).max(axis=-1, initial=np.finfo(float).tiny)
-    lp |= {"c": lp["c"] / size[..., None], "c0": lp["c0"] / size}
-    result = solve(Problem(**lp), atol=FEASIBLE)
+    solved = np.unique(twins[chosen := twins >= 0])
+    den, den0 = side * arrays.den[..., solved, :], side * arrays.den0[..., solved]
+    size, nothing = np.abs(den).max(axis=-1, initial=TINY), np.zeros((1, den.shape[-1]))
+    objective = dict(c=den / size[..., None], c0=den0 / size, integrality=arrays.traits["integrality"])
+    result = solve(Problem(nothing, 0, nothing, 1, **objective, **_linear_region(arrays)), atol=FEASIBLE)
     no_point = np.isin(result.status, [Status.INFEASIBLE, Status.INVALID_DATA])
-    least = np.where(result.status == Status.OPTIMAL, _relative(affine, result.x), np.where(no_point, 1.0, -1.0))
-    return least, _failure(result)
+    least = np.where(result.status == Status.OPTIMAL, _relative(den, den0, result.x), np.where(no_point, 1.0, -1.0))
+    places = np.searchsorted(solved, twins)
+    return np.where(chosen, least[..., places], -1.0), chosen * _failure(result)[..., places]
 
 
-def _solve_where(
-    problem: Problem, chosen: Bool[np.ndarray, "..."], solve: Solver
-) -> tuple[Batch, Int[np.ndarray, "..."]]:
+def _linear_region(arrays: Arrays) -> dict[str, Any]:
+    """The bounds and the rows without a denominator, with one more batch axis. What instances agree on is shared."""
+    region = {name: arrays.fields[name] for name in ("lb", "ub")}
+    for kind, dens in arrays.sign_of.items():
+        region[f"A_{kind}"] = arrays.fields[f"A_{kind}"][..., dens < 0, :]
+        region[f"b_{kind}"] = arrays.fields[f"b_{kind}"][..., dens < 0]
+    for name, array in region.items():
+        batch = array.shape[: array.ndim - len(fields.CORE_AXES[name])]
+        shared = 0 not in batch and (array == array[(0,) * len(batch)]).all()
+        region[name] = array[(0,) * len(batch)] if shared else np.expand_dims(array, len(batch))
+    return region
+
+
+def _solve_where(problem: Problem, chosen: Bool[np.ndarray, "..."], solve: Solver) -> tuple[np.ndarray, Failures]:
     """The chosen instances' best points, NaN elsewhere, and their failures."""
-    arrays = vars(problem) | {"c0": np.broadcast_to(problem.c0, chosen.shape)}
-    result = solve(replace(problem, **fields.select(arrays, np.flatnonzero(chosen))._asdict()))
+    result = solve(Problem.tree_unflatten(problem._static, fields.select(vars(problem), np.flatnonzero(chosen))))
     x, failure = np.full((*chosen.shape, result.x.shape[-1]), np.nan), np.zeros(chosen.shape, int)
     # The solve that follows will report a numerical error by itself.
     x[chosen], failure[chosen] = result.x, _failure(result) * (result.status != Status.NUMERICAL_ERROR)
     return x, failure
 
 
-def _failure(result: Result) -> Int[np.ndarray, "..."]:
+def _failure(result: Result) -> Failures:
     """TIME_LIMIT or NUMERICAL_ERROR where a solve has settled nothing, and 0 elsewhere."""
     stuck = np.isin(result.status, [Status.NODE_LIMIT, Status.NUMERICAL_ERROR])
     return np.select([result.status == Status.TIME_LIMIT, stuck], [Status.TIME_LIMIT, Status.NUMERICAL_ERROR], 0)
 
 
-def _relative(affine: Affine, x: Float[np.ndarray, "... variables"]) -> Batch:
-    """The value at x over the size of its terms. The floor on |x| keeps noise at the origin from counting."""
-    at = {column: 1.0 if column == ONE else x[..., column] for column in affine}
-    size = sum(np.abs(slope) * np.maximum(np.abs(at[column]), LEAST_ROW_SIZE) for column, slope in affine.items())
-    return sum(slope * at[column] for column, slope in affine.items()) / np.maximum(size, np.finfo(float).tiny)
+def _relative(den: np.ndarray, den0: Batch, x: Float[np.ndarray, "*batch #denominators variables"]) -> Batch:
+    """The values at x over the size of their terms. The floor on |x| keeps noise at the origin from counting."""
+    size = np.vecdot(np.abs(den), np.maximum(np.abs(x), LEAST_ROW_SIZE)) + np.abs(den0)
+    return (np.vecdot(den, x) + den0) / np.maximum(size, TINY)
 
 
-def _shared(sign: Batch) -> Batch:
-    """One number if all instances agree, so that the rows it multiplies can stay shared."""
-    return sign.flat[0] if sign.size and (sign == sign.flat[0]).all() else sign
-
-
-def _through_callback(draft: Draft, rounded: frozenset[str]) -> list[Sign]:
+def _through_callback(arrays: Arrays, rounded: frozenset[str]) -> Signs:
     """The signs from the host, once the traced values are known. They have no derivative.
 
     A traced Problem cannot grow a ratio to mark an undefined constraint, so there that sign is 0 too.
@@ -154,22 +167,31 @@ def _through_callback(draft: Draft, rounded: frozenset[str]) -> list[Sign]:
     from jaxslr.derivatives.words import from_words, to_words
     from jaxslr.device.unstable import call_host
 
-    leaves, structure = jax.tree.flatten(draft)
-    shape = np.broadcast_shapes(*map(np.shape, leaves))
-    traced = {k: to_words(jax.numpy.broadcast_to(leaf, shape)) for k, leaf in enumerate(leaves) if is_traced(leaf)}
-    solve = _solver(callback_devices(None), rounded, NEVER)
+    named = arrays.fields | {"D": arrays.den, "D0": arrays.den0}
+    ranks = {name: len(axes) for name, axes in fields.CORE_AXES.items()} | {"D": 2, "D0": 1}
+    count, solve = arrays.den0.shape[-1], _solver(callback_devices(None), rounded, NEVER)
 
-    def on_host(words: dict[int, Any]) -> list[np.ndarray]:
-        filled = [from_words(words[k]) if k in words else leaf for k, leaf in enumerate(leaves)]
+    def batch(named: dict[str, Any]) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(array.shape[: array.ndim - ranks[name]] for name, array in named.items()))
+
+    shape = batch(named)
+    traced = {name: array for name, array in named.items() if is_traced(array)}
+    traced = {
+        name: to_words(array[(None,) * (len(shape) + ranks[name] - array.ndim)]) for name, array in traced.items()
+    }
+    known = {name: array for name, array in named.items() if name not in traced}
+    outline = arrays._replace(fields={}, den=None, den0=None)  # the callback must hold no tracer
+
+    def on_host(words: dict[str, Any]) -> np.ndarray:
+        filled = known | {name: from_words(array) for name, array in words.items()}
+        own = {name: filled[name] for name in fields.CORE_AXES}
         try:
             with np.errstate(all="ignore"):
-                found = _established(jax.tree.unflatten(structure, filled), solve)
-            signs = [sign.value * ~sign.undefined for sign in found]
+                found = _established(outline._replace(fields=own, den=filled["D"], den0=filled["D0"]), solve)
+            signs = found.value * ~found.undefined
         except Exception:  # raising in a callback is undefined behaviour; a NaN sign fails its instance
             logging.getLogger("jaxslr").exception("the signs of denominators failed inside a JAX callback")
-            signs = [np.array(np.nan)] * len(draft.denominators)
-        batch = np.broadcast_shapes(*map(np.shape, filled))
-        return [np.broadcast_to(sign, batch).astype(np.float32) for sign in signs]
+            signs = np.array(np.nan)
+        return np.broadcast_to(signs, (*batch(filled), count)).astype(np.float32)
 
-    shapes = [jax.ShapeDtypeStruct(shape, np.float32) for _ in draft.denominators]
-    return [Sign(value) for value in call_host(on_host, shapes, traced)]
+    return Signs(call_host(on_host, jax.ShapeDtypeStruct((*shape, count), np.float32), traced))

@@ -1,11 +1,12 @@
 """From the text of an expression to its tree, in linear time. Nothing is ever executed."""
 
-import re
+from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
-from jaxslr.model.tokens import END, NAME, NUMBER, Token, check_commas, is_percent, tokens
-from jaxslr.tables.spelling import canonical, quoted, shortened
+from jaxslr.model.tokens import END, LABEL, NAME, NUMBER, Token, check_commas, is_percent, tokens
+from jaxslr.model.tree import Call, Chain, Clause, Entry, Label, Loop, Node, Syntax, Test
+from jaxslr.tables.spelling import canonical, quoted
 
 MAX_NESTING = 100
 TOO_DEEP = f"it is nested past the limit of {MAX_NESTING} levels"
@@ -14,38 +15,6 @@ TWO_LINES = (
     " or put brackets around a side that spans lines"
 )
 _RELATIONS = ("<=", ">=", "==", "<", ">", "!=")
-
-
-class Call(NamedTuple):
-    function: str
-    arguments: list["Node"]
-    start: int
-    stop: int
-
-
-class Chain(NamedTuple):
-    """Operands joined from left to right by operators of one rank. A long sum is a long list, and no deep tree."""
-
-    start: int
-    first: "Node"
-    steps: list[tuple[str, "Node", int]]  # an operator, its right operand, and where that stops
-
-
-Node = float | str | Call | Chain
-
-
-class Syntax(NamedTuple):
-    """An expression, or several sides with relations between them."""
-
-    source: str
-    sides: list[Node]
-    relations: list[str]
-    line_starts: list[bool]  # for each + or - that begins a line between two relations, whether it looks like a sign
-    percentages: list[str]
-
-    def text(self, start: int, stop: int) -> str:
-        """A part of the expression, as a message quotes it."""
-        return shortened(canonical(re.sub("#.*", "", self.source[start:stop])), 80)
 
 
 @lru_cache(maxsize=2**16)
@@ -61,6 +30,10 @@ class _Parser:
         self._source, self._tokens, self._at, self._depth = source, tokens(source), 0, 0
         self._line_starts: list[bool] = []
         self._percentages: list[str] = []
+        self._names: set[str] = set()
+        self._indexed: set[str] = set()
+        self._indices: set[str] = set()
+        self._in_condition = False
 
     def statement(self) -> Syntax:
         if self._tokens[0].kind == END:
@@ -72,11 +45,71 @@ class _Parser:
             self._at, self._line_starts = self._at + 1, []
             relations.append(relation)
             sides.append(self._sum())
+        clauses = self._clauses()
         if (rest := self._tokens[self._at]).kind != END:
             if relations and "\n" in rest.gap and any(each.kind in _RELATIONS for each in self._tokens[self._at :]):
                 raise ValueError(TWO_LINES)
             self._refuse(rest)
-        return Syntax(self._source, sides, relations, between, self._percentages)
+        names = self._names - self._indices
+        return Syntax(self._source, sides, relations, clauses, between, self._percentages, names, self._indexed)
+
+    def _clauses(self) -> list[Clause]:
+        """Any `for` and `if` that follow. Conditions under `and` become clauses of their own."""
+        clauses: list[Clause] = []
+        outside, self._in_condition = self._in_condition, True
+        while (word := self._tokens[self._at]).kind == "for" or (clauses and word.kind == "if"):
+            self._descend()
+            if word.kind == "for":
+                clauses.append(self._loop(word))
+            else:
+                test = self._either()
+                clauses += test.operands if isinstance(test, Test) and test.operator == "and" else [test]
+            self._depth -= 1
+        self._in_condition = outside
+        return clauses
+
+    def _loop(self, word: Token) -> Loop:
+        words = self._tokens[self._at : self._at + 4]
+        if [each.kind for each in words[:3]] != [NAME, "in", NAME] or words[3].kind in ("(", "["):
+            raise ValueError(f"the for at character {word.start + 1} must read: for INDEX in SET, with a set's name")
+        self._at += 3
+        self._indices.add(index := canonical(words[0].text))
+        return Loop(index, canonical(words[2].text))
+
+    def _either(self) -> Node:
+        return self._joined("or", lambda: self._joined("and", self._negation))
+
+    def _joined(self, word: str, operand: Callable[[], Node]) -> Node:
+        operands = [operand()]
+        while self._tokens[self._at].kind == word:
+            self._at += 1
+            operands.append(operand())
+        return Test(word, operands) if operands[1:] else operands[0]
+
+    def _negation(self) -> Node:
+        if self._tokens[self._at].kind != "not":
+            return self._comparison()
+        self._descend()
+        test, self._depth = Test("not", [self._negation()]), self._depth - 1
+        return test
+
+    def _comparison(self) -> Node:
+        side = self._sum()
+        tests: list[Node] = []
+        while (relation := self._tokens[self._at].kind) in (*_RELATIONS, "in", "not"):
+            self._at += 1
+            if relation == "not" and self._tokens[self._at].kind != "in":
+                self._refuse(self._tokens[self._at])
+            self._at += relation == "not"
+            left, side = side, self._sum() if relation in _RELATIONS else self._set()
+            tests.append(Test("not", [Test("in", [left, side])]) if relation == "not" else Test(relation, [left, side]))
+        return Test("and", tests) if tests[1:] else tests[0] if tests else side
+
+    def _set(self) -> str:
+        if (token := self._tokens[self._at]).kind != NAME:
+            raise ValueError(f"a set's name is needed at character {token.start + 1}")
+        self._at += 1
+        return canonical(token.text)
 
     def _sum(self) -> Node:
         start, first, steps = self._tokens[self._at].start, self._product(), []
@@ -112,15 +145,14 @@ class _Parser:
         node: Node
         if token.kind == "(":
             self._descend()
-            node = self._sum()
+            node = self._either() if self._in_condition else self._sum()
             self._close(token)
+        elif token.kind == LABEL:
+            node, self._at = Label(token.text[1:-1]), self._at + 1
         elif token.kind == NUMBER:
             node, self._at = _number(token.text), self._at + 1
         elif token.kind == NAME and token.text.isidentifier():
-            self._at += 1
-            name = canonical(token.text)
-            is_call = self._tokens[self._at].kind == "("
-            node = Call(name, self._arguments(), token.start, self._stop()) if is_call else name
+            node = self._named(token)
         else:
             self._refuse(token)
         if self._tokens[self._at].kind == "%":
@@ -130,18 +162,34 @@ class _Parser:
                 node, self._at = node / 100, self._at + 1
         return node
 
-    def _arguments(self) -> list[Node]:
-        opening, arguments, commas = self._tokens[self._at], [], []
+    def _named(self, token: Token) -> Node:
+        name, self._at = canonical(token.text), self._at + 1
+        opening = self._tokens[self._at]
+        if opening.kind == "(":
+            self._descend()
+            arguments = [self._set()] if name == "len" else self._listed(")")
+            clauses = self._clauses() if len(arguments) == 1 else []
+            self._close(opening)
+            return Call(name, list(arguments), clauses, token.start, self._stop())
+        self._names.add(name)
+        if opening.kind != "[":
+            return name
+        self._indexed.add(name)
         self._descend()
-        while self._tokens[self._at].kind != ")":
-            arguments.append(self._sum())
+        indices = self._listed("]")
+        self._close(opening)
+        return Entry(name, indices, token.start, self._stop())
+
+    def _listed(self, closing: str) -> list[Node]:
+        nodes, commas = [], []
+        while self._tokens[self._at].kind != closing:
+            nodes.append(self._sum())
             if self._tokens[self._at].kind != ",":
                 break
             commas.append((self._tokens[self._at - 1], self._tokens[self._at], self._tokens[self._at + 1]))
             self._at += 1
-        self._close(opening)
-        check_commas(commas)
-        return arguments
+        check_commas(commas if closing == ")" else [])
+        return nodes
 
     def _descend(self) -> None:
         self._at, self._depth = self._at + 1, self._depth + 1
@@ -150,10 +198,10 @@ class _Parser:
 
     def _close(self, opening: Token) -> None:
         if (token := self._tokens[self._at]).kind == END:
-            raise ValueError(f"the ( at character {opening.start + 1} is never closed")
+            raise ValueError(f"the {opening.kind} at character {opening.start + 1} is never closed")
         if token.kind in _RELATIONS:
             raise ValueError(f"the comparison at character {token.start + 1} must be a constraint of its own")
-        if token.kind != ")":
+        if token.kind != {"(": ")", "[": "]"}[opening.kind]:
             self._refuse(token)
         self._at, self._depth = self._at + 1, self._depth - 1
 
@@ -166,11 +214,17 @@ class _Parser:
             raise ValueError("invalid syntax: it ends too soon")
         if token.kind == "=":
             raise ValueError("compare with <=, >= or ==, not =")
+        if token.kind == "for":
+            raise ValueError(f"the for {place} must follow the one argument of sum(), max() or min()")
+        if token.kind == "[":
+            raise ValueError(f"the [ {place} follows no name; use round brackets, and write two indices as x[i, j]")
+        if token.kind in ("'", '"'):
+            raise ValueError(f"the quote {place} is never closed")
         if token.kind == ",":
             raise ValueError("it has a comma; write decimals with a point, and each constraint on its own")
-        if token.kind in (NAME, "(") and before.kind in (NUMBER, ")") and not token.gap:
+        if token.kind in (NAME, "(") and before.kind in (NUMBER, ")", "]") and not token.gap:
             raise ValueError(f"a * is missing {place}")
-        if token.kind in (NUMBER, *_RELATIONS, "(", ")", "*", "/", "//", "%", "**") or token.text.isidentifier():
+        if token.kind in (NUMBER, *_RELATIONS, *"()]*/%", "//", "**") or token.text.isidentifier():
             raise ValueError(f"invalid syntax {place}, {quoted(token.text)}")
         raise ValueError(f"{quoted(token.text)} {place} is not arithmetic")
 

@@ -5,18 +5,20 @@ from typing import NamedTuple
 
 from jaxslr.tables.spelling import shortened
 
-NUMBER, NAME, END = "number", "name", "end"
+NUMBER, NAME, LABEL, END = "number", "name", "label", "end"
 
 _SPELLINGS = {"^": "**", "≤": "<=", "≥": ">=", "·": "*", "×": "*", "−": "-", "–": "-"}
+_KEYWORDS = ("for", "in", "if", "and", "or", "not")
 _TOKEN = re.compile(
     r"((?:\s|#.*)*+)"
     r"(?:(0[xX][0-9a-fA-F]+|0[bB][01]+|0[oO][0-7]+|(?:[0-9][0-9_]*\.?[0-9_]*|\.[0-9][0-9_]*)(?:[eE][-+]?[0-9]+)?)"
+    r"""|('[^'\n]*'|"[^"\n]*"|[‘’][^‘’\n]*[‘’]|[“”„][^“”„\n]*[“”])"""
     r"|((?:\w|[^\x00-\x7f\s≤≥·×−–])+)|(\*\*|//|[<>=!]=|.|\Z))"
 )
 
 
 class Token(NamedTuple):
-    kind: str  # NUMBER, NAME, END or the symbol itself
+    kind: str  # NUMBER, NAME, LABEL, END, or the symbol or keyword itself
     text: str
     start: int
     gap: str  # the spaces and comments before it
@@ -29,12 +31,19 @@ class Token(NamedTuple):
 def tokens(source: str) -> list[Token]:
     """The tokens, of which the last is END."""
     found, position = [], 0
-    for gap, number, name, symbol in _TOKEN.findall(source):
-        kind = NUMBER if number else NAME if name else _SPELLINGS.get(symbol, symbol) or END
-        text, start = number or name or symbol, position + len(gap)
+    for gap, number, label, name, symbol in _TOKEN.findall(source):
+        kind = NUMBER if number else NAME if name else LABEL if label else _SPELLINGS.get(symbol, symbol) or END
+        text, start = number or label or name or symbol, position + len(gap)
         found.append(Token._make((kind, text, start, gap)))
         position = start + len(text)
-    return found
+    return _with_keywords(found) if "for" in source else found
+
+
+def _with_keywords(found: list[Token]) -> list[Token]:
+    """Words are keywords only from the first `for NAME` on. Elsewhere a parameter may well be called `in`."""
+    starts = (k for k, token in enumerate(found) if token.text == "for" and found[k + 1].kind == NAME)
+    first = next(starts, len(found))
+    return found[:first] + [each._replace(kind=each.text) if each.text in _KEYWORDS else each for each in found[first:]]
 
 
 def is_percent(before: Token, sign: Token, after: list[Token]) -> bool:

@@ -18,6 +18,11 @@ class Axis(NamedTuple):
     name: str
     listed: tuple[float, ...]
     size: int
+    labels: Sequence[str] = ()  # in place of values, for a plot of the members of a set or the rows of a table
+
+    @classmethod
+    def labelled(cls, name: str, labels: Sequence[str]) -> "Axis":
+        return cls(name, tuple(range(len(labels))), len(labels), labels)
 
     @classmethod
     def parse(cls, text: str) -> "Axis":
@@ -76,7 +81,7 @@ def _check_commas(text: str, listed: tuple[float, ...]) -> None:
 
 
 def _split(text: str, form: str) -> tuple[str, str]:
-    name, _, value = (part.strip() for part in text.partition("="))
+    name, _, value = (part.strip() for part in text.rpartition("="))
     if not name or not value:
         raise ValueError(f"write it as {form}")
     return name, value

@@ -9,21 +9,25 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from jaxtyping import Int
 
 from jaxslr.device.layout import Size
-from jaxslr.model import Model
-from jaxslr.model.draft import Sign
-from jaxslr.model.reader import Row
+from jaxslr.model import Model, constraints
+from jaxslr.model.arrays import Signs
+from jaxslr.model.constraints import DIVISOR
 from jaxslr.model.wording import reworded
 from jaxslr.options import Deadline
 from jaxslr.result import Result, Status
 from jaxslr.sweep.columns import out_of_time, tabulate
 from jaxslr.sweep.grid import Axis
+from jaxslr.sweep.names import proper_name
 from jaxslr.sweep.source import Solver
-from jaxslr.tables.spelling import shortened, unknown
+from jaxslr.tables.spelling import shortened
 from jaxslr.tables.table import Scenarios, Table
 
 log = logging.getLogger(__name__)
+
+_MOST_LABELS = 10_000  # on a plot's axis
 
 NOT_POSITIVE = "The denominator of {} can be negative. Keep it positive, or put abs() around the whole ratio."
 NO_SIGN = (
@@ -41,31 +45,30 @@ UNSETTLED = {
 
 
 class ModelSource:
-    """The table's rows vary slowest, and the last axis fastest."""
+    """The members of `for_each` vary slowest, then the table's rows, and the last axis fastest."""
 
     def __init__(
         self, model: Model, settings: Sequence[tuple[str, float]], axes: Sequence[Axis], table: Table | None
     ) -> None:
         origins = {
-            "from the table": list(table.parameters) if table else [],
+            "from the table": [proper_name(model, name, "from the table") for name in table.parameters]
+            if table
+            else [],
             "swept": [axis.name for axis in axes],
             "set": [name for name, _ in settings],
         }
-        _check_names(model, origins)
+        _check_once(origins)
         self._model, self._settings, self._grid, self._table = model, dict(settings), axes, table
-        self._shape = (len(table) if table else 1, *(axis.size for axis in axes))
+        self._each = model._poser.each
+        self._shape = (len(self._each.set) if self._each else 1, len(table) if table else 1, *(a.size for a in axes))
         self.count, self.has_table = math.prod(self._shape), table is not None
-        draft = model._at_defaults
-        self.weight = draft.coefficients
-        Size.checked(max(len(draft.objective.ratios), 1), len(draft.rows), len(model.variables))
-        self.axes: Sequence[Axis] = [] if table else [axis for axis in axes if axis.size > 1]
+        self.weight = model._poser.at_defaults.coefficients
+        Size.checked(*model._poser.at_defaults.size)
 
         given = {name for names in origins.values() for name in names}
-        defaults = {name: value for name, value in model.parameters.items() if name not in given}
-        statement = (model.sense, model.objective, model.subject_to, model.variables, list(model.parameters))
+        defaults = {name: value for name, value in model.parameters.items() if name not in {*given, *model._over}}
         self.fingerprint = {
-            # A stored sweep may have taken a percent sign for a remainder, and is then of another model.
-            "the model": hashlib.sha256(repr((*statement, *model._percentages())).encode()).hexdigest(),
+            **_fingerprint(model),
             "the table": table.digest if table else "none",
             "--sweep": " ".join(map(str, axes)) or "none",
             **{f"parameter {name}": repr(value) for name, value in (defaults | self._settings).items()},
@@ -75,70 +78,118 @@ class ModelSource:
             listed = (f"{how}: {shortened(', '.join(names), 300)}" for how, names in origins.items() if names)
             log.info("parameters " + "; ".join(listed))
 
+    @property
+    def axes(self) -> Sequence[Axis]:
+        if max(self._shape[:2]) > _MOST_LABELS:
+            return []
+        each = [Axis.labelled(self._each.set.name, [*self._each.set])] if self._each else []
+        rows = [Axis.labelled("", self._table.labels())] if self._table else []
+        axes = [*each, *rows, *self._grid]
+        return [axis for axis in axes if axis.size > 1] or axes[: len(each + rows)][:1]
+
     def chunk(self, start: int, stop: int) -> "ModelChunk":
-        rows, *places = np.unravel_index(np.arange(start, stop), self._shape)
+        members, rows, *places = np.unravel_index(np.arange(start, stop), self._shape)
         scenarios = self._table.take(rows) if self._table else Scenarios({}, [], {})
         scenarios.values.update({axis.name: axis.at(place) for axis, place in zip(self._grid, places)})
-        return ModelChunk(self._model, self._settings, scenarios, stop - start)
+        return ModelChunk(self._model, self._settings, scenarios, members)
 
     def place(self, position: int) -> str:
+        member, row, *_ = np.unravel_index(position, self._shape)
+        places = [f"{self._each.name} = {shortened(self._each.set[member], 60)}"] if self._each else []
         if self._table:
-            return f"row {self._table.row_number(position // math.prod(self._shape[1:]))} of the table"
-        return f"instance {position + 1:,}"
+            return ", ".join([*places, f"row {self._table.row_number(int(row))} of the table"])
+        return ", ".join([f"instance {position + 1:,}", *places])
 
 
 class ModelChunk(NamedTuple):
     model: Model
     settings: dict[str, float]
     scenarios: Scenarios
-    size: int
+    members: Int[np.ndarray, " rows"]  # of `for_each`
+
+    @property
+    def size(self) -> int:
+        return len(self.members)
 
     def solve(self, solver: Solver, deadline: Deadline) -> pa.Table:
-        problem, signs = self.model._pose(self.settings | self.scenarios.values, deadline, self.scenarios.in_float32)
+        values, _, faults, in_float32 = self.scenarios
+        problem, signs = self.model._poser.pose(self.settings | values, deadline, in_float32, self.members)
         # A faulty cell fails its row even if the model never uses that parameter.
         poison = np.zeros(self.size)
-        poison[list(self.scenarios.faults)] = np.nan
-        result = solver(replace(problem, c0=problem.c0 + poison)._known_to_float32(problem._rounded))
-        return self._rows(self._explained(result, signs))
+        poison[list(faults)] = np.nan
+        poisoned = replace(problem, c0=problem.c0 + poison)._standing_for(problem._epigraphs)
+        return self._rows(self._explained(solver(poisoned._known_to_float32(problem._rounded)), signs))
 
     def unsolved(self) -> pa.Table:
-        return self._rows(out_of_time(self.size, len(self.model.variables), self.model.sense))
+        return self._rows(out_of_time(self.size, self.model._poser.symbols.columns, self.model.sense))
 
     def _rows(self, result: Result) -> pa.Table:
-        values, carried, faults, _ = self.scenarios
+        model, (values, carried, faults, _) = self.model, self.scenarios
         result.status[list(faults)], result.message[list(faults)] = Status.INVALID_DATA, list(faults.values())
-        parameters = self.model.parameters | self.settings | values
-        columns = [(name, np.broadcast_to(value, self.size)) for name, value in parameters.items()]
-        return tabulate(carried, columns, list(self.model.variables), self.model._integrality, result)
+        given = (
+            {name: value for name, value in model.parameters.items() if name not in model._over}
+            | self.settings
+            | values
+        )
+        rank = {name: k for k, name in enumerate(model.parameters)}
+        entries = {text: model._poser.parameters.entry(text) for text in given}
+        order = sorted(given, key=lambda text: (rank[entries[text][0]], entries[text][1]))
+        columns = [(name, np.broadcast_to(given[name], self.size)) for name in order]
+        if model._poser.each:
+            present, places = np.unique(self.members, return_inverse=True)
+            carried = [
+                (
+                    model._poser.each.name,
+                    pa.array([model._poser.each.set[k] for k in present], pa.string()).take(places),
+                ),
+                *carried,
+            ]
+        return tabulate(
+            carried, columns, model._poser.symbols.column_names(), model._poser.symbols.integrality(), result
+        )
 
-    def _explained(self, result: Result, signs: list[Sign]) -> Result:
+    def _explained(self, result: Result, signs: Signs) -> Result:
         """The result with its messages in the model's own terms."""
         if (result.status == Status.OPTIMAL).all():
             return result
-        draft, status, messages = self.model._at_defaults, result.status.copy(), result.message.copy()
+        draft, status, messages = self.model._poser.at_defaults, result.status.copy(), result.message.copy()
         marked, by_solver = status == Status.ZERO_DENOMINATOR, np.ones(self.size, bool)
-        for row, sign in zip(draft.signed, signs):
-            causes = [
-                (sign.value == 0, Status.ZERO_DENOMINATOR, NO_SIGN if isinstance(row, Row) else NOT_POSITIVE),
-                (sign.undefined, Status.ZERO_DENOMINATOR, UNDEFINED),
-            ]
-            for where, code, text in causes + [(sign.failure == code, code, text) for code, text in UNSETTLED.items()]:
-                status[marked & where], messages[marked & where] = code, text.format(shortened(row.text))
-                by_solver &= ~(marked & where)
-        texts = messages[by_solver].tolist()
-        renamed = {text: reworded(text, draft, list(self.model.variables)) for text in set(texts)}
-        messages[by_solver] = [renamed[text] for text in texts]
+        is_divisor = np.isin(constraints.numbers(draft.signed), constraints.numbers(draft.of_kind(DIVISOR)))
+        causes = [
+            ((signs.value == 0) & ~is_divisor, Status.ZERO_DENOMINATOR, NO_SIGN),
+            ((signs.value == 0) & is_divisor, Status.ZERO_DENOMINATOR, NOT_POSITIVE),
+            (signs.undefined, Status.ZERO_DENOMINATOR, UNDEFINED),
+            *((signs.failure == code, code, text) for code, text in UNSETTLED.items()),
+        ]
+        for where, code, text in causes:
+            where = marked[:, None] & np.broadcast_to(where, (self.size, len(is_divisor)))
+            if (chosen := where.any(1)).any():
+                rows, places = np.unique(where[chosen].argmax(1), return_inverse=True)
+                texts = np.array([text.format(constraints.text_of(draft.signed, row)) for row in rows], object)
+                status[chosen], messages[chosen], by_solver[chosen] = code, texts[places], False
+        said = messages[by_solver].tolist()
+        renamed = reworded(set(said), draft)
+        messages[by_solver] = [renamed[text] for text in said]
         return replace(result, status=status, message=messages)
 
 
-def _check_names(model: Model, origins: dict[str, list[str]]) -> None:
+def _fingerprint(model: Model) -> dict[str, str]:
+    """Digests of all that a model holds, but for its single parameters."""
+    statement: tuple = (model.sense, model.objective, model.subject_to, model.variables, list(model.parameters))
+    # A stored sweep may have taken a percent sign for a remainder, and is then of another model.
+    statement += (*model._percentages,)
+    over = {name: [each.name for each in sets] for name, sets in model._over.items()}
+    additions = [dict(model.sets), over, dict(model.expressions), model.for_each]
+    contents = {"the model": repr((*statement, *(additions if any(additions) else ()))).encode()}
+    contents |= {f"the values of {name}": model.parameters[name].tobytes() for name in model._over}
+    tables = {f"the data in {path.name}": digest for path, digest in model._digests.items()}
+    return tables | {name: hashlib.sha256(content).hexdigest() for name, content in contents.items()}
+
+
+def _check_once(origins: dict[str, list[str]]) -> None:
     seen: dict[str, str] = {}
     for how, names in origins.items():
         for name in names:
-            if name in model.variables:
-                raise ValueError(f"{shortened(name)} is a variable; only parameters can be {how}")
-            if name not in model.parameters:
-                raise ValueError(unknown("parameter", name, model.parameters))
             if name in seen:
                 raise ValueError(f"parameter {shortened(name)} is given twice: {seen[name]}, and {how}")
             seen[name] = how

@@ -30,10 +30,12 @@ class Source(Protocol):
     has_table: bool
     # The number of coefficients in one instance.
     weight: int
-    # The swept parameters, if nothing else varies.
-    axes: Sequence[Axis]
     # All that decides the instances, under names that the user knows.
     fingerprint: dict[str, str]
+
+    @property
+    def axes(self) -> Sequence[Axis]:
+        """What varies, the slowest first, if a plot can show it all."""
 
     def chunk(self, start: int, stop: int) -> Chunk: ...
 

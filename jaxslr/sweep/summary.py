@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from jaxslr.sweep.columns import STATUS_NAMES, variable_names
 
 _DEFINITE = {"optimal", "infeasible", "unbounded", "zero_denominator"}
+_LONG_LIST = 40  # of variables
 
 
 class Summary:
@@ -48,14 +49,21 @@ class Summary:
         lines = [f"{row['status']}: {row['message']}"]
         if row["value"] is None:
             return lines
+        names = variable_names(table)
+        zeros = {name for name in names if name.endswith("]") and row[name] == 0 and len(names) > _LONG_LIST}
         facts = {
             name: format(row[name], "" if isinstance(row[name], int | None) else ".10g")
-            for name in (*variable_names(table), "value")
+            for name in (*names, "value")
+            if name not in zeros
         }
         facts["gap"] = "unknown" if row["gap"] is None else f"{row['gap']:.1e}"
         facts["verified"] = "yes" if row["verified"] else "no"
         width = max(map(len, facts))
-        return lines + [f"  {name:{width}} = {fact}" for name, fact in facts.items()]
+        return (
+            lines
+            + [f"  {name:{width}} = {fact}" for name, fact in facts.items()]
+            + [f"  {len(zeros):,} variables that are 0 are not shown"] * bool(zeros)
+        )
 
     def _batch(self) -> list[str]:
         total = f"{self.counts.total():,}"

@@ -1,6 +1,7 @@
 """Text files in whichever encoding they were saved."""
 
 import codecs
+import io
 import logging
 import re
 from contextlib import suppress
@@ -36,6 +37,11 @@ _NOT_WESTERN = re.compile(
     r"|[^\W\d_][¢¤¦¨¬¯¶¸¹¼½¾¿¡÷ˆ˜ƒ‚]|[A-Za-z][³ºª][a-z]{2}|[a-z]{2}[³ºª][a-z]|[ìò][a-z]|[eou]ò|[aeiou]æ|ø[aeiouí]"
     r"|ñ(?![aeiouáéíóú])|õ(?!e)|ã(?![oes]|\b)|\bÈ[a-z]|è[aiouí]|[íi]è\b|[kwz]ê|ê[kwz]|œ(?![uid])|î(?![tlnmc])|âj"
 )
+
+
+def encoding_named(name: str) -> str:
+    """The name, if it is that of an encoding of text. Otherwise raises LookupError."""
+    return io.TextIOWrapper(io.BytesIO(), name).encoding
 
 
 def read_text(path: Path) -> str:

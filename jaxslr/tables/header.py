@@ -16,6 +16,14 @@ log = logging.getLogger(__name__)
 SECOND_HEADER = "row {} is a second header; give each table a file or a sheet of its own, or put all under one header"
 
 
+class Candidate(NamedTuple):
+    """A row that might be the header. The greatest is."""
+
+    parameters: int
+    all_text: bool
+    width: int
+
+
 class Names:
     """The parameters, as titles name them: in any case and spacing, and with or without a unit."""
 
@@ -39,24 +47,18 @@ class Names:
         """Those that it could name in either way."""
         return (self.plain(title) or self.with_unit(title)) if title else []
 
+    def rate(self, row: Sequence[str]) -> Candidate:
+        filled = [cell for cell in row if cell.strip()]
+        named = {name for cell in filled for name in self.named(cell)}
+        return Candidate(len(named), not any(map(is_number, filled)), len(filled))
 
-class Candidate(NamedTuple):
-    """A row that might be the header. The greatest is."""
-
-    parameters: int
-    all_text: bool
-    width: int
+    def check(self, titles: Sequence[str]) -> None:
+        """Raise ValueError for a title that is surely meant to name a parameter, and does not."""
 
 
 def find_header(rows: Sequence[Sequence[str]], names: Names) -> tuple[Candidate, int]:
     """The best of these rows, and its position."""
-
-    def rate(row: Sequence[str]) -> Candidate:
-        filled = [cell for cell in row if cell.strip()]
-        named = {name for cell in filled for name in names.named(cell)}
-        return Candidate(len(named), not any(map(is_number, filled)), len(filled))
-
-    rated = [rate(row) for row in rows] or [Candidate(0, False, 0)]
+    rated = [names.rate(row) for row in rows] or [Candidate(0, False, 0)]
     best = max(rated, key=lambda row: (row.width > 0, row))
     return best, rated.index(best)
 
@@ -66,6 +68,7 @@ def read_header(sheet: Sheet, names: Names, given: Collection[str]) -> tuple[lis
     titles = [title.strip() for title in sheet.top[sheet.header]] if sheet.top else []
     if not any(titles):
         raise ValueError("it is empty")
+    names.check(titles)
     if _is_sideways(sheet, names):
         raise ValueError("it seems to lie sideways, with a row for each parameter; save it transposed, a column each")
     columns = _bound(titles, map(names.plain, titles))

@@ -31,8 +31,8 @@ class Spool:
         return (_as_rows(self._batch(k)) for k in range(len(self._starts) - 1))
 
     def take(self, positions: Int[np.ndarray, " rows"]) -> Rows:
-        """The rows at these positions, which ascend and may repeat."""
-        first, last = np.searchsorted(self._starts, [positions[0], positions[-1]], side="right") - 1
+        """The rows at these positions, which may repeat."""
+        first, last = np.searchsorted(self._starts, [positions.min(), positions.max()], side="right") - 1
         batches = pa.concat_batches([self._batch(k) for k in range(first, last + 1)])
         return _as_rows(batches.take(positions - self._starts[first]))
 

@@ -25,6 +25,8 @@ from jaxslr.tables.workbook import open_workbook
 
 log = logging.getLogger(__name__)
 
+DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
+
 
 class Reading(NamedTuple):
     """The user's word on what a file may leave open."""
@@ -47,10 +49,9 @@ class Scenarios(NamedTuple):
 class Table:
     """A file's scenarios. All of it is read at once, so that any error shows before solving."""
 
-    def __init__(self, path: Path, parameters: Collection[str], reading: Reading) -> None:
-        names = Names(parameters)
+    def __init__(self, path: Path, names: Names, reading: Reading) -> None:
         try:
-            with _open(path, names, reading) as sheet:
+            with open_sheet(path, names, reading) as sheet:
                 self._titles, self.parameters = read_header(sheet, names, reading.given)
                 asides = Asides(self._titles, self.parameters, names, sheet.first_number + sheet.header)
                 self._spool = Spool(map(asides.without, sheet.body(set(self.parameters.values()))))
@@ -65,7 +66,7 @@ class Table:
         self._in_float32 = [name for name, column in self.parameters.items() if column in sheet.in_float32]
         if self._decimal == ",":
             log.info(f"{path} is read with decimal commas")
-        unread = [name for name in parameters if name not in self.parameters and name not in reading.given]
+        unread = [name for name in names.all if name not in self.parameters and name not in reading.given]
         for hint in near_misses([self._titles[column] for column in self._carried], unread):
             log.warning(hint)
 
@@ -73,15 +74,21 @@ class Table:
         return len(self._spool) - len(self._totals)
 
     def take(self, positions: Int[np.ndarray, " rows"]) -> Scenarios:
-        """The scenarios at these positions, which ascend and may repeat."""
+        """The scenarios at these positions, which may repeat."""
         numbers, cells = self._rows(positions)
         values, faults = {}, {}
         for name, column in reversed(self.parameters.items()):
             values[name] = parse_numbers(cells[column], self._decimal)
             for row in np.flatnonzero(np.isnan(values[name])).tolist():
-                faults[row] = _fault(self._titles[column], numbers[row], cells[column][row].as_py())
+                faults[row] = fault(self._titles[column], numbers[row], cells[column][row].as_py())
         carried = [(self._titles[k] or f"column_{k + 1}", cells[k]) for k in self._carried]
         return Scenarios(values, carried, faults, self._in_float32)
+
+    def labels(self) -> list[str]:
+        """What each scenario is called: its first carried cell, or else its row."""
+        numbers, cells = self._rows(np.arange(len(self)))
+        names = cells[self._carried[0]].to_pylist() if self._carried else [""] * len(self)
+        return [name.strip() or f"row {number}" for name, number in zip(names, numbers)]
 
     def row_number(self, position: int) -> int:
         """Where a spreadsheet shows this scenario."""
@@ -126,7 +133,7 @@ class Table:
         return self._spool.take(positions + totals_before)
 
 
-def _open(path: Path, names: Names, reading: Reading) -> AbstractContextManager[Sheet]:
+def open_sheet(path: Path, names: Names, reading: Reading) -> AbstractContextManager[Sheet]:
     """The format is told from the content, since extensions often mislead."""
     if path.exists() and not path.is_file():
         raise ValueError("it is not a regular file")
@@ -139,7 +146,7 @@ def _open(path: Path, names: Names, reading: Reading) -> AbstractContextManager[
     return open_delimited(path, names, reading.encoding)
 
 
-def _fault(title: str, number: int, cell: str | float | None) -> str:
+def fault(title: str, number: int, cell: str | float | None) -> str:
     text, place = "" if cell is None else str(cell).strip(), f"In row {number}, column {quoted(title)}"
     if text.startswith("="):
         return f"{place} holds the formula {quoted(text)}, with no result. Calculate and save it in a spreadsheet."

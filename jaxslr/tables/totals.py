@@ -1,6 +1,7 @@
 """Rows that sum up other rows. It takes both a label and arithmetic to tell one from a scenario called Total."""
 
 import logging
+import re
 from collections.abc import Callable, Iterable
 from enum import IntEnum
 from typing import NamedTuple
@@ -67,6 +68,10 @@ def labels(rows: Rows) -> Int[np.ndarray, " rows"]:
     return found.reshape(-1, len(rows.numbers)).max(0, initial=0)
 
 
+def is_total(title: str) -> bool:
+    return bool(re.search(f"{_PATTERNS[Label.TOTAL]}|{_PATTERNS[Label.SURELY_TOTAL]}", title.lower()))
+
+
 def find_totals(batches: Iterable[Rows], values: Callable[[Rows], Values]) -> Int[np.ndarray, " totals"]:
     """The positions of the rows to skip. Raises ValueError for one that ends the table like a total, but is none."""
     suspects, whole, count = _gathered(batches, values)
@@ -78,10 +83,10 @@ def find_totals(batches: Iterable[Rows], values: Callable[[Rows], Values]) -> In
 
     sums_any = sums_all = np.zeros(len(own), bool)
     for total, size in terms:
-        is_sum = _close(own, total) & (own != 0) & (size > 1)[:, None]
+        is_sum = close(own, total) & (own != 0) & (size > 1)[:, None]
         sums_any = sums_any | is_sum.any(1)
-        sums_all = sums_all | (is_sum.any(1) & (is_sum | blank | _close(own, total / size[:, None])).all(1))
-    means = (_close(own, whole / count) | blank).all(1) & at_end
+        sums_all = sums_all | (is_sum.any(1) & (is_sum | blank | close(own, total / size[:, None])).all(1))
+    means = (close(own, whole / count) | blank).all(1) & at_end
     skipped = (label == Label.SURELY_TOTAL) | ((label == Label.TOTAL) & (sums_any | means | blank.all(1)))
     skipped |= ((label == Label.PARTLY_TOTAL) & sums_all) | (
         (label == Label.MEAN) & means & ~blank.all(1) & (count > 1)
@@ -122,5 +127,5 @@ def _gathered(
     return _Suspects(*map(np.concatenate, zip(*parts))), sums, count
 
 
-def _close(own: Values, expected: Values) -> Bool[np.ndarray, "rows parameters"]:
+def close(own: Values, expected: Values) -> Bool[np.ndarray, "rows parameters"]:
     return np.abs(own - expected) <= SHOWN_DIGITS * np.abs(own)

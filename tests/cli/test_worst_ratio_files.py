@@ -24,7 +24,7 @@ def model(objective, *constraints, y=(0, 4)):
         "max(abs(x - a * y) / (y + 1), max(1 / (x + 1), y) + a)",
         "min(-abs(x / (y + 1) - 1), b * abs(y - 1))",
         "abs(1 / (x + 1) - 0.5) + x",
-        "min(x, y - 1) / (x + a)",
+        "max(abs(x - 1) / (x + a) - 1, 0)",
     ],
 )
 def test_the_objective_is_the_expression(text):
@@ -43,11 +43,11 @@ def test_the_objective_is_the_expression(text):
         (["max(x / (y + 1) + y, 1)"], "a ratio plus a variable"),
         (["min(abs(x / (y + 1) - 1), y)"], "mixes a max with a min"),
         (["x * max(1 / (y + 1), 2)"], "is not linear"),
-        (["1 / max(x, y)"], "is not linear"),
+        (["1 / max(x, 1 / y)"], "is not linear"),
         (["max(x / (y + 1), 1) / (x + 1)"], "is not linear"),
         (["max(x, y) / 0"], "divides by zero"),
         (["x", "max(x / (y + 1), y) <= 1"], "a constraint for each argument"),
-        (["abs(" * 20 + "x" + ")" * 20], "mixes a max with a min"),
+        (["abs(" * 20 + "1 / x" + ")" * 20], "mixes a max with a min"),
     ],
 )
 def test_other_forms_are_refused(arguments, cause):
@@ -61,7 +61,7 @@ def test_a_factor_that_would_turn_the_max_into_a_min_fails_its_instance():
     assert result.value[0] == pytest.approx((5**0.5 - 1) / 2)
 
 
-@pytest.mark.parametrize("objective", ["max(x + 1, y + 2)", "min(x + 1, y + 2)"])
+@pytest.mark.parametrize("objective", ["max(x + 1, 2 / (1 - y / 9))", "min(x + 1, 2 / (1 - y / 9))"])
 def test_a_constraint_that_is_undefined_at_the_best_point_keeps_the_value(objective):
     result = solve(model(objective + " + x + y", "x / (x + y + a) <= 0.5").problem(a=[0, 1]))
     assert result.status.tolist() == [Status.ZERO_DENOMINATOR, Status.OPTIMAL]
@@ -69,7 +69,7 @@ def test_a_constraint_that_is_undefined_at_the_best_point_keeps_the_value(object
 
 
 def test_a_sweep_names_a_denominator_under_abs_that_is_negative(run):
-    text = 'minimize = "abs(x - 5) / (x + a)"\n[variables]\nx = [0, 1]\n[parameters]\na = 1'
+    text = 'minimize = "max(abs(x - 5) / (x + a), 0)"\n[variables]\nx = [0, 1]\n[parameters]\na = 1'
     Path("miss.toml").write_text(text)
     good, bad = run("solve miss.toml --sweep a=1,-3 --out -").rows
     assert float(good["value"]) == 2 and bad["status"] == "zero_denominator" and "can be negative" in bad["message"]

@@ -60,3 +60,28 @@ def test_nothing_to_show_still_draws(sweeps, value):
     figure = draw(sweeps, np.full(4, value))
     figure.draw_without_rendering()
     assert len(figure.legends) == np.isnan(value)
+
+
+def figure_of(axes, values, **variables):
+    status = np.where(np.isnan(values), "infeasible", "optimal").tolist()
+    plot = Plot(SimpleNamespace(axes=axes, count=len(values)), "model", None)
+    plot.add(pa.table({"status": status, "value": values, "nodes": values, **variables, "message": status}))
+    return plot.figure(Counter(status))
+
+
+def ticks(axes):
+    return [label.get_text() for label in axes.get_yticklabels()]
+
+
+def test_labels_are_ranked_and_label_a_heat_map():
+    towns = Axis.labelled("towns", ["Ayr", "Ely", "Rye"])
+    assert ticks(figure_of([towns], np.array([np.nan, 1, 2])).axes[0]) == ["Rye", "Ely", "Ayr"]
+    axes = figure_of([towns, Axis.parse("a=1,2")], np.arange(6.0)).axes[0]
+    assert ticks(axes) == ["Ayr", "Ely", "Rye"] and axes.images[0].get_array().tolist() == [[0, 1], [2, 3], [4, 5]]
+    shown = ticks(figure_of([Axis.labelled("", [*map(str, range(500))])], np.arange(500.0)).axes[0])
+    assert len(shown) == 30 and (shown[0], shown[-1]) == ("499", "0")
+
+
+def test_of_hundreds_of_variables_those_that_move_most_get_a_strip():
+    figure = figure_of([Axis.parse("t=0:1:101")], T, **{f"x[{k}]": k * T for k in range(300)})
+    assert ticks(figure.axes[1]) == [f"x[{k}]" for k in range(270, 300)]

@@ -4,6 +4,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from jaxslr.tables.header import Names
 from jaxslr.tables.table import Reading, Table
 
 
@@ -19,7 +20,7 @@ def read(tmp_path):
             pq.write_table(content, path)
         else:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-        table = Table(path, ["budget", "unit_price"], Reading(**reading))
+        table = Table(path, Names(["budget", "unit_price"]), Reading(**reading))
         values, carried, faults, _ = table.take(np.arange(len(table)))
         columns = {name: cells.to_pylist() for name, cells in carried} | {k: v.tolist() for k, v in values.items()}
         return columns | ({"faults": faults} if faults else {})

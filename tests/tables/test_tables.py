@@ -5,6 +5,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from jaxslr.tables.header import Names
 from jaxslr.tables.table import Reading, Table
 
 CLEAN = "site,budget,unit_price\n007,10,2.5\nBesançon,1250.5,-0.75\n"
@@ -191,7 +192,7 @@ def test_rows_are_served_across_batches(tmp_path):
     lines = [f"a,{k}" + "\nSubtotal,1" * (k % 999 == 0) for k in range(20_000)]
     (path := tmp_path / "long.csv").write_text("\n".join(["name,budget", *lines]))
     rows = np.repeat(np.arange(8000, 17_000), 2)
-    np.testing.assert_array_equal(Table(path, ["budget"], Reading()).take(rows).values["budget"], rows)
+    np.testing.assert_array_equal(Table(path, Names(["budget"]), Reading()).take(rows).values["budget"], rows)
 
 
 def test_parquet_columns_of_other_types(read):

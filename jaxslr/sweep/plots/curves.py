@@ -10,10 +10,11 @@ from matplotlib.lines import Line2D
 from jaxslr.result import Status
 from jaxslr.sweep.columns import variable_names
 from jaxslr.sweep.grid import Axis
-from jaxslr.sweep.plots.marks import COLOURS, Cells, status_codes
+from jaxslr.sweep.plots.marks import COLOURS, Cells, status_codes, tick_label
 
 _POINTS = 4000
 _CURVES = 10
+_STRIPS = 30  # more variables than the curves can show get a strip each, if they are among the most mobile
 # With this few points nothing is known between them, so each gets a dot.
 _SPARSE = 40
 # A jump is this many times steeper than the steps beside it, and this share of its curve's range.
@@ -44,14 +45,16 @@ class Curves:
         at, status = self._cells.values[finite], self._status[finite]
         variables = {name: series[finite] for name, series in self._series.items()}
         _curve(top, at, variables.pop("value"), color="black")
-        chosen = sorted(variables, key=lambda name: -_spread(variables[name]))[:_CURVES]
-        lines = {name: _curve(bottom, at, series) for name, series in variables.items() if name in chosen}
-        title = f"{len(chosen)} of {len(variables)}" if len(chosen) < len(variables) else None
-        bottom.legend(lines.values(), lines, title=title, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        ranked = sorted(variables, key=lambda name: (-_spread(variables[name]), -np.nansum(np.abs(variables[name]))))
+        crowded = len(ranked) > _CURVES and _spread(variables[ranked[_CURVES]]) > 0
+        chosen = {name for name in ranked[:_STRIPS] if _spread(variables[name])} if crowded else {*ranked[:_CURVES]}
+        shown = {name: series for name, series in variables.items() if name in chosen}
+        share = f"{len(shown)} of {len(variables):,}" if len(shown) < len(variables) else None
+        (_strips if crowded else _curves)(bottom, at, shown, share)
         top.set(ylabel="optimal value")
-        bottom.set(xlabel=self._cells.axis.name, ylabel="optimal variables")
+        top.grid(alpha=0.25)
+        bottom.set(xlabel=self._cells.axis.name)
         for axes in (top, bottom):
-            axes.grid(alpha=0.25)
             _shade_failures(axes, at, status)
 
 
@@ -62,6 +65,28 @@ def jumps(at: Series, values: Series) -> Int[np.ndarray, " jumps"]:
         slopes = np.pad(steps / np.diff(at), 1, constant_values=np.nan)
     steep = slopes[1:-1] > _JUMP_STEEPNESS * np.fmax(slopes[:-2], slopes[2:])
     return np.flatnonzero(steep & (steps > _JUMP_SHARE * _spread(values)) & (steps > 1e-6 * np.abs(values[1:])))
+
+
+def _curves(axes: Axes, at: Series, variables: dict[str, Series], share: str | None) -> None:
+    lines = [_curve(axes, at, series) for series in variables.values()]
+    axes.legend(
+        lines, map(tick_label, variables), title=share, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
+    )
+    axes.set(ylabel="optimal variables")
+    axes.grid(alpha=0.25)
+
+
+def _strips(axes: Axes, at: Series, variables: dict[str, Series], share: str | None) -> None:
+    """A row of colour for each variable, where curves would cover each other."""
+    axes.get_gridspec().set_height_ratios([1, 3])  # type: ignore[union-attr]
+    mesh = axes.pcolormesh(_edges(at), np.arange(len(variables) + 1) - 0.5, [*variables.values()], rasterized=True)
+    axes.set_yticks(range(len(variables)), [*map(tick_label, variables)], fontsize=7)
+    axes.invert_yaxis()
+    axes.figure.colorbar(mesh, label="optimal variables" + f": the {share} that move most" * bool(share))
+
+
+def _edges(at: Series) -> Float[np.ndarray, " points+1"]:
+    return np.concatenate([at[:1], (at[:-1] + at[1:]) / 2, at[-1:]])
 
 
 def _curve(axes: Axes, at: Series, values: Series, color: str | None = None) -> Line2D:
@@ -77,8 +102,7 @@ def _curve(axes: Axes, at: Series, values: Series, color: str | None = None) -> 
 
 
 def _shade_failures(axes: Axes, at: Series, status: Int[np.ndarray, " points"]) -> None:
-    edges = np.concatenate([at[:1], (at[:-1] + at[1:]) / 2, at[-1:]])
-    starts = np.flatnonzero(np.diff(status, prepend=-1))
+    edges, starts = _edges(at), np.flatnonzero(np.diff(status, prepend=-1))
     for start, stop in zip(starts, [*starts[1:], len(status)]):
         if status[start] != Status.OPTIMAL:
             axes.axvspan(edges[start], edges[stop], color=COLOURS[status[start]], zorder=0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pyarrow as pa
-from matplotlib.figure import Figure
+from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator
 
 from jaxslr.result import Status
@@ -23,7 +23,7 @@ class Distribution:
         kept = (status == Status.OPTIMAL) & (self._random.random(rows.num_rows) < self._share)
         self._values.append(rows["value"].to_numpy()[kept])
 
-    def draw(self, figure: Figure) -> None:
+    def draw(self, figure: FigureBase) -> None:
         failures = [status for status in COLOURS if self._counts[status]]
         if failures:
             axes, side = figure.subplots(1, 2, width_ratios=[10, len(failures)])

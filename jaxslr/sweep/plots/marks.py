@@ -12,6 +12,9 @@ from matplotlib.patches import Patch
 from jaxslr.result import Status
 from jaxslr.sweep.columns import STATUS_NAMES
 from jaxslr.sweep.grid import Axis
+from jaxslr.tables.spelling import shortened
+
+_LABEL_WIDTH = 30
 
 # None of these occurs in the colour map of values.
 COLOURS = {
@@ -29,7 +32,7 @@ class Cells:
     """An axis in at most `limit` cells of ascending value. A cell of several values shows the first."""
 
     def __init__(self, axis: Axis, limit: int) -> None:
-        self.axis, self.count = axis, min(axis.size, limit) if axis.is_range else axis.size
+        self.axis, self.count = axis, min(axis.size, limit) if axis.is_range or axis.labels else axis.size
         firsts = np.ceil(np.arange(self.count) * (axis.size / self.count)).astype(np.int64)
         self._firsts, self._order = firsts, np.argsort(axis.at(firsts), kind="stable")
         self._rank = np.argsort(self._order)
@@ -39,6 +42,10 @@ class Cells:
         """The cells of these positions on the axis, and whether each is the one that its cell shows."""
         cell = np.searchsorted(self._firsts, index, side="right") - 1
         return self._rank[cell], self._firsts[cell] == index
+
+
+def tick_label(text: str) -> str:
+    return shortened(text, _LABEL_WIDTH)
 
 
 def status_codes(rows: pa.Table) -> Int[np.ndarray, " rows"]:

@@ -12,14 +12,17 @@ from jaxslr.sweep.plots.curves import Curves
 from jaxslr.sweep.plots.distribution import Distribution
 from jaxslr.sweep.plots.heat_map import HeatMap
 from jaxslr.sweep.plots.marks import failure_legend
+from jaxslr.sweep.plots.ranking import Ranking
 from jaxslr.sweep.source import Source
 
 
 class Plot:
     def __init__(self, source: Source, title: str, path: Path) -> None:
         self._title, self._path = title, path
-        self._picture: Curves | HeatMap | Distribution
+        self._picture: Curves | Ranking | HeatMap | Distribution
         match source.axes:
+            case [axis] if axis.labels:
+                self._picture = Ranking(axis)
             case [axis]:
                 self._picture = Curves(axis)
             case [across, up]:
@@ -41,5 +44,6 @@ class Plot:
 
     def save(self, counts: Counter[str]) -> None:
         target = self._path.resolve()
-        with matplotlib.style.context("default"), replacing(target, target.with_name(f".{target.name}.tmp")) as file:
+        style = matplotlib.style.context(["default", {"text.parse_math": False}])  # a label may hold a $
+        with style, replacing(target, target.with_name(f".{target.name}.tmp")) as file:
             self.figure(counts).savefig(file, format=self._path.suffix.lower().removeprefix("."))

@@ -1,0 +1,65 @@
+"""From comparisons of forms to linear rows."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxslr.model import extremes, forms
+from jaxslr.model.coefficients import Coefficient, Places
+from jaxslr.model.forms import Affine, Form
+from jaxslr.model.sets import Texts
+
+INEQUALITY, EQUALITY, DIVISOR = "ub", "eq", "divisor"
+
+
+class Rows(NamedTuple):
+    """For each member, affine / den <= 0, or == 0; or for a DIVISOR, den > 0. A linear constraint has no `den`."""
+
+    kind: str
+    affine: Affine
+    den: Affine | None
+    numbers: Places  # their order among all the model's rows
+    texts: Texts
+
+
+def numbers(blocks: Iterable[Rows]) -> Places:
+    """The numbers of all these rows, ascending."""
+    return np.sort(np.concatenate([np.zeros(0, int), *(rows.numbers for rows in blocks)]))
+
+
+def text_of(blocks: list[Rows], position: int) -> str:
+    """The text of the row that has this position among these."""
+    number = numbers(blocks)[position]
+    return next(rows.texts(int(k)) for rows in blocks for k in np.flatnonzero(rows.numbers == number))
+
+
+def excess(left: Form, relation: str, right: Form) -> Form:
+    """What the comparison keeps at or below zero."""
+    if left.reduce != "sum" or right.reduce != "sum":
+        raise ValueError(
+            "max(), min() or abs() of a ratio can only be the objective; write a constraint for each argument"
+        )
+    small, large = (right, left) if relation == ">=" else (left, right)
+    return forms.accumulate(forms.accumulate(Form({}, []), small), forms.negate(large))
+
+
+def cleared(form: Form, members: int, kept: Coefficient | None) -> tuple[Affine, Affine | None]:
+    """The form times its denominator, and that, if it has one. Members that an instance does not keep become 0."""
+    form = form if kept is None else forms.masked(form, kept)
+    if not form.ratios:
+        return form.linear, None
+    if not extremes.is_one_ratio(form, members) or not forms.is_constant(form.linear):
+        hint = "; put ratios with the same denominator over it once" * forms.is_constant(form.linear)
+        raise ValueError(f"a constraint must be linear, or one ratio against a constant{hint}")
+    [(weight, num, den, *_)] = form.ratios
+    return forms.added(forms.scaled(num, weight), forms.scaled(den, form.constant) if form.linear else {}), den
+
+
+def rewrite(ratio: str, relation: str, variable: str) -> str:
+    """The standard way around `ratio relation variable`, where the variable is what the model optimises."""
+    start = f"a ratio against the variable {variable} is not linear; drop {variable} and this constraint, and"
+    if relation == "==":
+        return f"{start} write the ratio in its place in the objective: {ratio}"
+    sense, function = ("maximize", "min") if relation == ">=" else ("minimize", "max")
+    return f'{start} write {sense} = "{function}({ratio}, ...)" with every such ratio, or with a for clause'

@@ -1,0 +1,254 @@
+"""The [data] of a model: sets and parameters from tables."""
+
+import logging
+import os
+import re
+from collections.abc import Collection, Mapping, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxslr.model import limits
+from jaxslr.model.coefficients import Places
+from jaxslr.model.declarations import Key
+from jaxslr.model.sets import ABSENT, Labels, Set, entries
+from jaxslr.tables.encoding import encoding_named
+from jaxslr.tables.header import Names, folded
+from jaxslr.tables.labelled import DataNames, LabelledTable
+from jaxslr.tables.numbers import is_number
+from jaxslr.tables.spelling import canonical, nearest, quoted, shortened, unknown
+from jaxslr.tables.table import DECIMAL_MARKS, Reading
+
+log = logging.getLogger(__name__)
+
+_FLAG = re.compile(r"(pass )?--(decimal|encoding|sheet)\b")
+
+
+class Data:
+    """Reads tables in turn. `wanted` are the names that the model reads and that could come from one."""
+
+    def __init__(self, sets: Mapping[str, Set], wanted: Collection[str]) -> None:
+        self.sets, self._wanted = dict(sets), Names(sorted(wanted))
+        self.parameters: dict[str, tuple[tuple[Set, ...], np.ndarray]] = {}
+        self.words: dict[str, tuple[Set, Labels]] = {}
+        self.origins: dict[str, Path] = {}  # of each name
+        self.digests: dict[Path, str] = {}
+        self.in_float32: list[str] = []
+        self.keyed: set[str] = set()  # the parameters that have a table of their own
+
+    def read(self, text: str, given: Any) -> None:
+        """Take in one entry of [data]. Raises ValueError with the file, the place and the cause."""
+        key = Key.parse("data", text)
+        path, reading = _source(text, given)
+        names = key.sets or (canonical(key.name),)
+        known = [self.sets[name] for name in names if name in self.sets]
+        labels = [label for over in known[-1:] if len(names) > 1 and over.numbers is None for label in over]
+        header = DataNames([key.name, *labels] if key.sets else self._wanted.all, names)
+        try:
+            table = LabelledTable(
+                path,
+                header,
+                reading,
+                lambda titles: _label_columns(titles, names),
+                lambda label: any(over.find(label) != ABSENT for over in known),
+                limits.MOST_COEFFICIENTS,
+            )
+            if not key.sets:
+                self._read_list(table, names[0], path)
+            elif len(table.label_columns) == len(names):
+                self._read_long(table, key, path)
+            else:
+                self._read_matrix(table, key, path)
+        except FileNotFoundError:
+            match = nearest(path.name, os.listdir(path.parent) if path.parent.is_dir() else [])
+            raise ValueError(
+                f"{path}: there is no such file" + f"; did you mean {quoted(match)}?" * bool(match)
+            ) from None
+        except ValueError as error:
+            cause = _FLAG.sub(lambda flag: f"{'set ' * bool(flag[1])}{flag[2]}", str(error))
+            how = (
+                f'; in [data], write {{ file = "{path.name}", {flag[2]} = "..." }}'
+                if (flag := _FLAG.search(str(error)))
+                else ""
+            )
+            raise ValueError(f"{path}: {cause}{how}") from None
+        self.digests[path] = table.digest
+        self.keyed.update([key.name] if key.sets else [])
+
+    def _read_list(self, table: LabelledTable, name: str, path: Path) -> None:
+        """A label in each row, and a parameter in each column. Columns that the model never reads may hold anything."""
+        titles = table.titles
+        if table.columns and all(is_number(titles[column]) for column in table.columns):
+            raise ValueError(f"row {table.header_number} has numbers where the parameters' names should be")
+        used = self._used_columns(table)
+        numeric = {parameter: column for parameter, column in used.items() if table.has_numbers(column)}
+        table.settle([(titles[column], [column]) for column in numeric.values()])
+        over, order = self._rows(table, [name])
+        for parameter, column in used.items():
+            if parameter in numeric:
+                self._define(parameter, path, over, table.numbers([column])[order, 0], column in table.in_float32)
+            else:
+                self._claim(parameter, path)
+                words, codes = table.words(column)
+                self.words[parameter] = over[0], Labels(Set(parameter, words), codes[order].astype(int))
+        for column in (column for column in table.columns if column not in used.values()):
+            values, parameter = table.lenient([column])[order, 0], "_".join(canonical(titles[column]).split())
+            if parameter.isidentifier() and not np.isnan(values).any():
+                self._define(parameter, path, over, values, False)
+
+    def _used_columns(self, table: LabelledTable) -> dict[str, int]:
+        used: dict[str, int] = {}
+        for match in (self._wanted.plain, self._wanted.with_unit):
+            earlier = set(used)
+            for column in (column for column in table.columns if table.titles[column] and column not in used.values()):
+                title = table.titles[column]
+                if len(names := [name for name in match(title) if name not in earlier]) > 1:
+                    raise ValueError(
+                        f"column {quoted(title)} could be {' or '.join(names)}; spell it as the model does"
+                    )
+                if names and (first := used.setdefault(names[0], column)) != column:
+                    raise ValueError(f"columns {first + 1} and {column + 1} both name the parameter {names[0]}")
+        return dict(sorted(used.items(), key=lambda item: item[1]))
+
+    def _read_long(self, table: LabelledTable, key: Key, path: Path) -> None:
+        """A column for each set, and then the value."""
+        named = [column for column in table.columns if Names([key.name, "value"]).named(table.titles[column])]
+        if len(columns := named or [column for column in table.columns if table.has_numbers(column)]) != 1:
+            raise ValueError(f"beside its labels it needs one column of numbers, or one called {shortened(key.name)}")
+        table.settle([(table.titles[columns[0]], columns)])
+        sets, flat = self._cells(table, key.sets)
+        if len(sets) == 1:
+            _check_complete(sets, flat, "row")
+        values = np.zeros(entries(sets))
+        values[flat] = table.numbers(columns)[:, 0]
+        self._define(key.name, path, sets, values, columns[0] in table.in_float32)
+
+    def _read_matrix(self, table: LabelledTable, key: Key, path: Path) -> None:
+        """The last set across, and the others down. If the labels show that it is transposed, the first is across."""
+        if not table.columns:
+            raise ValueError(f"it has no column of numbers for {shortened(key.name)}")
+        table.settle([(key.name, table.columns)])
+        columns = table.without_total(table.columns)
+        titles = [table.titles[column] for column in columns]
+        transposed = len(key.sets) == 2 and self._is_transposed(table, key.sets, titles)
+        *down, across = key.sets[::-1] if transposed else key.sets
+        sets, order = self._rows(table, down)
+        places = [f"row {table.header_number}, column {column + 1}" for column in columns]
+        over, positions = self._labelled(across, titles, places)
+        _check_unique([over], positions, np.add(columns, 1), "column")
+        _check_complete([over], positions, "column")
+        values = table.numbers(columns)[order][:, np.argsort(positions)]
+        if transposed:
+            log.info(f"{path} has {down[0]} down and {across} across, and is read that way")
+        sets, values = ((over, *sets), values.T) if transposed else ((*sets, over), values)
+        self._define(key.name, path, sets, values, any(column in table.in_float32 for column in columns))
+
+    def _is_transposed(self, table: LabelledTable, names: Sequence[str], titles: list[str]) -> bool:
+        def fits(down: str, across: str) -> list[bool]:
+            pairs = ((self.sets.get(down), table.words(table.label_columns[0])[0]), (self.sets.get(across), titles))
+            return [len(over) == len(found) and ABSENT not in map(over.find, found) for over, found in pairs if over]
+
+        as_declared, turned = fits(*names), fits(*names[::-1])
+        if all(as_declared) != all(turned):
+            return all(turned)
+        return all(turned) and folded(table.titles[table.label_columns[0]]) == folded(names[1]) != folded(names[0])
+
+    def _rows(self, table: LabelledTable, names: Sequence[str]) -> tuple[tuple[Set, ...], Places]:
+        """The sets, and the row of each of their entries. None may be missing."""
+        sets, flat = self._cells(table, names)
+        _check_complete(sets, flat, "row")
+        return sets, np.argsort(flat)
+
+    def _cells(self, table: LabelledTable, names: Sequence[str]) -> tuple[tuple[Set, ...], Places]:
+        """The sets, and the entry that each row's labels name. None may be repeated."""
+        columns = [table.words(column) for column in table.label_columns]
+        places = [
+            [
+                f"row {number}, column {column + 1}"
+                for number in table.row_numbers[np.unique(codes, return_index=True)[1]]
+            ]
+            for column, (_, codes) in zip(table.label_columns, columns)
+        ]
+        for name in (name for name in names if name not in self.sets):
+            own = [k for k in range(len(names)) if names[k] == name]  # a set may label two columns
+            self._labelled(name, [*chain(*(columns[k][0] for k in own))], [*chain(*(places[k] for k in own))])
+        sets, flat = tuple(self.sets[name] for name in names), np.zeros(1, int)
+        limits.check(entries(sets), limits.MOST_MEMBERS, "its sets have {} entries")
+        for over, (labels, codes), own_places in zip(sets, columns, places):
+            flat = flat * len(over) + self._labelled(over.name, labels, own_places)[1][codes]
+        _check_unique(sets, flat, table.row_numbers, "row")
+        return sets, flat
+
+    def _labelled(self, name: str, labels: list[str], places: list[str]) -> tuple[Set, Places]:
+        """The set, which takes these labels if it has none yet, and their positions in it."""
+        if "" in labels:
+            raise ValueError(f"{places[labels.index('')]} has no label of {name}")
+        if name not in self.sets:
+            self.sets[name] = Set(name, [*{canonical(label): label for label in labels}.values()])
+        positions = np.array([self.sets[name].find(label) for label in labels], int)
+        for k in np.flatnonzero(positions == ABSENT)[:1]:
+            raise ValueError(f"{places[k]}: {self.sets[name].lacks(labels[k])}")
+        return self.sets[name], positions
+
+    def _claim(self, name: str, path: Path) -> None:
+        if name in self.origins:
+            raise ValueError(f"it defines {shortened(name)}, and so does {self.origins[name]}; rename or delete one")
+        self.origins[name] = path
+
+    def _define(self, name: str, path: Path, sets: tuple[Set, ...], values: np.ndarray, in_float32: bool) -> None:
+        self._claim(name, path)
+        total = sum(each.size for _, each in self.parameters.values()) + values.size
+        limits.check(total, limits.MOST_COEFFICIENTS, "the tables would have {} numbers")
+        self.parameters[name] = sets, np.ascontiguousarray(values).reshape([*map(len, sets)])
+        self.in_float32 += [name] * in_float32
+
+
+def _source(key: str, given: Any) -> tuple[Path, Reading]:
+    """A file's name, or a table of that and of what the command line's options say about a --table."""
+    options = dict(given) if isinstance(given, Mapping) else {"file": given}
+    try:
+        for stray in options.keys() - {"file", "sheet", "encoding", "decimal"}:
+            raise ValueError(unknown("key", stray, ["file", "sheet", "encoding", "decimal"]))
+        if "file" not in options or not all(isinstance(value, str | os.PathLike) for value in options.values()):
+            raise ValueError(f"it must be the name of a file in quotes, not {shortened(repr(given))}")
+        if options.get("decimal") not in DECIMAL_MARKS:
+            raise ValueError('decimal must be "point" or "comma"')
+        encoding = encoding_named(options["encoding"]) if "encoding" in options else None
+    except (ValueError, LookupError) as error:
+        raise ValueError(f"data {quoted(key)}: {error}") from None
+    return Path(options["file"]), Reading(encoding, DECIMAL_MARKS[options.get("decimal")], options.get("sheet"))
+
+
+def _label_columns(titles: list[str], names: Sequence[str]) -> list[int]:
+    """A column for each set, or in a matrix for each but the last."""
+    keys, wanted = [*map(folded, titles)], [*map(folded, names)]
+    if len(names) == 1:
+        return [keys.index(wanted[0]) if wanted[0] in keys else 0]
+    if sorted(keys[: len(names)]) == sorted(wanted):
+        return [
+            sorted(range(len(names)), key=keys.__getitem__)[rank]
+            for rank in np.argsort(np.argsort(wanted, kind="stable"))
+        ]
+    if len(titles) < len(names):
+        raise ValueError(f"it has too few columns for {', '.join(names)}")
+    return list(range(len(names) - 1))
+
+
+def _labels_at(sets: Sequence[Set], entry: int) -> str:
+    return ", ".join(quoted(over[position]) for over, position in zip(sets, np.unravel_index(entry, [*map(len, sets)])))
+
+
+def _check_unique(sets: Sequence[Set], flat: Places, numbers: Places, line: str) -> None:
+    order = np.argsort(flat, kind="stable")
+    for k in np.flatnonzero(np.diff(flat[order]) == 0)[:1]:
+        first, second = numbers[order[k : k + 2]]
+        raise ValueError(f"{_labels_at(sets, flat[order[k]])} is repeated, in {line}s {first} and {second}")
+
+
+def _check_complete(sets: Sequence[Set], flat: Places, line: str) -> None:
+    if (count := entries(sets) - len(flat)) > 0:
+        missing = int(np.bincount(flat, minlength=entries(sets)).argmin())
+        more = f", and {count - 1:,} more are missing" * (count > 1)
+        raise ValueError(f"it has no {line} for {_labels_at(sets, missing)} of {', '.join(s.name for s in sets)}{more}")

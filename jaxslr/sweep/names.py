@@ -1,0 +1,48 @@
+"""How `--set`, `--sweep` and a table's titles name a model's numbers: `toll`, or one entry such as `price[tea]`."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+
+from jaxslr.model import Model
+from jaxslr.tables.header import Names
+from jaxslr.tables.spelling import canonical, quoted, shortened
+
+log = logging.getLogger(__name__)
+
+
+def proper_name(model: Model, text: str, how: str) -> str:
+    """The name as the output spells it. Raises ValueError unless it is a number that a run may change."""
+    if canonical(text.partition("[")[0].strip()) in model._poser.symbols.variables:
+        raise ValueError(f"{shortened(text)} is a variable; only parameters can be {how}")
+    model._poser.check_free(text)
+    return model._poser.parameters.number(text)
+
+
+class EntryNames(Names):
+    """Entries are looked up as titles name them, since there may be millions."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(name for name in model.parameters if name not in model._over)
+        self._parameters, self._indexed = model._poser.parameters, Names(model._over)
+
+    def plain(self, title: str) -> list[str]:
+        with suppress(ValueError):
+            if entries := self._entries(title):
+                return entries
+        return super().plain(title)
+
+    def check(self, titles: Sequence[str]) -> None:
+        for title in (title for title in titles if title and not self.named(title)):
+            try:
+                self._entries(title)
+            except ValueError as error:
+                if "[" not in title:
+                    log.warning(f"column {quoted(title)} is only carried along: {error}")
+                    continue
+                cause = error if "]" in title else "its ] is missing; quote a title that holds a comma"
+                raise ValueError(f"column {quoted(title)}: {cause}") from None
+
+    def _entries(self, title: str) -> list[str]:
+        start, bracket, rest = title.partition("[")
+        return [self._parameters.number(name + bracket + rest) for name in self._indexed.plain(start)]

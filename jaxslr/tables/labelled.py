@@ -1,0 +1,184 @@
+"""A model's data table: labels, and the numbers beside them. It is held in memory."""
+
+import hashlib
+import logging
+from collections.abc import Callable, Collection, Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Float, Int
+
+from jaxslr.tables import totals
+from jaxslr.tables.asides import Asides
+from jaxslr.tables.header import Candidate, Names, folded
+from jaxslr.tables.numbers import DecimalMarks, Ornaments, is_number, parse_numbers
+from jaxslr.tables.sheet import Rows, Sheet
+from jaxslr.tables.spelling import quoted, rows_named
+from jaxslr.tables.table import Reading, fault, open_sheet
+
+log = logging.getLogger(__name__)
+
+_SAMPLE = 12  # a row's first cells tell as much about it as thousands would
+
+
+class DataNames(Names):
+    """What a data table's header may hold. Its titles may be numbers, so it is the first of the widest rows."""
+
+    def __init__(self, words: Iterable[str], sets: Iterable[str]) -> None:
+        super().__init__(words)
+        self.sets = {*map(folded, sets)}
+
+    def rate(self, row: Sequence[str]) -> Candidate:
+        filled = [column for column, cell in enumerate(row) if cell.strip()]
+        first = [row[column] for column in filled[:_SAMPLE]]
+        sets = sum(folded(cell) in self.sets for cell in first)
+        named = len({name for cell in first for name in self.named(cell)})
+        is_split = not any(mark in cell for cell in first for mark in ";\t|")
+        return Candidate((3 * sets + named) * (len(filled) > 1), is_split, filled[-1] + 1 if filled else 0)
+
+
+class LabelledTable:
+    """Errors are ValueError, and leave it to the caller to name the file.
+
+    `choose` gets the titles, and returns the columns that hold labels. Before that, empty columns at the left and a
+    data frame's row numbers are dropped. `is_label` says which words are labels for sure, and so mark no total.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        names: DataNames,
+        reading: Reading,
+        choose: Callable[[list[str]], list[int]],
+        is_label: Callable[[str], bool],
+        most_cells: int,
+    ) -> None:
+        with open_sheet(path, names, reading) as sheet:
+            titles, first = _titles(sheet, names)
+            self.label_columns = [first + column for column in choose(titles[first:])]
+            others = [column for column in range(first, len(titles)) if column not in self.label_columns]
+            self._rows, self._units = _body(sheet, titles, others, names, most_cells)
+        self.titles, self.header_number = titles, sheet.first_number + sheet.header
+        self.columns = [column for column in others if titles[column] or _holds_any(self._rows.columns[column])]
+        self.in_float32 = sheet.in_float32
+        self._path, self._decimal, self._usual_decimal = path, reading.decimal, sheet.usual_decimal
+        with path.open("rb") as file:
+            self.digest = hashlib.file_digest(file, "sha256").hexdigest()
+        self._is_label = is_label
+
+    @property
+    def row_numbers(self) -> Int[np.ndarray, " rows"]:
+        """As a spreadsheet counts."""
+        return self._rows.numbers
+
+    def settle(self, groups: Sequence[tuple[str, Sequence[int]]]) -> None:
+        """Decide how numbers are written, and drop totals. Each group is a title and the columns of one parameter."""
+        marks, numeric = DecimalMarks(), [column for _, columns in groups for column in columns]
+        for title, columns in groups:
+            marks.observe(title, cells := self._cells(columns), True)
+            (ornaments := Ornaments(title, self._units[columns[0]])).observe(cells)
+            ornaments.settle()
+        for column in {*self.columns} - {*numeric}:
+            marks.observe(self.titles[column], self._rows.columns[column], False)
+        self._decimal = self._decimal or marks.settle(self._usual_decimal)
+        if self._decimal == "," and groups:
+            log.info(f"{self._path} is read with decimal commas")
+        labels = Rows(self.row_numbers, [self._rows.columns[column] for column in self.label_columns])
+        suspects = np.flatnonzero(totals.labels(labels)).tolist()
+        doubted = [row for row in suspects if not all(self._is_label(cells[row].as_py()) for cells in labels.columns)]
+        if doubted and (numeric := numeric or self.columns):
+            blanked = [pc.if_else(np.isin(np.arange(len(cells)), doubted), cells, "") for cells in labels.columns]
+            with np.errstate(all="ignore"):
+                found = totals.find_totals([labels._replace(columns=blanked)], lambda _: self.lenient(numeric))
+            kept = np.delete(np.arange(len(self.row_numbers)), found)
+            self._rows = Rows(self.row_numbers[kept], [cells.take(kept) for cells in self._rows.columns])
+
+    def without_total(self, columns: list[int]) -> list[int]:
+        """The columns, but for a last one that is called a total and sums the others."""
+        title = self.titles[columns[-1]]
+        if len(columns) < 3 or self._is_label(title) or not totals.is_total(title):
+            return columns
+        values = self.lenient(columns)
+        if not totals.close(values[:, -1], values[:, :-1].sum(1)).all():
+            raise ValueError(f"column {quoted(title)} is labelled as a total, but is not the sum of the others")
+        log.info(f"skipped column {quoted(title)} of {self._path}: the total of the others")
+        return columns[:-1]
+
+    def words(self, column: int) -> tuple[list[str], Int[np.ndarray, " rows"]]:
+        """The column's distinct texts in order, and which each row has."""
+        encoded = pc.utf8_trim_whitespace(
+            self._rows.columns[column].cast(pa.string()).fill_null("")
+        ).dictionary_encode()
+        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+    def has_numbers(self, column: int) -> bool:
+        """Whether it holds any, or a formula, or nothing at all."""
+        texts = [text for text in self.words(column)[0] if text]
+        return not texts or any(is_number(text) or text.startswith("=") for text in texts)
+
+    def lenient(self, columns: Sequence[int]) -> Float[np.ndarray, "rows columns"]:
+        """The values, with NaN for cells that are not numbers."""
+        return parse_numbers(self._cells(columns), self._decimal or ".").reshape(len(columns), -1).T
+
+    def numbers(self, columns: Sequence[int]) -> Float[np.ndarray, "rows columns"]:
+        values = self.lenient(columns)
+        for row, k in np.argwhere(np.isnan(values))[:1]:
+            text = fault(self.titles[columns[k]], self.row_numbers[row], self._rows.columns[columns[k]][row].as_py())
+            raise ValueError(text[0].lower() + text[1:])
+        return values
+
+    def _cells(self, columns: Sequence[int]) -> pa.Array:
+        """The columns end to end, so that thousands of them cost no more than one long one."""
+        cells = [self._rows.columns[column] for column in columns]
+        alike = all(each.type == cells[0].type for each in cells)
+        return pa.concat_arrays(cells if alike else [each.cast(pa.string()).fill_null("") for each in cells])
+
+
+def _titles(sheet: Sheet, names: DataNames) -> tuple[list[str], int]:
+    """The titles, and the first column that counts."""
+    titles = [title.strip() for title in sheet.top[sheet.header]] if sheet.top else []
+    if not any(titles):
+        raise ValueError("it is empty")
+    above = [(number, row) for number, row in enumerate(sheet.top[: sheet.header], sheet.first_number) if "".join(row)]
+    if not names.rate(titles).parameters and any(2 * sum(map(is_number, row)) >= len(titles) for _, row in above):
+        raise ValueError(f"row {sheet.first_number + sheet.header} is wider than the rows above it; delete stray cells")
+    if skipped := [number for number, row in above if number and "".join(row).strip()]:
+        log.info(f"skipped {rows_named(skipped)}, above the header")
+    first = next(column for column, title in enumerate(titles) if title)
+    first -= first > 0 and 2 * len(_sample(sheet, first - 1)) >= len(_sample(sheet, first))  # labels need no title
+    counts = _sample(sheet, first) == [*map(str, range(len(_sample(sheet, first))))]
+    words = _sample(sheet, first + 1)
+    is_index = (
+        not titles[first]
+        and counts
+        and words
+        and (folded(titles[first + 1]) in names.sets or not any(map(is_number, words)))
+    )
+    return titles, first + bool(is_index)
+
+
+def _sample(sheet: Sheet, column: int) -> list[str]:
+    """The filled cells near the top of a column."""
+    return [row[column].strip() for row in sheet.top[sheet.header + 1 :] if column < len(row) and row[column].strip()]
+
+
+def _body(sheet: Sheet, titles: list[str], others: Collection[int], names: Names, most: int) -> tuple[Rows, list[str]]:
+    """The rows under the header, without units and notes; and each column's unit."""
+    numeric = [column for column in [*others][:_SAMPLE] if any(map(is_number, _sample(sheet, column)))]
+    asides = Asides(titles, {str(column): column for column in numeric}, names, sheet.first_number + sheet.header)
+    batches, count = [], 0
+    for rows in sheet.body({*others}):
+        batches.append(asides.without(rows) if numeric else rows)
+        if (count := count + len(batches[-1].numbers)) * len(titles) > most:
+            raise ValueError(f"it has more cells than the limit of {most:,}")
+    asides.report()
+    if not count:
+        raise ValueError("it has a header but no rows")
+    columns = [pa.concat_arrays(cells) for cells in zip(*(rows.columns for rows in batches))]
+    return Rows(np.concatenate([rows.numbers for rows in batches]), columns), asides.units
+
+
+def _holds_any(cells: pa.Array) -> bool:
+    return bool(pc.any(pc.not_equal(pc.utf8_trim_whitespace(cells.cast(pa.string())), "")).as_py())
