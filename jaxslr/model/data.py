@@ -127,10 +127,13 @@ class Data:
 
     def _read_matrix(self, table: LabelledTable, key: Key, path: Path) -> None:
         """The last set across, and the others down. If the labels show that it is transposed, the first is across."""
-        if not table.columns:
+        remarks = table.remarks()
+        if not (columns := [column for column in table.columns if column not in remarks]):
             raise ValueError(f"it has no column of numbers for {shortened(key.name)}")
-        table.settle([(key.name, table.columns)])
-        columns = table.without_total(table.columns)
+        for column in remarks:
+            log.info(f"skipped column {quoted(table.titles[column])} of {path}, which holds no number")
+        table.settle([(key.name, columns)])
+        columns = table.without_total(columns)
         titles = [table.titles[column] for column in columns]
         transposed = len(key.sets) == 2 and self._is_transposed(table, key.sets, titles)
         *down, across = key.sets[::-1] if transposed else key.sets
@@ -187,6 +190,10 @@ class Data:
             raise ValueError(f"{places[labels.index('')]} has no label of {name}")
         if name not in self.sets:
             self.sets[name] = Set(name, [*{canonical(label): label for label in labels}.values()])
+            spellings: dict[str, str] = {}
+            for label in (label for label in self.sets[name] if not any(map(str.isdigit, label))):
+                if (other := spellings.setdefault(folded(label), label)) != label:
+                    log.warning(f"{quoted(other)} and {quoted(label)} are taken as two labels of {name}")
         positions = np.array([self.sets[name].find(label) for label in labels], int)
         for k in np.flatnonzero(positions == ABSENT)[:1]:
             raise ValueError(f"{places[k]}: {self.sets[name].lacks(labels[k])}")
@@ -222,18 +229,13 @@ def _source(key: str, given: Any) -> tuple[Path, Reading]:
 
 
 def _label_columns(titles: list[str], names: Sequence[str]) -> list[int]:
-    """A column for each set, or in a matrix for each but the last."""
-    keys, wanted = [*map(folded, titles)], [*map(folded, names)]
-    if len(names) == 1:
-        return [keys.index(wanted[0]) if wanted[0] in keys else 0]
-    if sorted(keys[: len(names)]) == sorted(wanted):
-        return [
-            sorted(range(len(names)), key=keys.__getitem__)[rank]
-            for rank in np.argsort(np.argsort(wanted, kind="stable"))
-        ]
+    """A column for each set, or in a matrix for each but the last. Those with a set's name for a title come first."""
+    keys, found = [*map(folded, titles)], list[int]()
+    for name in map(folded, names):
+        found += [column for column, key in enumerate(keys) if key == name and column not in found][:1]
     if len(titles) < len(names):
         raise ValueError(f"it has too few columns for {', '.join(names)}")
-    return list(range(len(names) - 1))
+    return found if len(found) == len(names) or len(found) == len(names) - 1 == 1 else [*range(max(len(names) - 1, 1))]
 
 
 def _labels_at(sets: Sequence[Set], entry: int) -> str:

@@ -34,9 +34,9 @@ class DataNames(Names):
         filled = [column for column, cell in enumerate(row) if cell.strip()]
         first = [row[column] for column in filled[:_SAMPLE]]
         sets = sum(folded(cell) in self.sets for cell in first)
-        named = len({name for cell in first for name in self.named(cell)})
+        named = len({name for cell in first[1:] for name in self.named(cell)})  # any row may start with a label
         is_split = not any(mark in cell for cell in first for mark in ";\t|")
-        return Candidate((3 * sets + named) * (len(filled) > 1), is_split, filled[-1] + 1 if filled else 0)
+        return Candidate(3 * sets * (len(filled) > 1) + named, is_split, filled[-1] + 1 if filled else 0)
 
 
 class LabelledTable:
@@ -94,6 +94,12 @@ class LabelledTable:
                 found = totals.find_totals([labels._replace(columns=blanked)], lambda _: self.lenient(numeric))
             kept = np.delete(np.arange(len(self.row_numbers)), found)
             self._rows = Rows(self.row_numbers[kept], [cells.take(kept) for cells in self._rows.columns])
+
+    def remarks(self) -> list[int]:
+        """The columns that hold words and no number, under a title that is no label."""
+        wordy = np.isnan(self.lenient(self.columns)).all(0) if self.columns else []
+        chosen = (column for column, is_wordy in zip(self.columns, wordy) if is_wordy)
+        return [column for column in chosen if not self.has_numbers(column) and not self._is_label(self.titles[column])]
 
     def without_total(self, columns: list[int]) -> list[int]:
         """The columns, but for a last one that is called a total and sums the others."""

@@ -51,6 +51,7 @@ def test_a_list_as_people_save_it(teas):
     [
         ",Chai,black,GREEN\n1.0,6.5,4,5\n0,3,1,2\n",
         "Pull by day\n;black;green;chai;Total\n0;1;2;3;6\n1;4;5;6,5;15,5\nTotal;5;7;9,5;21,5\n",
+        "chai,black,green,days,Remarks\n3,1,2,0,wet\n6.5,4,5,1,\n",
         "Pull\n,0,1\nblack,1,4\ngreen,2,5\nchai,3,6.5\n",
         "days,teas,value\n1,chai,6.5\n0,black,1\n0,green,2\n0,chai,3\n1,black,4\n1,green,5\n",
         "Teas,Days,note,pull\nchai,1,,6.5\nblack,0,x,1\ngreen,0,,2\nchai,0,,3\nblack,1,,4\ngreen,1,,5\n",
@@ -74,6 +75,11 @@ def test_long_form_leaves_out_zeros_and_may_label_one_set_twice():
     data = {"pull[teas, teas]": "pull.csv"}
     found = model(pull="teas,teas,value\na,b,1\nb,c,2\n", objective="pull['a', 'b'] * x['c']", data=data)
     assert found.parameters["pull"].tolist() == [[0, 1, 0], [0, 0, 2], [0, 0, 0]]
+
+
+def test_two_spellings_of_a_new_label_get_a_note(caplog):
+    model(teas=TEAS + "Chai,1,1\n", objective="price['Chai'] * x['chai']", data={"teas": "teas.csv"})
+    assert "'chai' and 'Chai' are taken as two labels" in caplog.text
 
 
 def test_a_column_of_words_serves_conditions_and_indices():
