@@ -20,8 +20,10 @@ LOOSE = (
     "The model gains by making {} other than it is, so only the bound holds. "
     "A max or an abs works where less of it is better, and a min where more is."
 )
-OPEN = "The model is unbounded, or it gains by making {} other than it is. Bound the variables in that term."
-POLE = " The cause may be {}, which is taken to be anything that its arguments do not pass."
+OPEN = "The model is unbounded, or it gains by making {} other than it is. Give its variables narrower bounds."
+POLE = (
+    "A denominator can be zero, or only seems so since {} may be other than it is. Give its variables narrower bounds."
+)
 
 Points = Float[np.ndarray, "batch variables"]
 
@@ -45,39 +47,30 @@ class Epigraphs:
         """Change a flat result into one about the model as written."""
         if not len(result.status):
             return
-        q, first = fields.distinct(fields.select(arrays, np.arange(len(result.status)))), -len(self.signs)
-        x = self._tightened(q, result.x)
-        (was, defined), (value, still_defined) = (_objective(q, traits, point) for point in (result.x, x))
-        tolerance = np.maximum(options.atol, options.rtol * np.abs(result.value))
-        same = np.abs(value - was) <= MERGE_SHARE * tolerance
-        value = np.where(value == was, result.value, value)
-        good = (
-            (np.abs(value - result.bound) <= tolerance)
-            | (value == result.value)
-            | (result.status > Status.INVALID_DATA)
-        )
-        good &= (still_defined | ~defined).all(1)
+        q = fields.distinct(fields.select(arrays, np.arange(len(result.status))))
+        first, found = -len(self.signs), ~np.isnan(result.value)
+        against, in_equality = self.against(q.A_ub), (q.A_eq[..., first:] != 0).any(1)
+        in_rows, in_den = against.any(1) | in_equality, q.den[..., first:] != 0
+        gains = q.c[:, first:] * self.signs * (-1 if traits.maximize else 1) < 0
+        suspect = gains | in_rows | in_den.any(1) | (q.num[..., first:] != 0).any(1)
 
-        # A row in which a variable stands the wrong way holds as written only as far as floating point can tell.
-        against, in_equality = self.against(q.A_ub), q.A_eq[..., first:] != 0
+        x = self._tightened(q, result.x)
+        value, good, same = _value_as_written(q, traits, result, x, options)
         before, after = _violations(q, result.x), _violations(q, x)
         good &= ~(after > np.maximum(before, 0) + FEASIBLE).any(1)
-        proven = same & ~((after[:, : against.shape[1]] > -FEASIBLE) & against.any(2)).any(1) & ~in_equality.any((1, 2))
-
-        in_den = (q.den[..., first:] != 0).any(1)
-        gains = q.c[:, first:] * self.signs * (-1 if traits.maximize else 1) < 0
-        suspect = gains | against.any(1) | in_equality.any(1) | in_den | (q.num[..., first:] != 0).any(1)
+        # A row in which a variable stands the wrong way holds as written only as far as floating point can tell.
+        binding = ((after[:, : against.shape[1]] > -FEASIBLE) & against.any(2)).any(1) | in_equality.any(1)
+        result.verified[unproven := ~(good & same) | binding] = False
+        result._exact[unproven] = None
         moved = np.nan_to_num(np.abs(x - result.x)[:, first:])
-        endless = suspect & np.isinf(np.where(np.greater(self.signs, 0), q.ub[:, first:], q.lb[:, first:]))
-        found = ~np.isnan(result.value)
         result.x[found], result.value[found] = x[found], value[found]
         self._withdraw(result, found & ~good, suspect * moved, LOOSE)
+
+        # A ray or a pole has no point to check, and stands only if no variable can have caused it.
+        endless = in_rows | suspect & np.isinf(np.where(np.greater(self.signs, 0), q.ub[:, first:], q.lb[:, first:]))
         self._withdraw(result, ~found & (result.status == Status.UNBOUNDED) & endless.any(1), endless, OPEN)
-        pole = (result.status == Status.ZERO_DENOMINATOR) & in_den.any(1)
-        result.message[pole] += self._naming(POLE, pole, in_den)
-        result.verified[~(proven & good)] = False
-        if result._exact is not None:
-            result._exact[~(proven & good)] = None
+        crossing = (in_den & _takes_both_signs(q)[..., None]).any(1)
+        self._withdraw(result, ~found & (result.status == Status.ZERO_DENOMINATOR) & crossing.any(1), crossing, POLE)
 
     def _tightened(self, q: Instances, x: Points) -> Points:
         """x with each variable at its term. A pass settles one level of nesting, and the last one rounding."""
@@ -97,15 +90,30 @@ class Epigraphs:
         """Take back these points. A search that had stopped early keeps its status, and all keep their bound."""
         result.x[failed] = result.value[failed] = result.dual_ub[failed] = result.dual_eq[failed] = np.nan
         ended = failed & (result.status < Status.INVALID_DATA)
-        result.status[ended], result.message[ended] = Status.INVALID_DATA, self._naming(text, ended, blame)
-
-    def _naming(self, text: str, chosen: Bool[np.ndarray, " batch"], blame: np.ndarray) -> np.ndarray:
-        culprits, inverse = np.unique(np.broadcast_to(blame.argmax(1), chosen.shape)[chosen], return_inverse=True)
-        return np.array([text.format(self.texts[k]) for k in culprits], object)[inverse]
+        culprits, inverse = np.unique(np.broadcast_to(blame.argmax(1), ended.shape)[ended], return_inverse=True)
+        result.status[ended] = Status.INVALID_DATA
+        result.message[ended] = np.array([text.format(self.texts[k]) for k in culprits], object)[inverse]
 
 
 def _times(matrix: Float[np.ndarray, "#batch rows variables"], x: Points) -> Float[np.ndarray, "batch rows"]:
     return (matrix @ x[..., None])[..., 0]
+
+
+def _value_as_written(
+    q: Instances, traits: Traits, result: Result, x: Points, options: Options
+) -> tuple[Float[np.ndarray, " batch"], Bool[np.ndarray, " batch"], Bool[np.ndarray, " batch"]]:
+    """The value at x, whether the result's status holds with it, and whether it is all but the result's value."""
+    (was, defined), (value, still_defined) = (_objective(q, traits, point) for point in (result.x, x))
+    tolerance = np.maximum(options.atol, options.rtol * np.abs(result.value))
+    holds = (value == was) | (np.abs(value - result.bound) <= tolerance) | (result.status > Status.INVALID_DATA)
+    holds &= (still_defined | ~defined).all(1)
+    return np.where(value == was, result.value, value), holds, np.abs(value - was) <= MERGE_SHARE * tolerance
+
+
+def _takes_both_signs(q: Instances) -> Bool[np.ndarray, "#batch ratios"]:
+    """Which denominators do, within the bounds."""
+    ends = [np.where(q.den == 0, 0, q.den * bound[:, None]) for bound in (q.lb, q.ub)]
+    return (np.minimum(*ends).sum(2) + q.den0 < 0) & (np.maximum(*ends).sum(2) + q.den0 > 0)
 
 
 def _objective(q: Instances, traits: Traits, x: Points) -> tuple[Float[np.ndarray, " batch"], np.ndarray]:

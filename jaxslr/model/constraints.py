@@ -28,10 +28,15 @@ def numbers(blocks: Iterable[Rows]) -> Places:
     return np.sort(np.concatenate([np.zeros(0, int), *(rows.numbers for rows in blocks)]))
 
 
-def text_of(blocks: list[Rows], position: int) -> str:
-    """The text of the row that has this position among these."""
+def find(blocks: list[Rows], position: int) -> tuple[Rows, int]:
+    """The block and the member of the row that has this position among these."""
     number = numbers(blocks)[position]
-    return next(rows.texts(int(k)) for rows in blocks for k in np.flatnonzero(rows.numbers == number))
+    return next((rows, int(k)) for rows in blocks for k in np.flatnonzero(rows.numbers == number))
+
+
+def text_of(blocks: list[Rows], position: int) -> str:
+    rows, member = find(blocks, position)
+    return rows.texts(member)
 
 
 def excess(left: Form, relation: str, right: Form) -> Form:
@@ -46,7 +51,7 @@ def excess(left: Form, relation: str, right: Form) -> Form:
 
 def cleared(form: Form, members: int, kept: Coefficient | None) -> tuple[Affine, Affine | None]:
     """The form times its denominator, and that, if it has one. Members that an instance does not keep become 0."""
-    form = form if kept is None else forms.masked(form, kept)
+    form = forms.masked(form, kept)
     if not form.ratios:
         return form.linear, None
     if not extremes.is_one_ratio(form, members) or not forms.is_constant(form.linear):

@@ -55,12 +55,7 @@ class Data:
                 lambda label: any(over.find(label) != ABSENT for over in known),
                 limits.MOST_COEFFICIENTS,
             )
-            if not key.sets:
-                self._read_list(table, names[0], path)
-            elif len(table.label_columns) == len(names):
-                self._read_long(table, key, path)
-            else:
-                self._read_matrix(table, key, path)
+            self._read_table(table, key, path)
         except FileNotFoundError:
             match = nearest(path.name, os.listdir(path.parent) if path.parent.is_dir() else [])
             raise ValueError(
@@ -77,11 +72,23 @@ class Data:
         self.digests[path] = table.digest
         self.keyed.update([key.name] if key.sets else [])
 
+    def _read_table(self, table: LabelledTable, key: Key, path: Path) -> None:
+        is_matrix = len(table.label_columns) < len(key.sets)
+        if not is_matrix and table.columns and all(is_number(table.titles[column]) for column in table.columns):
+            raise ValueError(f"row {table.header_number} has numbers where a header should be")
+        if not key.sets:
+            return self._read_list(table, canonical(key.name), path)
+        table.check_one_header()
+        try:
+            (self._read_matrix if is_matrix else self._read_long)(table, key, path)
+        except ValueError as error:
+            looks_long = is_matrix and len(table.columns) == 2
+            hint = f"; if it is in long form, its header must begin with {', '.join(key.sets)}" * looks_long
+            raise ValueError(f"{error}{hint}") from None
+
     def _read_list(self, table: LabelledTable, name: str, path: Path) -> None:
         """A label in each row, and a parameter in each column. Columns that the model never reads may hold anything."""
         titles = table.titles
-        if table.columns and all(is_number(titles[column]) for column in table.columns):
-            raise ValueError(f"row {table.header_number} has numbers where the parameters' names should be")
         used = self._used_columns(table)
         numeric = {parameter: column for parameter, column in used.items() if table.has_numbers(column)}
         table.settle([(titles[column], [column]) for column in numeric.values()])
@@ -127,7 +134,7 @@ class Data:
 
     def _read_matrix(self, table: LabelledTable, key: Key, path: Path) -> None:
         """The last set across, and the others down. If the labels show that it is transposed, the first is across."""
-        remarks = table.remarks()
+        remarks = table.remarks() if key.sets[-1] in self.sets else []
         if not (columns := [column for column in table.columns if column not in remarks]):
             raise ValueError(f"it has no column of numbers for {shortened(key.name)}")
         for column in remarks:
@@ -229,13 +236,15 @@ def _source(key: str, given: Any) -> tuple[Path, Reading]:
 
 
 def _label_columns(titles: list[str], names: Sequence[str]) -> list[int]:
-    """A column for each set, or in a matrix for each but the last. Those with a set's name for a title come first."""
-    keys, found = [*map(folded, titles)], list[int]()
-    for name in map(folded, names):
-        found += [column for column, key in enumerate(keys) if key == name and column not in found][:1]
+    """A column for each set, or in a matrix for each but the last. If their titles do not say, they are the first."""
     if len(titles) < len(names):
         raise ValueError(f"it has too few columns for {', '.join(names)}")
-    return found if len(found) == len(names) or len(found) == len(names) - 1 == 1 else [*range(max(len(names) - 1, 1))]
+    keys, found = [*map(folded, titles)], list[int]()
+    for name in map(folded, names):
+        if not (columns := [column for column, key in enumerate(keys) if key == name and column not in found]):
+            break
+        found.append(columns[0])
+    return found if len(found) >= max(len(names) - 1, 1) else [*range(max(len(names) - 1, 1))]
 
 
 def _labels_at(sets: Sequence[Set], entry: int) -> str:

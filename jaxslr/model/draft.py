@@ -118,14 +118,14 @@ def _constraint(reader: Reader, text: str, first: int, objective: str) -> list[R
         raise ValueError("a constraint needs <=, >= or ==")
     if not set(relations) <= {"<=", ">=", "=="}:
         raise ValueError("compare with <=, >= or ==; under a strict inequality an optimum need not exist")
-    scope, _, kept = reader.indexing.expanded(Scope(syntax, reader.outer), syntax.clauses)
+    scope = reader.indexing.expanded(Scope(syntax, reader.outer), syntax.clauses).scope
     sides, size, blocks = [reader.form(scope, side) for side in syntax.sides], scope.members.size, []
     is_range = relations in (["<=", "<="], [">=", ">="]) and sides[0].is_constant and sides[2].is_constant
     if any(syntax.line_starts) or (syntax.line_starts and not is_range):
         raise ValueError(TWO_LINES)
     for k, relation in enumerate(relations):
         _check_not_a_level(reader, sides[k : k + 2], relation, size, objective)
-        affine, den = constraints.cleared(constraints.excess(sides[k], relation, sides[k + 1]), size, kept)
+        affine, den = constraints.cleared(constraints.excess(sides[k], relation, sides[k + 1]), size, scope.kept)
         numbers, texts = first + k + len(relations) * np.arange(size), scope.members.texts(lambda: shortened(text))
         blocks.append(Rows(EQUALITY if relation == "==" else INEQUALITY, affine, den, numbers, texts))
     return blocks

@@ -125,8 +125,10 @@ def divide(top: Form, bottom: Form, members: int, texts: Texts) -> Form | None:
     return Form({}, [Ratios(np.float64(1), top.linear, bottom.linear, np.arange(members), texts)])
 
 
-def masked(form: Form, kept: Coefficient) -> Form:
+def masked(form: Form, kept: Coefficient | None) -> Form:
     """The form with 0 for the members that an instance does not keep, and 0 / 1 for their ratios."""
+    if kept is None:
+        return form
 
     def where(value: Coefficient, mask: Coefficient) -> Coefficient:
         return namespace(value).where(mask, value, 0.0)

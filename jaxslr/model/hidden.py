@@ -50,7 +50,7 @@ class Hidden:
         floors = [folded("max", affine[ONE], parents, size) for affine in signed if forms.is_constant(affine)]
         group = _Group(sign, size, reduce(namespace(*floors).maximum, floors, np.float64(-np.inf)), texts)
         varying = [affine for affine in signed if not forms.is_constant(affine)]
-        inner = {column for affine in varying for column in self._hidden_in(affine)}
+        inner = {column for affine in varying for column in self.within(affine)}
         columns = self.first + len(self) + np.arange(size)
         self._groups.append(group)
         self._arguments += [
@@ -94,7 +94,8 @@ class Hidden:
         owners, signs = (tuple(array.tolist()) for array in (self._owners(), self._signs()))
         return Epigraphs(owners, signs, max(self._depths), tuple(self.texts()))
 
-    def _hidden_in(self, affine: Affine) -> list[int]:
+    def within(self, affine: Affine) -> list[int]:
+        """Which of them the function has."""
         columns = (key.columns for key in affine if isinstance(key, Terms))
         return [column for some in columns for column in np.unique(some[some >= self.first] - self.first).tolist()]
 

@@ -29,6 +29,11 @@ class Scope(NamedTuple):
     members: Members
     in_extreme: bool = False  # it is a ratio or a numerator in a max or a min of ratios
     shapes: bool = False  # it is part of a condition or an index, and so fixes the model's shape
+    kept: Mask | None = None  # the members that each instance has, if a condition reads the index of `for_each`
+
+    def take(self, places: Places, members: Members | None = None) -> "Scope":
+        kept = None if self.kept is None else taken(self.kept, places)
+        return self._replace(members=members or self.members.take(places), kept=kept)
 
 
 class Expansion(NamedTuple):
@@ -36,7 +41,7 @@ class Expansion(NamedTuple):
 
     scope: Scope
     parents: Places
-    kept: Mask | None  # by each instance, if a condition reads the index of `for_each`
+    varies: bool  # whether instances differ in which of them they have
 
 
 class Indexing:
@@ -52,21 +57,20 @@ class Indexing:
         return self._symbols.sets[name]
 
     def expanded(self, scope: Scope, clauses: Sequence[Clause]) -> Expansion:
-        members, parents, kept = scope.members, np.arange(scope.members.size), None
+        parents, varies = np.arange(scope.members.size), False
         for clause in clauses:
             if isinstance(clause, Loop):
                 self._symbols.check_index(clause.name)
-                size = members.size * len(over := self.set(clause.over))
+                size = scope.members.size * len(over := self.set(clause.over))
                 limits.check(size, limits.MOST_MEMBERS, "its for clauses have {} members")
-                self._work.add(1, size * (len(members.indices) + 2))
-                members, places = members.crossed(clause.name, over)
-            elif (holds := self._holds(scope._replace(members=members), clause)).ndim > 1:
-                kept = holds if kept is None else kept & holds
-                continue
+                self._work.add(1, size * (len(scope.members.indices) + 2))
+                members, places = scope.members.crossed(clause.name, over)
+                scope, parents = scope.take(places, members), parents[places]
+            elif (holds := self._holds(scope, clause)).ndim > 1:
+                scope, varies = scope._replace(kept=holds if scope.kept is None else scope.kept & holds), True
             else:
-                members = members.take(places := np.flatnonzero(holds))
-            parents, kept = parents[places], None if kept is None else taken(kept, places)
-        return Expansion(scope._replace(members=members), parents, kept)
+                scope, parents = scope.take(places := np.flatnonzero(holds)), parents[places]
+        return Expansion(scope, parents, varies)
 
     def positions(self, scope: Scope, entry: Entry | str, sets: Sequence[Set]) -> list[Positions]:
         """The position in each set that the entry's indices give."""
@@ -87,7 +91,8 @@ class Indexing:
         if unquoted and over.find(str(index)) != ABSENT:
             raise ValueError(f"the label needs quotes: {quoted(index)}")
         value = self._operand(scope, index)
-        if (absent := (positions := self._found(value, over)) == ABSENT).any() and scope.members.size:
+        absent = (positions := self._found(value, over)) == ABSENT
+        if (absent := absent if scope.kept is None else absent & scope.kept).any() and scope.members.size:
             raise ValueError(over.lacks(_first(value, absent)))
         return positions.clip(0)
 
@@ -129,7 +134,7 @@ class Indexing:
         decided = np.zeros(scope.members.size, bool)
         undecided = np.arange(scope.members.size)
         for test in tests:
-            settles = self._holds(scope._replace(members=scope.members.take(undecided)), test) == decisive
+            settles = self._holds(scope.take(undecided), test) == decisive
             decided = np.broadcast_to(decided, np.broadcast_shapes(decided.shape, (*settles.shape[:-1], 1))).copy()
             decided[..., undecided] |= settles
             undecided = undecided[~settles] if settles.ndim == 1 else undecided
@@ -139,7 +144,7 @@ class Indexing:
         """The two sides as numbers. Labels that are none go by their order in the set."""
         sides = [self._operand(scope, node) for node in test.operands]
         labelled = [side.set for side in sides if isinstance(side, Labels)]
-        if len(labelled) < 2 or all(over.numbers is not None and over.name for over in labelled):
+        if len(labelled) < 2 or all(over.numbers is not None for over in labelled):
             return [*map(numbers_of, sides)]
         over = labelled[0] if labelled[0].name else labelled[1]
         for literal in (node for node in test.operands if isinstance(node, Label) and over.name):
@@ -168,5 +173,5 @@ def flattened(positions: Sequence[Positions], sets: Sequence[Set]) -> Positions:
 
 def _first(value: Labels | Coefficient, chosen: Mask) -> str:
     if isinstance(value, Labels):
-        return value.set[value.positions[chosen][0]]
-    return f"{np.atleast_1d(value)[chosen][0]:.12g}"
+        return value.set[np.broadcast_to(value.positions, chosen.shape)[chosen][0]]
+    return f"{np.broadcast_to(value, chosen.shape)[chosen][0]:.12g}"

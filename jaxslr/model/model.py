@@ -107,11 +107,7 @@ class Model:
         try:
             limits.check(os.stat(path).st_size, 4 * limits.MOST_CHARACTERS, "it has {} bytes")
             statement = _statement(read_text(Path(path)))
-            for key, given in (data := statement.get("data") or {}).items():
-                if isinstance(
-                    name := (entry := given if isinstance(given, dict) else {"file": given}).get("file"), str
-                ):
-                    data[key] = entry | {"file": Path(path).parent / name}
+            statement["data"] = {key: _beside(Path(path), given) for key, given in statement.get("data", {}).items()}
             return cls(**statement)
         except ValueError as error:
             raise ValueError(f"{path}: {shortened(str(error), 500)}") from None
@@ -169,8 +165,8 @@ class Model:
         yield f"{self.sense}imize", self.objective
         yield from (("subject_to", text) for text in self.subject_to)
         for key, domain in self.variables.items():
-            yield from ((f"bound of {shortened(key)}", bound) for bound in domain[:2] if isinstance(bound, str))
-        yield from ((f"expression {shortened(key)}", text) for key, text in self.expressions.items())
+            yield from ((f"bound of {shortened(str(key))}", bound) for bound in domain[:2] if isinstance(bound, str))
+        yield from ((f"expression {shortened(str(key))}", text) for key, text in self.expressions.items())
 
     def _syntaxes(self) -> Iterator[Syntax]:
         for place, text in self._texts():
@@ -187,6 +183,12 @@ class Model:
         symbols = Symbols(self.sets, self.variables, self.parameters, self._words, self.expressions)
         defaults = Parameters(self.parameters, self._over, self._in_float32)
         return Poser((self.sense, self.objective, self.subject_to), symbols, defaults, self.for_each)
+
+
+def _beside(model: Path, given: Any) -> Any:
+    """An entry of [data], with its file found from the model's folder."""
+    entry = given if isinstance(given, dict) else {"file": given}
+    return entry | {"file": model.parent / entry["file"]} if isinstance(entry.get("file"), str) else given
 
 
 def _statement(text: str) -> dict[str, Any]:

@@ -131,27 +131,37 @@ def _positions(text: str, sets: Sequence[Set]) -> list[int]:
 
 
 def _in_order(name: str, value: Any, sets: Sequence[Set]) -> Any:
-    """A dict by label, or a pandas object with words for labels, as nested lists in the sets' order."""
-    if sets and hasattr(value, "iloc") and value.ndim == len(sets) and any(isinstance(k, str) for k in value.index):
-        value = value.to_dict() if value.ndim == 1 else value.T.to_dict()
+    """A dict by label, or a pandas object whose last axes have labels, in the sets' order."""
+    if hasattr(value, "iloc"):
+        for axis, over in zip(reversed(range(value.ndim)), reversed(sets)):
+            labels = value.axes[axis]
+            only_counts = labels.dtype.kind in "iu" and (over.numbers is None or [*labels] == [*range(len(labels))])
+            value = value if only_counts else value.take(_order(name, [*labels], over), axis=axis)
+        return value
     if not (sets and isinstance(value, Mapping)):
         return value
+    inner = [*value.values()]
+    return [_in_order(name, inner[k], sets[1:]) for k in _order(name, [*value], sets[0])]
+
+
+def _order(name: str, labels: Sequence[Any], over: Set) -> list[int]:
+    """Where each label of the set stands among these."""
     try:
-        found = {sets[0].position(str(label)): inner for label, inner in value.items()}
-        if len(found) < len(value):
+        found = {over.position(str(label)): k for k, label in enumerate(labels)}
+        if len(found) < len(labels):
             raise ValueError("a label is repeated")
-        for missing in (label for position, label in enumerate(sets[0]) if position not in found):
+        for missing in (label for position, label in enumerate(over) if position not in found):
             raise ValueError(f"it has nothing for {quoted(missing)}")
     except ValueError as error:
         raise ValueError(f"parameter {shortened(name)}: {error}") from None
-    return [_in_order(name, found[position], sets[1:]) for position in range(len(found))]
+    return [found[position] for position in range(len(found))]
 
 
 def _real(name: str, value: Any) -> Coefficient:
     try:
         array = value if type(value) is np.ndarray else np.ma.asarray(value)
         if array.dtype.kind not in "biufO":
-            raise TypeError(f"got {array.dtype}")
+            raise TypeError(f"got {'text' if array.dtype.kind in 'SU' else array.dtype}")
         return np.ma.filled(array.astype(np.float64), np.nan)
     except (TypeError, ValueError, OverflowError) as error:
         if is_traced(value):

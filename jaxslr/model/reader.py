@@ -119,7 +119,7 @@ class Reader:
             except ValueError as error:
                 raise ValueError(f"in {shortened(expression.key.name)}, {shortened(str(error), 300)}") from None
 
-        if (flat := flattened(positions, expression.sets)).ndim > 1:
+        if (flat := flattened(positions, expression.sets)).ndim > 1 or scope.kept is not None:
             return read(scope.members.size, positions)
         asked, chosen = np.unique(np.broadcast_to(flat, scope.members.size), return_inverse=True)
         if (key := (expression.key.name, scope.in_extreme, scope.shapes, asked.tobytes())) not in self._known:
@@ -201,19 +201,19 @@ class Reader:
     def _sum(self, scope: Scope, call: Call) -> Form:
         if not call.clauses:
             raise ValueError("sum() needs a for, as in sum(x[j] for j in products)")
-        inner, parents, kept = self.indexing.expanded(scope, call.clauses)
+        inner, parents, _ = self.indexing.expanded(scope, call.clauses)
         self._count(inner, form := self.form(inner, call.arguments[0]))
         if form.reduce != "sum":
             raise ValueError(f"{extremes.NOT_ALONE}, and cannot be summed; abs(N) / D can, where D is positive")
-        form = form if kept is None else forms.masked(form, kept)
+        form = forms.masked(form, inner.kept)
         return Form(forms.summed(form.linear, parents, scope.members.size), forms.regrouped(form.ratios, parents))
 
     def _extreme(self, scope: Scope, call: Call) -> Form:
         name, size, degree = call.function, scope.members.size, self.symbols.degree(call)
-        inner, parents, kept = self.indexing.expanded(scope._replace(in_extreme=degree == RATIONAL), call.clauses)
+        inner, parents, varies = self.indexing.expanded(scope._replace(in_extreme=degree == RATIONAL), call.clauses)
         arguments = [self.form(inner, argument) for argument in call.arguments]
         texts = _texts(scope, call.start, call.stop)
-        if kept is not None:
+        if varies:
             raise ValueError(f"the condition in {name}() cannot depend on the index of for_each")
         if not (filled := np.bincount(parents, minlength=size)).all():
             raise ValueError(f"{texts(int(filled.argmin()))} has no members")
@@ -222,7 +222,7 @@ class Reader:
             value = reduce(getattr(namespace(*values), f"{name}imum"), values)
             return forms.constant(folded(name, value, parents, size) if call.clauses else value)
         if degree == LINEAR and not (name == "abs" and scope.in_extreme):
-            return self.hidden.add(name, arguments, parents, size, texts)
+            return self.hidden.add(name, [forms.masked(each, inner.kept) for each in arguments], parents, size, texts)
         for each in (each for argument in arguments for each in argument.ratios):
             self._count(inner, Form(each.num | each.den, [each]))
         limits.check_ratios(sum(len(argument.ratios) for argument in arguments))

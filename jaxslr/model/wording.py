@@ -2,9 +2,29 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 
-from jaxslr.model import constraints
+import numpy as np
+
+from jaxslr.epigraphs import POLE
+from jaxslr.model import constraints, forms
+from jaxslr.model.arrays import Signs
 from jaxslr.model.draft import Draft
+from jaxslr.result import Result, Status
+
+NOT_POSITIVE = "The denominator of {} can be negative. Keep it positive, or put abs() around the whole ratio."
+NO_SIGN = (
+    "The denominator in the constraint {} can be zero or change sign. "
+    "Add a bound or a linear constraint that keeps it to one side of zero, or multiply it out."
+)
+UNDEFINED = (
+    "The denominator in the constraint {} is zero at the best point, which is given all the same. "
+    "If that plan is acceptable, multiply the constraint out."
+)
+UNSETTLED = {
+    Status.TIME_LIMIT: "The time limit came before the denominator in the constraint {} was checked. Raise time_limit.",
+    Status.NUMERICAL_ERROR: "The denominator in the constraint {} could not be checked. Multiply the constraint out.",
+}
 
 _PLACE = re.compile(r"\b(x|c|lb|ub|weights|num0?|den0?|[Ab]_ub|[Ab]_eq|[Rr]atio)[\[ ](\d+)(?:, (\d+)\]|\])?")
 _TERMS = {
@@ -23,7 +43,41 @@ _TERMS = {
 }
 
 
-def reworded(messages: Iterable[str], draft: Draft) -> dict[str, str]:
+def explained(result: Result, signs: Signs, draft: Draft) -> Result:
+    """A flat result with its messages in the model's own terms."""
+    if (result.status == Status.OPTIMAL).all():
+        return result
+    status, messages = result.status.copy(), result.message.copy()
+    marked, by_solver = status == Status.ZERO_DENOMINATOR, np.ones(len(status), bool)
+    count = len(constraints.numbers(draft.signed))
+    causes = [
+        (signs.value == 0, Status.ZERO_DENOMINATOR, None),
+        (signs.undefined, Status.ZERO_DENOMINATOR, UNDEFINED),
+        *((signs.failure == code, code, text) for code, text in UNSETTLED.items()),
+    ]
+    for where, code, text in causes:
+        where = marked[:, None] & np.broadcast_to(where, (len(status), count))
+        first = where.argmax(1) if count else np.zeros(len(status), int)
+        for k in np.unique(first[any_row := where.any(1)]).tolist():
+            chosen, quote = any_row & (first == k), constraints.text_of(draft.signed, k)
+            status[chosen], messages[chosen] = (code, text.format(quote)) if text else _without_sign(draft, k, quote)
+            by_solver[chosen] = False
+    said = messages[by_solver].tolist()
+    renamed = _reworded(set(said), draft)
+    messages[by_solver] = [renamed[text] for text in said]
+    return replace(result, status=status, message=messages)
+
+
+def _without_sign(draft: Draft, k: int, quote: str) -> tuple[Status, str]:
+    """The status and the message where the denominator k has no sign that it may have."""
+    rows, member = constraints.find(draft.signed, k)
+    terms = forms.gathered(rows.den or {}, np.array([member]))
+    if hidden := draft.hidden.within(terms):
+        return Status.INVALID_DATA, f"{POLE.format(draft.hidden.texts()[hidden[0]])} It is in {quote}."
+    return Status.ZERO_DENOMINATOR, (NOT_POSITIVE if rows.kind == constraints.DIVISOR else NO_SIGN).format(quote)
+
+
+def _reworded(messages: Iterable[str], draft: Draft) -> dict[str, str]:
     """Each message about the draft's Problem, for someone who has seen only the model."""
     hidden = draft.hidden.texts()
     variables = [*draft.symbols.column_names(), *hidden]
@@ -47,6 +101,8 @@ def reworded(messages: Iterable[str], draft: Draft) -> dict[str, str]:
     def translated(message: str) -> str:
         own = min((start for text in hidden if (start := message.find(text)) >= 0), default=len(message))
         text = re.sub(r"^c0\b", "The objective's constant", message[:own].replace("lb and ub", "the bounds"))
+        if text.startswith("weights[") and "NaN" in text and draft.objective.reduce != "sum":
+            text += " A factor of a max or a min must also keep the sign that it has at the defaults."
         return _PLACE.sub(term, text) + message[own:]  # from a hidden variable's term on, it quotes the model already
 
     return {message: translated(message) for message in messages}

@@ -12,10 +12,8 @@ import pyarrow as pa
 from jaxtyping import Int
 
 from jaxslr.device.layout import Size
-from jaxslr.model import Model, constraints
-from jaxslr.model.arrays import Signs
-from jaxslr.model.constraints import DIVISOR
-from jaxslr.model.wording import reworded
+from jaxslr.model import Model
+from jaxslr.model.wording import explained
 from jaxslr.options import Deadline
 from jaxslr.result import Result, Status
 from jaxslr.sweep.columns import out_of_time, tabulate
@@ -29,20 +27,6 @@ log = logging.getLogger(__name__)
 
 _MOST_LABELS = 10_000  # on a plot's axis
 
-NOT_POSITIVE = "The denominator of {} can be negative. Keep it positive, or put abs() around the whole ratio."
-NO_SIGN = (
-    "The denominator in the constraint {} can be zero or change sign. "
-    "Add a bound or a linear constraint that keeps it to one side of zero, or multiply it out."
-)
-UNDEFINED = (
-    "The denominator in the constraint {} is zero at the best point, which is given all the same. "
-    "If that plan is acceptable, multiply the constraint out."
-)
-UNSETTLED = {
-    Status.TIME_LIMIT: "The time limit came before the denominator in the constraint {} was checked. Raise time_limit.",
-    Status.NUMERICAL_ERROR: "The denominator in the constraint {} could not be checked. Multiply the constraint out.",
-}
-
 
 class ModelSource:
     """The members of `for_each` vary slowest, then the table's rows, and the last axis fastest."""
@@ -51,9 +35,7 @@ class ModelSource:
         self, model: Model, settings: Sequence[tuple[str, float]], axes: Sequence[Axis], table: Table | None
     ) -> None:
         origins = {
-            "from the table": [proper_name(model, name, "from the table") for name in table.parameters]
-            if table
-            else [],
+            "from the table": [proper_name(model, name, "in a table") for name in (table.parameters if table else ())],
             "swept": [axis.name for axis in axes],
             "set": [name for name, _ in settings],
         }
@@ -118,7 +100,8 @@ class ModelChunk(NamedTuple):
         poison = np.zeros(self.size)
         poison[list(faults)] = np.nan
         poisoned = replace(problem, c0=problem.c0 + poison)._standing_for(problem._epigraphs)
-        return self._rows(self._explained(solver(poisoned._known_to_float32(problem._rounded)), signs))
+        result = solver(poisoned._known_to_float32(problem._rounded))
+        return self._rows(explained(result, signs, self.model._poser.at_defaults))
 
     def unsolved(self) -> pa.Table:
         return self._rows(out_of_time(self.size, self.model._poser.symbols.columns, self.model.sense))
@@ -126,51 +109,16 @@ class ModelChunk(NamedTuple):
     def _rows(self, result: Result) -> pa.Table:
         model, (values, carried, faults, _) = self.model, self.scenarios
         result.status[list(faults)], result.message[list(faults)] = Status.INVALID_DATA, list(faults.values())
-        given = (
-            {name: value for name, value in model.parameters.items() if name not in model._over}
-            | self.settings
-            | values
-        )
-        rank = {name: k for k, name in enumerate(model.parameters)}
-        entries = {text: model._poser.parameters.entry(text) for text in given}
+        poser, rank = model._poser, {name: k for k, name in enumerate(model.parameters)}
+        given = {name: value for name, value in model.parameters.items() if name not in model._over}
+        given |= self.settings | values
+        entries = {text: poser.parameters.entry(text) for text in given}
         order = sorted(given, key=lambda text: (rank[entries[text][0]], entries[text][1]))
         columns = [(name, np.broadcast_to(given[name], self.size)) for name in order]
-        if model._poser.each:
+        if each := poser.each:
             present, places = np.unique(self.members, return_inverse=True)
-            carried = [
-                (
-                    model._poser.each.name,
-                    pa.array([model._poser.each.set[k] for k in present], pa.string()).take(places),
-                ),
-                *carried,
-            ]
-        return tabulate(
-            carried, columns, model._poser.symbols.column_names(), model._poser.symbols.integrality(), result
-        )
-
-    def _explained(self, result: Result, signs: Signs) -> Result:
-        """The result with its messages in the model's own terms."""
-        if (result.status == Status.OPTIMAL).all():
-            return result
-        draft, status, messages = self.model._poser.at_defaults, result.status.copy(), result.message.copy()
-        marked, by_solver = status == Status.ZERO_DENOMINATOR, np.ones(self.size, bool)
-        is_divisor = np.isin(constraints.numbers(draft.signed), constraints.numbers(draft.of_kind(DIVISOR)))
-        causes = [
-            ((signs.value == 0) & ~is_divisor, Status.ZERO_DENOMINATOR, NO_SIGN),
-            ((signs.value == 0) & is_divisor, Status.ZERO_DENOMINATOR, NOT_POSITIVE),
-            (signs.undefined, Status.ZERO_DENOMINATOR, UNDEFINED),
-            *((signs.failure == code, code, text) for code, text in UNSETTLED.items()),
-        ]
-        for where, code, text in causes:
-            where = marked[:, None] & np.broadcast_to(where, (self.size, len(is_divisor)))
-            if (chosen := where.any(1)).any():
-                rows, places = np.unique(where[chosen].argmax(1), return_inverse=True)
-                texts = np.array([text.format(constraints.text_of(draft.signed, row)) for row in rows], object)
-                status[chosen], messages[chosen], by_solver[chosen] = code, texts[places], False
-        said = messages[by_solver].tolist()
-        renamed = reworded(set(said), draft)
-        messages[by_solver] = [renamed[text] for text in said]
-        return replace(result, status=status, message=messages)
+            carried = [(each.name, pa.array([each.set[k] for k in present], pa.string()).take(places)), *carried]
+        return tabulate(carried, columns, poser.symbols.column_names(), poser.symbols.integrality(), result)
 
 
 def _fingerprint(model: Model) -> dict[str, str]:

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Callable, Collection, Iterable, Sequence
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from jaxslr.tables.numbers import DecimalMarks, Ornaments, is_number, parse_numb
 from jaxslr.tables.sheet import Rows, Sheet
 from jaxslr.tables.spelling import quoted, rows_named
 from jaxslr.tables.table import Reading, fault, open_sheet
+from jaxslr.tables.units import is_unit
 
 log = logging.getLogger(__name__)
 
@@ -35,8 +37,9 @@ class DataNames(Names):
         first = [row[column] for column in filled[:_SAMPLE]]
         sets = sum(folded(cell) in self.sets for cell in first)
         named = len({name for cell in first[1:] for name in self.named(cell)})  # any row may start with a label
+        all_titles = len(filled) > 1 and not any(map(is_number, first))
         is_split = not any(mark in cell for cell in first for mark in ";\t|")
-        return Candidate(3 * sets * (len(filled) > 1) + named, is_split, filled[-1] + 1 if filled else 0)
+        return Candidate((sets + named) * all_titles, is_split, filled[-1] + 1 if filled else 0)
 
 
 class LabelledTable:
@@ -56,7 +59,7 @@ class LabelledTable:
         most_cells: int,
     ) -> None:
         with open_sheet(path, names, reading) as sheet:
-            titles, first = _titles(sheet, names)
+            titles, first = _titles(sheet, names, is_label)
             self.label_columns = [first + column for column in choose(titles[first:])]
             others = [column for column in range(first, len(titles)) if column not in self.label_columns]
             self._rows, self._units = _body(sheet, titles, others, names, most_cells)
@@ -101,16 +104,23 @@ class LabelledTable:
         chosen = (column for column, is_wordy in zip(self.columns, wordy) if is_wordy)
         return [column for column in chosen if not self.has_numbers(column) and not self._is_label(self.titles[column])]
 
+    def check_one_header(self) -> None:
+        """Refuse a row of words under the header that could be the real one, since they are no units."""
+        if (words := [cell for cell in self._units if cell.strip("-")]) and not any(map(is_unit, words)):
+            raise ValueError(f"row {self.header_number} and the next, with {quoted(words[0])}, both look like a header")
+
     def without_total(self, columns: list[int]) -> list[int]:
-        """The columns, but for a last one that is called a total and sums the others."""
-        title = self.titles[columns[-1]]
-        if len(columns) < 3 or self._is_label(title) or not totals.is_total(title):
+        """The columns, but for last ones that are called a total or a mean, and are that of the others."""
+        summaries = [totals.summary(self.titles[k]) for k in columns[-2:] if not self._is_label(self.titles[k])]
+        if not (count := len([*takewhile(bool, summaries[::-1])])) or len(columns) < count + 2:
             return columns
         values = self.lenient(columns)
-        if not totals.close(values[:, -1], values[:, :-1].sum(1)).all():
-            raise ValueError(f"column {quoted(title)} is labelled as a total, but is not the sum of the others")
-        log.info(f"skipped column {quoted(title)} of {self._path}: the total of the others")
-        return columns[:-1]
+        for k, summary in zip(range(-count, 0), summaries[-count:]):
+            title = quoted(self.titles[columns[k]])
+            if not totals.close(values[:, k], getattr(values[:, :-count], summary)(1)).all():
+                raise ValueError(f"column {title} is not the {summary} of the others; delete it, or declare its set")
+            log.info(f"skipped column {title} of {self._path}: the {summary} of the others")
+        return columns[:-count]
 
     def words(self, column: int) -> tuple[list[str], Int[np.ndarray, " rows"]]:
         """The column's distinct texts in order, and which each row has."""
@@ -120,9 +130,9 @@ class LabelledTable:
         return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
     def has_numbers(self, column: int) -> bool:
-        """Whether it holds any, or a formula, or nothing at all."""
+        """Whether at least half of what it holds are numbers or formulas."""
         texts = [text for text in self.words(column)[0] if text]
-        return not texts or any(is_number(text) or text.startswith("=") for text in texts)
+        return 2 * sum(is_number(text) or text.startswith("=") for text in texts) >= len(texts)
 
     def lenient(self, columns: Sequence[int]) -> Float[np.ndarray, "rows columns"]:
         """The values, with NaN for cells that are not numbers."""
@@ -142,7 +152,7 @@ class LabelledTable:
         return pa.concat_arrays(cells if alike else [each.cast(pa.string()).fill_null("") for each in cells])
 
 
-def _titles(sheet: Sheet, names: DataNames) -> tuple[list[str], int]:
+def _titles(sheet: Sheet, names: DataNames, is_label: Callable[[str], bool]) -> tuple[list[str], int]:
     """The titles, and the first column that counts."""
     titles = [title.strip() for title in sheet.top[sheet.header]] if sheet.top else []
     if not any(titles):
@@ -150,19 +160,18 @@ def _titles(sheet: Sheet, names: DataNames) -> tuple[list[str], int]:
     above = [(number, row) for number, row in enumerate(sheet.top[: sheet.header], sheet.first_number) if "".join(row)]
     if not names.rate(titles).parameters and any(2 * sum(map(is_number, row)) >= len(titles) for _, row in above):
         raise ValueError(f"row {sheet.first_number + sheet.header} is wider than the rows above it; delete stray cells")
+    last = sheet.top[sheet.header - 1] if sheet.header else []
+    if not names.rate(titles).parameters and sum(map(bool, last)) >= max(len(titles) - 1, 2):
+        raise ValueError(f"row {above[-1][0]} seems to be the header, but is short; give the labels a title too")
     if skipped := [number for number, row in above if number and "".join(row).strip()]:
         log.info(f"skipped {rows_named(skipped)}, above the header")
     first = next(column for column, title in enumerate(titles) if title)
     first -= first > 0 and 2 * len(_sample(sheet, first - 1)) >= len(_sample(sheet, first))  # labels need no title
-    counts = _sample(sheet, first) == [*map(str, range(len(_sample(sheet, first))))]
-    words = _sample(sheet, first + 1)
-    is_index = (
-        not titles[first]
-        and counts
-        and words
-        and (folded(titles[first + 1]) in names.sets or not any(map(is_number, words)))
-    )
-    return titles, first + bool(is_index)
+    numbers, words = _sample(sheet, first), _sample(sheet, first + 1)
+    if titles[first] or numbers != [*map(str, range(len(numbers)))] or not words:
+        return titles, first
+    labels_follow = folded(titles[first + 1]) in names.sets or not (is_label("0") or any(map(is_number, words)))
+    return titles, first + labels_follow
 
 
 def _sample(sheet: Sheet, column: int) -> list[str]:

@@ -68,8 +68,10 @@ def labels(rows: Rows) -> Int[np.ndarray, " rows"]:
     return found.reshape(-1, len(rows.numbers)).max(0, initial=0)
 
 
-def is_total(title: str) -> bool:
-    return bool(re.search(f"{_PATTERNS[Label.TOTAL]}|{_PATTERNS[Label.SURELY_TOTAL]}", title.lower()))
+def summary(title: str) -> str:
+    """Whether a column's title calls it the "sum" or the "mean" of the others; or else nothing."""
+    kinds = {Label.TOTAL: "sum", Label.SURELY_TOTAL: "sum", Label.MEAN: "mean"}
+    return next((word for label, word in kinds.items() if re.search(_PATTERNS[label], title.lower())), "")
 
 
 def find_totals(batches: Iterable[Rows], values: Callable[[Rows], Values]) -> Int[np.ndarray, " totals"]:

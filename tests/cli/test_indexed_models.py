@@ -78,6 +78,11 @@ def test_a_message_quotes_a_term_as_it_is_written(run):
     )
     good, bad = run("solve m.toml --sweep a=2,-2 --out -").rows
     assert float(good["value"]) == 1 and "making abs(x[1] - 1) other" in bad["message"]
+    Path("m.toml").write_text(
+        'subject_to = ["1 / (2 - abs(x[0] - 1)) <= 3", "x[0] <= 2"]\n' + Path("m.toml").read_text()
+    )
+    [row] = run("solve m.toml --out -").rows
+    assert row["status"] == "invalid_data" and "only seems so since abs(x[0] - 1)" in row["message"]
 
 
 def test_a_changed_table_stops_a_resume(run, monkeypatch):

@@ -11,6 +11,7 @@ from jaxslr import Model
 
 TEAS = "teas,price,unit_cost\nblack,3.5,1\ngreen,4,2\nchai,5,3\n"
 PULL = "days,black,green,chai\n0,1,2,3\n1,4,5,6.5\n"
+ONLY_PULL = {"pull[days, teas]": "pull.csv"}
 
 
 @pytest.fixture(autouse=True)
@@ -52,6 +53,7 @@ def test_a_list_as_people_save_it(teas):
         ",Chai,black,GREEN\n1.0,6.5,4,5\n0,3,1,2\n",
         "Pull by day\n;black;green;chai;Total\n0;1;2;3;6\n1;4;5;6,5;15,5\nTotal;5;7;9,5;21,5\n",
         "chai,black,green,days,Remarks\n3,1,2,0,wet\n6.5,4,5,1,\n",
+        ",black,green,chai,Sum,Average\n0,1,2,3,6,2\n1,4,5,6.5,15.5,5.17\n",
         "Pull\n,0,1\nblack,1,4\ngreen,2,5\nchai,3,6.5\n",
         "days,teas,value\n1,chai,6.5\n0,black,1\n0,green,2\n0,chai,3\n1,black,4\n1,green,5\n",
         "Teas,Days,note,pull\nchai,1,,6.5\nblack,0,x,1\ngreen,0,,2\nchai,0,,3\nblack,1,,4\ngreen,1,,5\n",
@@ -75,6 +77,23 @@ def test_long_form_leaves_out_zeros_and_may_label_one_set_twice():
     data = {"pull[teas, teas]": "pull.csv"}
     found = model(pull="teas,teas,value\na,b,1\nb,c,2\n", objective="pull['a', 'b'] * x['c']", data=data)
     assert found.parameters["pull"].tolist() == [[0, 1, 0], [0, 0, 2], [0, 0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("key", "text", "expected"),
+    [
+        ("pull[S, teas]", "size,chai,black\nM,1,2\nS,3,4\n", [[1, 2], [3, 4]]),
+        ("pull[teas, N]", "tea,N,P\nchai,1,2\nblack,3,4\n", [[1, 2], [3, 4]]),
+        ("pull[days, A, teas]", "A,days,chai\na,0,1\na,1,2\nb,0,3\nb,1,4\n", [[[1], [3]], [[2], [4]]]),
+    ],
+)
+def test_the_names_of_sets_are_told_from_labels(key, text, expected):
+    assert model(pull=text, objective="x['chai']", data={key: "pull.csv"}).parameters["pull"].tolist() == expected
+
+
+def test_a_counted_set_keeps_a_data_frames_row_numbers():
+    data = {"teas": "teas.csv", "days": "pull.csv"}
+    assert model(pull=",kind,p\n0,low,1\n1,high,2\n", objective="p[1] * x['chai']", data=data).problem().c[2] == 2
 
 
 def test_two_spellings_of_a_new_label_get_a_note(caplog):
@@ -112,6 +131,10 @@ def test_a_label_of_the_set_is_no_total():
         (dict(pull="days,black,green,chai\n0,1,2,3\n"), "pull.csv: it has no row for '1' of days"),
         (dict(pull="days,black,green\n0,1,2\n1,4,5\n"), "pull.csv: it has no column for 'chai' of teas"),
         (dict(pull="days,teas,value\n0,chai,1\n0,chai,2\n"), "'0', 'chai' is repeated, in rows 2 and 3"),
+        (dict(pull="day,tea,value\n0,chai,1\n0,black,2\n"), "its header must begin with days, teas"),
+        (dict(pull="Seen,by,Ann,today\n,black,green,chai\n0,1,2,3\n", data=ONLY_PULL), "both look like a header"),
+        (dict(pull="black,green\n0,1,2\n1,4,5\n", data=ONLY_PULL), "row 1 seems to be the header, but is short"),
+        (dict(teas="black,3\ngreen,4\n", data={"price[teas]": "teas.csv"}), "numbers where a header should be"),
         (dict(data={"teas": "teas.csv", "price[teas]": "teas.csv"}), "it defines price, and so does teas.csv"),
         (dict(parameters={"price[teas]": 1}), "price is defined in [parameters], and by teas.csv too"),
         (dict(data={"teas": {"file": "teas.csv", "shet": "a"}}), "did you mean 'sheet'?"),

@@ -78,9 +78,13 @@ def test_the_check_survives_pickling_and_jit():
     np.testing.assert_allclose(values, [-0.5, np.nan])
 
 
-def test_a_relaxation_that_is_unbounded_is_no_unbounded_model():
-    result = solve(model("a * abs(x)", "-1 <= x <= 1", x=(None, None)).problem(a=-1))
-    assert result.status == Status.INVALID_DATA and "abs(x)" in result.message
+def test_a_ray_or_a_pole_of_the_relaxation_is_none_of_the_model():
+    ray = model("a * abs(x)", "-1 <= x <= 1", x=(None, None))
+    empty = model("a * x", "abs(y) == 1 - y", "y == 0", x=(0, None))
+    pole = model("1 / (2 - abs(y))", "-1 <= y <= 1")
+    for result in solve([each.problem(a=-1) for each in (ray, empty, pole)]):
+        assert result.status == Status.INVALID_DATA and "abs(" in result.message
+    assert solve(model("-1 / max(0, x)").problem()).status == Status.ZERO_DENOMINATOR
 
 
 @pytest.mark.parametrize(

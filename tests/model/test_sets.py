@@ -3,6 +3,7 @@
 import pickle
 import re
 import tracemalloc
+from dataclasses import replace
 from itertools import product
 
 import jax
@@ -100,6 +101,14 @@ def test_for_each_is_the_first_axis(text):
     np.testing.assert_allclose(model(text, for_each="o in teas").problem(near=nears).objective(point), expected)
 
 
+def test_a_condition_on_for_each_comes_before_the_indices_and_the_terms():
+    text = "sum(step[t + 1] + y[o - t - 1, 'chai'] + abs(z - 1 / (o - t)) for t in weeks if t < o)"
+    point = RANDOM.uniform(0, 1, 16)
+    problem = model(text, for_each="o in weeks").problem()
+    fixed = replace(problem, lb=np.append(point, [0] * 4), ub=np.append(point, [9] * 4))
+    np.testing.assert_allclose(solve(fixed).value, [truth(text, point, o=o) for o in range(4)], atol=1e-9)
+
+
 def test_rows_and_ratios_are_as_if_written_out():
     indexed = model(
         "sum(x[j] / (1 + z) + price[j] / (2 + x[j]) for j in dear)",
@@ -140,6 +149,9 @@ def test_values_may_come_by_label():
     posed, expected = model("sum(price[j] * x[j] for j in teas)"), [1, 2, 3]
     for given in (dict(chai=3, Black=1, green=2), pd.Series(dict(chai=3, black=1, green=2))):
         assert posed.problem(price=given).c[:3].tolist() == expected
+    frame = pd.DataFrame(dict(chai=[3, 6], black=[1, 4], green=[2, 5]))
+    assert posed.problem(price=frame).c[:, :3].tolist() == [expected, [4, 5, 6]]
+    assert model("growth[2021] * z").problem(growth=pd.Series({2022: 3, 2021: 7})).c[3] == 7
     assert posed.problem(price=5).c[:3].tolist() == [5, 5, 5]
 
 
@@ -211,6 +223,7 @@ def test_a_bad_expression_gets_one_line(arguments, cause):
         (dict(expressions={"p": "q + 1", "q": "2 * p"}), "defined by itself"),
         (dict(expressions={"p": "2 * prize['chai']"}), "did you mean 'price'"),
         (dict(expressions={"a": "1"}), "names more than one"),
+        (dict(expressions={1: "1"}), "1 is not a name"),
         (dict(for_each="teas"), "INDEX in SET"),
     ],
 )
