@@ -99,7 +99,8 @@ class Data:
             else:
                 self._claim(parameter, path)
                 words, codes = table.words(column)
-                self.words[parameter] = over[0], Labels(Set(parameter, words), codes[order].astype(int))
+                kinds = _new_set(parameter, words)
+                self.words[parameter] = over[0], Labels(kinds, np.array([*map(kinds.find, words)])[codes[order]])
         for column in (column for column in table.columns if column not in used.values()):
             values, parameter = table.lenient([column])[order, 0], "_".join(canonical(titles[column]).split())
             if parameter.isidentifier() and not np.isnan(values).any():
@@ -196,11 +197,7 @@ class Data:
         if "" in labels:
             raise ValueError(f"{places[labels.index('')]} has no label of {name}")
         if name not in self.sets:
-            self.sets[name] = Set(name, [*{canonical(label): label for label in labels}.values()])
-            spellings: dict[str, str] = {}
-            for label in (label for label in self.sets[name] if not any(map(str.isdigit, label))):
-                if (other := spellings.setdefault(folded(label), label)) != label:
-                    log.warning(f"{quoted(other)} and {quoted(label)} are taken as two labels of {name}")
+            self.sets[name] = _new_set(name, labels)
         positions = np.array([self.sets[name].find(label) for label in labels], int)
         for k in np.flatnonzero(positions == ABSENT)[:1]:
             raise ValueError(f"{places[k]}: {self.sets[name].lacks(labels[k])}")
@@ -245,6 +242,15 @@ def _label_columns(titles: list[str], names: Sequence[str]) -> list[int]:
             break
         found.append(columns[0])
     return found if len(found) >= max(len(names) - 1, 1) else [*range(max(len(names) - 1, 1))]
+
+
+def _new_set(name: str, labels: list[str]) -> Set:
+    """The set of these labels, with a note on any two that may be one."""
+    over, spellings = Set(name, [*{canonical(label): label for label in labels}.values()]), dict[str, str]()
+    for label in (label for label in over if not any(map(str.isdigit, label))):
+        if (other := spellings.setdefault(folded(label), label)) != label:
+            log.warning(f"{quoted(other)} and {quoted(label)} are taken as two labels of {name}")
+    return over
 
 
 def _labels_at(sets: Sequence[Set], entry: int) -> str:

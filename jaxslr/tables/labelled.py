@@ -170,8 +170,8 @@ def _titles(sheet: Sheet, names: DataNames, is_label: Callable[[str], bool]) -> 
     numbers, words = _sample(sheet, first), _sample(sheet, first + 1)
     if titles[first] or numbers != [*map(str, range(len(numbers)))] or not words:
         return titles, first
-    labels_follow = folded(titles[first + 1]) in names.sets or not (is_label("0") or any(map(is_number, words)))
-    return titles, first + labels_follow
+    like_labels = len({*words}) == len(words) and not any(map(is_number, words)) and not is_label("0")
+    return titles, first + (like_labels or folded(titles[first + 1]) in names.sets)
 
 
 def _sample(sheet: Sheet, column: int) -> list[str]:
