@@ -8,8 +8,8 @@ from jaxslr.dispatch import on_numpy
 # A shell starts background jobs with Ctrl-C ignored, and the processes of our tests would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-# Most of a run is compiling, and this saves a third of that. `XLA_FLAGS= make test` optimises fully.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# Most of a run is compiling, and this saves half of that. `XLA_FLAGS= make test` optimises fully.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 
 @pytest.fixture(scope="session", autouse=True)
