@@ -104,7 +104,7 @@ def _value_as_written(
 ) -> tuple[Float[np.ndarray, " batch"], Bool[np.ndarray, " batch"], Bool[np.ndarray, " batch"]]:
     """The value at x, whether the result's status holds with it, and whether it is all but the result's value."""
     (was, defined), (value, still_defined) = (_objective(q, traits, point) for point in (result.x, x))
-    tolerance = np.maximum(options.atol, options.rtol * np.abs(result.value))
+    tolerance = options.tolerance(result.value)
     holds = (value == was) | (np.abs(value - result.bound) <= tolerance) | (result.status > Status.INVALID_DATA)
     holds &= (still_defined | ~defined).all(1)
     return np.where(value == was, result.value, value), holds, np.abs(value - was) <= MERGE_SHARE * tolerance

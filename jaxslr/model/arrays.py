@@ -19,9 +19,7 @@ class Signs(NamedTuple):
 
 
 class Arrays(NamedTuple):
-    fields: dict[
-        str, Coefficient
-    ]  # Problem's, with each constraint on a ratio multiplied out as if by a positive number
+    fields: dict[str, Coefficient]  # Problem's, with constraints on ratios multiplied out as if by positive numbers
     den: Coefficient  # the denominators of those constraints, and then the objective's divisors
     den0: Coefficient
     sign_of: dict[str, Int[np.ndarray, " rows"]]  # for "ub" and "eq", each row's denominator, or -1

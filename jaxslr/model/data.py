@@ -13,9 +13,9 @@ import numpy as np
 from jaxslr.model import limits
 from jaxslr.model.coefficients import Places
 from jaxslr.model.declarations import Key
-from jaxslr.model.sets import ABSENT, Labels, Set, entries
+from jaxslr.model.sets import ABSENT, Labels, Set, entries, entry_labels, flattened
 from jaxslr.tables.encoding import encoding_named
-from jaxslr.tables.header import Names, folded
+from jaxslr.tables.header import Names, bound_columns, folded
 from jaxslr.tables.labelled import DataNames, LabelledTable
 from jaxslr.tables.numbers import is_number
 from jaxslr.tables.spelling import canonical, nearest, quoted, shortened, unknown
@@ -107,17 +107,11 @@ class Data:
                 self._define(parameter, path, over, values, False)
 
     def _used_columns(self, table: LabelledTable) -> dict[str, int]:
-        used: dict[str, int] = {}
+        titles, used = table.titles, dict[str, int]()
         for match in (self._wanted.plain, self._wanted.with_unit):
-            earlier = set(used)
-            for column in (column for column in table.columns if table.titles[column] and column not in used.values()):
-                title = table.titles[column]
-                if len(names := [name for name in match(title) if name not in earlier]) > 1:
-                    raise ValueError(
-                        f"column {quoted(title)} could be {' or '.join(names)}; spell it as the model does"
-                    )
-                if names and (first := used.setdefault(names[0], column)) != column:
-                    raise ValueError(f"columns {first + 1} and {column + 1} both name the parameter {names[0]}")
+            free = {column for column in table.columns if titles[column]} - {*used.values()}
+            fitting = (match(title) if column in free else [] for column, title in enumerate(titles))
+            used |= bound_columns(titles, ([name for name in names if name not in used] for names in fitting))
         return dict(sorted(used.items(), key=lambda item: item[1]))
 
     def _read_long(self, table: LabelledTable, key: Key, path: Path) -> None:
@@ -185,10 +179,10 @@ class Data:
         for name in (name for name in names if name not in self.sets):
             own = [k for k in range(len(names)) if names[k] == name]  # a set may label two columns
             self._labelled(name, [*chain(*(columns[k][0] for k in own))], [*chain(*(places[k] for k in own))])
-        sets, flat = tuple(self.sets[name] for name in names), np.zeros(1, int)
+        sets = tuple(self.sets[name] for name in names)
         limits.check(entries(sets), limits.MOST_MEMBERS, "its sets have {} entries")
-        for over, (labels, codes), own_places in zip(sets, columns, places):
-            flat = flat * len(over) + self._labelled(over.name, labels, own_places)[1][codes]
+        found = zip(names, columns, places)
+        flat = flattened([self._labelled(name, labels, own)[1][codes] for name, (labels, codes), own in found], sets)
         _check_unique(sets, flat, table.row_numbers, "row")
         return sets, flat
 
@@ -254,7 +248,7 @@ def _new_set(name: str, labels: list[str]) -> Set:
 
 
 def _labels_at(sets: Sequence[Set], entry: int) -> str:
-    return ", ".join(quoted(over[position]) for over, position in zip(sets, np.unravel_index(entry, [*map(len, sets)])))
+    return ", ".join(map(quoted, entry_labels(sets, entry)))
 
 
 def _check_unique(sets: Sequence[Set], flat: Places, numbers: Places, line: str) -> None:

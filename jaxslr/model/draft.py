@@ -134,12 +134,13 @@ def _constraint(reader: Reader, text: str, first: int, objective: str) -> list[R
 def _check_not_a_level(reader: Reader, sides: list[Form], relation: str, size: int, objective: str) -> None:
     """Refuse a ratio against a variable of the objective, and say how that is written."""
     for (ratio, level), turned in ((sides, relation), (sides[::-1], {"<=": ">=", ">=": "<="}.get(relation, relation))):
-        if not size or level.ratios or not extremes.is_one_ratio(ratio, size) or not forms.is_constant(ratio.linear):
+        is_ratio = size and forms.is_constant(ratio.linear) and extremes.is_one_ratio(ratio, size)
+        if not is_ratio or level.ratios or level.is_constant:
             continue
-        for name, variable in reader.symbols.variables.items() if not level.is_constant else ():
-            columns = range(variable.first, variable.first + entries(variable.sets))
-            firsts = [key if isinstance(key, int) else int(key.columns.max(initial=ONE)) for key in level.linear]
-            if name in parse(objective).names and any(column in columns for column in firsts):
+        columns = [key if isinstance(key, int) else int(key.columns.max(initial=ONE)) for key in level.linear]
+        for name, variable in reader.symbols.variables.items():
+            own = range(variable.first, variable.first + entries(variable.sets))
+            if name in parse(objective).names and any(column in own for column in columns):
                 raise ValueError(constraints.rewrite(ratio.ratios[0].texts(0).partition(" at ")[0], turned, name))
 
 

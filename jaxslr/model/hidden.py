@@ -9,7 +9,7 @@ from jaxslr.epigraphs import Epigraphs
 from jaxslr.model import forms, limits
 from jaxslr.model.coefficients import Coefficient, Places, folded, joined, least_on_box, namespace
 from jaxslr.model.constraints import INEQUALITY, Rows
-from jaxslr.model.dense import assembled
+from jaxslr.model.dense import assembled, consecutive
 from jaxslr.model.forms import ONE, Affine, Form, Terms
 from jaxslr.model.sets import Texts
 
@@ -64,7 +64,7 @@ class Hidden:
         blocks = []
         for (affine, owners, group, texts), places in zip(self._arguments, self._places()):
             own = {Terms(np.arange(len(owners)), self.first + owners): np.float64(-group.sign)}
-            blocks.append(Rows(INEQUALITY, affine | own, None, first + places, texts))
+            blocks.append(Rows(INEQUALITY, affine | own, None, first + np.array(places, int), texts))
         return blocks
 
     def bounds(self, lb: Coefficient, ub: Coefficient) -> tuple[Coefficient, Coefficient]:
@@ -105,6 +105,5 @@ class Hidden:
     def _signs(self) -> Places:
         return np.repeat([group.sign for group in self._groups], [group.size for group in self._groups])
 
-    def _places(self) -> list[Places]:
-        lengths = [len(each.owners) for each in self._arguments]
-        return np.split(np.arange(sum(lengths)), np.cumsum(lengths)[:-1])
+    def _places(self) -> list[range]:
+        return consecutive([len(each.owners) for each in self._arguments])

@@ -163,14 +163,6 @@ def numbers_of(value: Labels | Coefficient) -> Coefficient:
     return value.set.numbers[value.positions]
 
 
-def flattened(positions: Sequence[Positions], sets: Sequence[Set]) -> Positions:
-    """The entries at these positions, counted with the last set fastest."""
-    flat = np.zeros(1, int)
-    for position, over in zip(positions, sets):
-        flat = flat * len(over) + position
-    return flat
-
-
 def _first(value: Labels | Coefficient, chosen: Mask) -> str:
     if isinstance(value, Labels):
         return value.set[np.broadcast_to(value.positions, chosen.shape)[chosen][0]]

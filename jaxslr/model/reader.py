@@ -13,9 +13,9 @@ from jaxslr.model.coefficients import Coefficient, folded, namespace
 from jaxslr.model.declarations import LINEAR, RATIONAL, Expression, Symbols, Variable
 from jaxslr.model.forms import Form, Terms
 from jaxslr.model.hidden import Hidden
-from jaxslr.model.indexing import Indexing, Scope, flattened, numbers_of
+from jaxslr.model.indexing import Indexing, Scope, numbers_of
 from jaxslr.model.parameters import Values
-from jaxslr.model.sets import Labels, Members, Positions, Texts
+from jaxslr.model.sets import Labels, Members, Positions, Texts, flattened
 from jaxslr.model.syntax import parse
 from jaxslr.model.tree import Call, Chain, Entry, Label, Node
 from jaxslr.tables.spelling import quoted, shortened, unknown

@@ -54,11 +54,11 @@ class Set:
     def find(self, label: str) -> int:
         """The label's position, or ABSENT."""
         label = canonical(label).strip()
-        if (
-            isinstance(self._labels, tuple)
-            and (found := self._exact.get(label, self._loose.get(_loose(label)))) is not None
-        ):
-            return found
+        if isinstance(self._labels, tuple):
+            if label in self._exact:
+                return self._exact[label]
+            if (key := _loose(label)) in self._loose:
+                return self._loose[key]
         with suppress(ValueError):
             return int(self.find_numbers(np.array([float(label)]))[0])
         return ABSENT
@@ -146,9 +146,20 @@ def entry_names(name: str, sets: Sequence[Set]) -> list[str]:
     return [f"{name}[{','.join(labels)}]" for labels in product(*sets)] if sets else [name]
 
 
+def flattened(positions: Sequence[Positions], sets: Sequence[Set]) -> Positions:
+    """The entries at these positions, counted with the last set fastest."""
+    flat = np.zeros(1, int)
+    for position, over in zip(positions, sets):
+        flat = flat * len(over) + position
+    return flat
+
+
+def entry_labels(sets: Sequence[Set], entry: int) -> list[str]:
+    return [over[position] for over, position in zip(sets, np.unravel_index(entry, [*map(len, sets)]))]
+
+
 def entry_name(name: str, sets: Sequence[Set], entry: int) -> str:
-    positions = np.unravel_index(entry, [*map(len, sets)])
-    return f"{name}[{','.join(over[position] for over, position in zip(sets, positions))}]"
+    return f"{name}[{','.join(entry_labels(sets, entry))}]"
 
 
 def _loose(label: str) -> str:

@@ -47,8 +47,8 @@ class ModelSource:
         self.weight = model._poser.at_defaults.coefficients
         Size.checked(*model._poser.at_defaults.size)
 
-        given = {name for names in origins.values() for name in names}
-        defaults = {name: value for name, value in model.parameters.items() if name not in {*given, *model._over}}
+        unlisted = {name for names in origins.values() for name in names} | model._over.keys()
+        defaults = {name: value for name, value in model.parameters.items() if name not in unlisted}
         self.fingerprint = {
             **_fingerprint(model),
             "the table": table.digest if table else "none",

@@ -63,15 +63,26 @@ def find_header(rows: Sequence[Sequence[str]], names: Names) -> tuple[Candidate,
     return best, rated.index(best)
 
 
-def read_header(sheet: Sheet, names: Names, given: Collection[str]) -> tuple[list[str], dict[str, int]]:
-    """The titles, and each parameter's column. `given` are the parameters that have their values from elsewhere."""
+def titles_of(sheet: Sheet) -> list[str]:
+    """The header's cells. Raises ValueError if there are none."""
     titles = [title.strip() for title in sheet.top[sheet.header]] if sheet.top else []
     if not any(titles):
         raise ValueError("it is empty")
-    names.check(titles)
+    return titles
+
+
+def note_rows_above(sheet: Sheet) -> None:
+    above = enumerate(sheet.top[: sheet.header], sheet.first_number)
+    if skipped := [number for number, row in above if number and "".join(row).strip()]:
+        log.info(f"skipped {rows_named(skipped)}, above the header")
+
+
+def read_header(sheet: Sheet, names: Names, given: Collection[str]) -> tuple[list[str], dict[str, int]]:
+    """The titles, and each parameter's column. `given` are the parameters that have their values from elsewhere."""
+    names.check(titles := titles_of(sheet))
     if _is_sideways(sheet, names):
         raise ValueError("it seems to lie sideways, with a row for each parameter; save it transposed, a column each")
-    columns = _bound(titles, map(names.plain, titles))
+    columns = bound_columns(titles, map(names.plain, titles))
     # A column of text, or one whose parameter is spoken for, is about the parameter rather than its value.
     open_to_units = (
         [name for name in names.with_unit(title) if name not in columns and name not in given]
@@ -79,7 +90,7 @@ def read_header(sheet: Sheet, names: Names, given: Collection[str]) -> tuple[lis
         else []
         for column, title in enumerate(titles)
     )
-    with_units = _bound(titles, open_to_units)
+    with_units = bound_columns(titles, open_to_units)
     if not (columns := dict(sorted((columns | with_units).items(), key=lambda item: item[1]))):
         found = shortened(", ".join(map(quoted, filter(None, titles))))
         hints = "".join(f"; {hint}" for hint in near_misses(titles, names.all)[:3])
@@ -108,7 +119,8 @@ def folded(title: str) -> str:
     return re.sub(r"[\W_]+", "", canonical(title).casefold())
 
 
-def _bound(titles: Sequence[str], fitting: Iterable[list[str]]) -> dict[str, int]:
+def bound_columns(titles: Sequence[str], fitting: Iterable[list[str]]) -> dict[str, int]:
+    """Each parameter's column, given those that each title could name. Raises ValueError where that is in doubt."""
     columns: dict[str, int] = {}
     for column, names in enumerate(fitting):
         if len(names) > 1:
@@ -152,5 +164,4 @@ def _check_above(sheet: Sheet, names: Names, spoken_for: Collection[str]) -> Non
         if missed := [name for name in _settings(row, names).values() if name not in spoken_for]:
             name = shortened(missed[0])
             raise ValueError(f"row {number} has a value for {name} above the header; give it a column, or use --set")
-    if skipped := [number for number, row in above if number and "".join(row).strip()]:
-        log.info(f"skipped {rows_named(skipped)}, above the header")
+    note_rows_above(sheet)

@@ -13,10 +13,10 @@ from jaxtyping import Float, Int
 
 from jaxslr.tables import totals
 from jaxslr.tables.asides import Asides
-from jaxslr.tables.header import Candidate, Names, folded
+from jaxslr.tables.header import Candidate, Names, folded, note_rows_above, titles_of
 from jaxslr.tables.numbers import DecimalMarks, Ornaments, is_number, parse_numbers
 from jaxslr.tables.sheet import Rows, Sheet
-from jaxslr.tables.spelling import quoted, rows_named
+from jaxslr.tables.spelling import quoted
 from jaxslr.tables.table import Reading, fault, open_sheet
 from jaxslr.tables.units import is_unit
 
@@ -154,17 +154,14 @@ class LabelledTable:
 
 def _titles(sheet: Sheet, names: DataNames, is_label: Callable[[str], bool]) -> tuple[list[str], int]:
     """The titles, and the first column that counts."""
-    titles = [title.strip() for title in sheet.top[sheet.header]] if sheet.top else []
-    if not any(titles):
-        raise ValueError("it is empty")
-    above = [(number, row) for number, row in enumerate(sheet.top[: sheet.header], sheet.first_number) if "".join(row)]
-    if not names.rate(titles).parameters and any(2 * sum(map(is_number, row)) >= len(titles) for _, row in above):
-        raise ValueError(f"row {sheet.first_number + sheet.header} is wider than the rows above it; delete stray cells")
-    last = sheet.top[sheet.header - 1] if sheet.header else []
-    if not names.rate(titles).parameters and sum(map(bool, last)) >= max(len(titles) - 1, 2):
-        raise ValueError(f"row {above[-1][0]} seems to be the header, but is short; give the labels a title too")
-    if skipped := [number for number, row in above if number and "".join(row).strip()]:
-        log.info(f"skipped {rows_named(skipped)}, above the header")
+    titles, above = titles_of(sheet), sheet.top[: sheet.header]
+    if above and not names.rate(titles).parameters:
+        number = sheet.first_number + sheet.header
+        if any(2 * sum(map(is_number, row)) >= len(titles) for row in above):
+            raise ValueError(f"row {number} is wider than the rows above it; delete stray cells")
+        if sum(map(bool, above[-1])) >= max(len(titles) - 1, 2):
+            raise ValueError(f"row {number - 1} seems to be the header, but is short; give the labels a title too")
+    note_rows_above(sheet)
     first = next(column for column, title in enumerate(titles) if title)
     first -= first > 0 and 2 * len(_sample(sheet, first - 1)) >= len(_sample(sheet, first))  # labels need no title
     numbers, words = _sample(sheet, first), _sample(sheet, first + 1)
