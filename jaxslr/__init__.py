@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxslr.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from jaxslr.derivatives import optimal_point, optimal_value
     from jaxslr.model import Model

@@ -82,14 +82,17 @@ class Problem:
 
     def objective(self, x: Any) -> Real[Field, "*batch"]:
         """The objective at `x`, whose leading axes broadcast with the batch. It is traceable."""
-        parts = (x, self.num, self.num0, self.den, self.den0, self.weights, self.c, self.c0)
-        to_array = import_module("jax.numpy").asarray if is_traced(parts) else partial(np.asarray, dtype=float)
-        x, num, num0, den, den0, weights, c, c0 = map(to_array, parts)
+        ratios, x, weights, c, c0 = _arrays(self.ratios(x), x, self.weights, self.c, self.c0)
+        with np.errstate(all="ignore"):
+            return getattr(weights * ratios, self.reduce)(-1) + (c * x).sum(-1) + c0
+
+    def ratios(self, x: Any) -> Real[Field, "*batch ratios"]:
+        """Each ratio at `x`, before its weight. It broadcasts and is traceable, as `objective` is."""
+        x, num, num0, den, den0 = _arrays(x, self.num, self.num0, self.den, self.den0)
         if x.shape[-1:] != num.shape[-1:]:
             raise ValueError(f"x has shape {x.shape}, but num has shape {num.shape}")
         with np.errstate(all="ignore"):
-            ratios = ((num * x[..., None, :]).sum(-1) + num0) / ((den * x[..., None, :]).sum(-1) + den0)
-            return getattr(weights * ratios, self.reduce)(-1) + (c * x).sum(-1) + c0
+            return ((num * x[..., None, :]).sum(-1) + num0) / ((den * x[..., None, :]).sum(-1) + den0)
 
     def _set_integers(self, integers: tuple[int, ...], variables: int) -> None:
         if integers:
@@ -149,6 +152,11 @@ class Problem:
         problem._set_integers(integers, variables)
         vars(problem).update(zip(fields.CORE_AXES, leaves), sense=sense, reduce=reduce)
         return problem._standing_for(epigraphs)
+
+
+def _arrays(*parts: Any) -> Iterable[Any]:
+    """All in float64, or all JAX's if any is traced."""
+    return map(import_module("jax.numpy").asarray if is_traced(parts) else partial(np.asarray, dtype=float), parts)
 
 
 with_jax(lambda jax: jax.tree_util.register_pytree_with_keys_class(Problem))

@@ -4,10 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
 from fractions import Fraction
-from typing import Any
+from html import escape
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
+
+SHOWN_ROWS = 10
 
 
 class Status(IntEnum):
@@ -21,6 +25,15 @@ class Status(IntEnum):
     TIME_LIMIT = 5
     NODE_LIMIT = 6
     NUMERICAL_ERROR = 7
+
+
+class Conflict(NamedTuple):
+    """Rows of A_ub and A_eq, and variables' lower and upper bounds. Without any one, the others can hold together."""
+
+    ub: tuple[int, ...] = ()
+    eq: tuple[int, ...] = ()
+    lower: tuple[int, ...] = ()
+    upper: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,11 +62,17 @@ class Result:
     # For each instance None, or plain integers: (value's numerator, its denominator, x's denominator, *x's numerators),
     # or a function of no arguments that builds them.
     _exact: Any = field(default=None)
+    _conflict: Any = field(default=None)  # for each instance None, or a Conflict
 
     @property
     def gap(self) -> Float[np.ndarray, "*batch"]:
         """`abs(value - bound)`."""
         return np.abs(self.value - self.bound)
+
+    @property
+    def conflict(self) -> Conflict | None:
+        """On one infeasible instance, rows and bounds that cannot hold together, but can once any one is dropped."""
+        return self._conflict if isinstance(self._conflict, Conflict) else None
 
     @property
     def exact_x(self) -> tuple[Fraction, ...] | None:
@@ -74,7 +93,8 @@ class Result:
             raise IndexError("this Result is a single instance")
         index = index if isinstance(index, tuple) else (index,)
         rank = np.ndim(self.status)
-        return Result(**{name: a[index + (slice(None),) * (a.ndim - rank)] for name, a in vars(self).items()})
+        arrays = ((name, a) for name, a in vars(self).items() if a is not None)  # an old pickle has no conflicts
+        return Result(**{name: a[index + (slice(None),) * (a.ndim - rank)] for name, a in arrays})
 
     def __len__(self) -> int:
         if not np.ndim(self.status):
@@ -89,6 +109,35 @@ class Result:
 
     def __repr__(self) -> str:
         return self._describe_batch() if np.ndim(self.status) else self._describe_instance()
+
+    def _repr_html_(self) -> str:
+        """A notebook's view: a row for each of the first instances."""
+        shape, count = np.shape(self.status), np.size(self.status)
+        places = [*islice(np.ndindex(shape), SHOWN_ROWS)]
+        titles = ["status", "value", "bound", "gap", "verified", "nodes", "x", "message"]
+        rows = [[", ".join(map(str, place)), *self[place]._cells()] for place in places] if shape else [self._cells()]
+        lines = [
+            "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            for tag, row in [("th", [""] * bool(shape) + titles), *(("td", row) for row in rows)]
+        ]
+        caption = self._describe_batch().replace("\n ", ";") if shape else ""
+        caption += f"; the first {len(rows)} are shown" * (count > len(rows))
+        # The classes keep a $ in a message from starting a formula.
+        start = '<table class="tex2jax_ignore mathjax_ignore">' + f"<caption>{escape(caption)}</caption>" * bool(shape)
+        return "\n".join([start, *lines, "</table>"])
+
+    def _cells(self) -> list[str]:
+        found = not np.isnan(self.value)
+        return [
+            Status(int(self.status)).name,
+            f"{self.value:.10g}" * found,
+            f"{self.bound:.10g}",
+            f"{self.gap:.1e}" * found,
+            "yes" if self.verified else "no",
+            f"{self.nodes:,}",
+            np.array2string(self.x, precision=6, threshold=12) * found,
+            str(self.message),
+        ]
 
     def _describe_instance(self) -> str:
         lines = [f"{Status(int(self.status)).name}: {self.message}"]

@@ -24,7 +24,7 @@ from jaxslr.result import Result, Status
 from jaxslr.steps.postsolve import CLOSED, OUT_OF_NODES, merit
 from jaxslr.steps.prepare.presolve import ALWAYS_ZERO
 from jaxslr.steps.prepare.whole import IRREGULAR, NO_WHOLE_POINT
-from jaxslr.steps.results import OUT_OF_TIME, PENDING, blank, write
+from jaxslr.steps.results import NO_POINT, OUT_OF_TIME, PENDING, blank, write
 
 BREADTH = 8  # pieces of one instance in an early round
 ROUND_ENTRIES = 2**21  # in the data of all the pieces of a round
@@ -56,10 +56,13 @@ def finish(
 
     if len(index := np.flatnonzero(result.message == IRREGULAR)):
         write(result, index, _Search(fields.select(arrays, index), traits, options, run, solve).finished(deadline))
+    doubtful = result._conflict.astype(bool)  # these may rest on bounds that were rounded to whole numbers
+    result.message[doubtful], result._conflict[doubtful] = NO_POINT, None
     if deadline.overdue < 0 and len(index := np.flatnonzero(result.status == Status.INFEASIBLE)):
         relaxed = points.any_point(fields.select(arrays, index), Traits(), options, run)
         blamed = np.where(relaxed.status == Status.OPTIMAL, NO_WHOLE_POINT, result.message[index])
         result.message[index] = np.where(relaxed.status == Status.INFEASIBLE, relaxed.message, blamed)
+        result._conflict[index] = relaxed._conflict
 
 
 class _Search:

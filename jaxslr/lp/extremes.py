@@ -22,6 +22,7 @@ class Ranges(NamedTuple):
     found: Float[np.ndarray, "batch 2 forms"]  # as computed; NaN on failure
     points: Float[np.ndarray, "batch 2*forms columns"]  # feasible, and far out if a form has no limit
     empty: Bool[np.ndarray, " batch"]
+    ray: Float[np.ndarray, "batch rows"]  # Farkas's, where the region is empty
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ class Extremes:
         points, failed = least.point + least.ray, np.isnan(least.value)
         if failed.any():  # the point of another LP stands in
             points = np.where(failed[..., None], points[np.arange(len(points)), failed.argmin(1), None], points)
-        return Ranges(safe, found, points, least.empty.any(1))
+        ray = least.duals[np.arange(len(forms)), least.empty.argmax(1)]
+        return Ranges(safe, found, points, least.empty.any(1), ray)
 
     def enclose(self, region: Polytope, count: int) -> tuple[Polytope, Ranges]:
         """The region with the first `count` edges of its box shrunk onto it, and their ranges."""

@@ -12,6 +12,7 @@ from jaxslr.options import Options
 from jaxslr.result import Result, Status
 from jaxslr.steps import single_ratio
 from jaxslr.steps.attempts import ATTEMPTS, RELAXED
+from jaxslr.steps.conflicts import with_conflicts
 from jaxslr.steps.diagnosis import diagnosis
 from jaxslr.steps.postsolve import conclude
 from jaxslr.steps.prepare import Prepared, prepare
@@ -57,6 +58,7 @@ def take_turn(
             part = subset(instances, index)
             found = conclude(part, traits, tree.normal, tree.incumbent, tree.search.bound, tree.search.stop, options)
             found = verified(part, traits, found, tree.incumbent.nonbasic, options, budget.deadline)
+            found = with_conflicts(found, part, traits, tree.normal, context.engine, budget.deadline)
             write(result, index, replace(found, nodes=tree.search.nodes))
             if (going := found.status == PENDING).any():
                 tree = tree.only(going)
@@ -81,7 +83,7 @@ def _start(
     if block.attempt == SINGLE_RATIO:
         result = single_ratio.solve(instances, traits.maximize, options, context.engine, budget.deadline)
         result.status[result.status == PENDING] = Status.NUMERICAL_ERROR  # these go on to the general attempts
-        return block.attempt, result, []
+        return block.attempt, with_conflicts(result, instances, traits, None, context.engine, budget.deadline), []
     statements = (
         (k, ATTEMPTS[k](instances, traits.maximize, options, earlier)) for k in range(block.attempt, len(ATTEMPTS))
     )
@@ -92,7 +94,8 @@ def _start(
 
     result = blank(instances, traits.maximize, len(earlier))
     result.status[:] = Status.NUMERICAL_ERROR
-    write(result, index, _without_search(subset(instances, index), traits, prepared, options, budget))
+    found = _without_search(part := subset(instances, index), traits, prepared, options, budget)
+    write(result, index, with_conflicts(found, part, traits, prepared.normal, context.engine, budget.deadline))
     node_limit = (options.node_limit or np.inf) - earlier.nodes[index]
     trees = [Tree.at_root(prepared, plan, statement.options, node_limit) for plan in prepared.plans]
     return attempt, result, [tree._replace(plan=tree.plan._replace(index=index[tree.plan.index])) for tree in trees]

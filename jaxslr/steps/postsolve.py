@@ -12,8 +12,7 @@ from jaxslr.result import Result, Status
 from jaxslr.steps.evaluation import marks, terms_at, vanishes
 from jaxslr.steps.limits import at_infinity, at_zero_over_zero
 from jaxslr.steps.prepare import Normal
-from jaxslr.steps.prepare.screen import NO_POINT
-from jaxslr.steps.results import PENDING, listed, verdict, with_verdicts
+from jaxslr.steps.results import NO_POINT, PENDING, listed, verdict, with_verdicts
 from jaxslr.steps.search import Stop
 from jaxslr.tolerances import EPS, FEASIBLE, LEAST_ROW_SIZE, LEEWAY, LP_SHARE
 
@@ -63,7 +62,7 @@ def conclude(
                 Status.ZERO_DENOMINATOR,
                 lambda k: AT_POLE.format(listed("ratio {}", undefined[k])),
             ),
-            verdict((bound == np.inf) & np.isinf(incumbent.value), Status.INFEASIBLE, NO_POINT.format("")),
+            verdict((bound == np.inf) & np.isinf(incumbent.value), Status.INFEASIBLE, NO_POINT),
             verdict(~closed & (stop == Stop.NODE_LIMIT), Status.NODE_LIMIT, OUT_OF_NODES),
             verdict(~closed & (stop != Stop.PAUSED), Status.NUMERICAL_ERROR, ""),
         ],
@@ -104,6 +103,7 @@ def judged(
         dual_ub=duals[:, : instances.b_ub.shape[1]],
         dual_eq=duals[:, instances.b_ub.shape[1] :],
         _exact=np.full(len(x), None),
+        _conflict=np.full(len(x), None),
     )
 
 

@@ -1,6 +1,6 @@
 """Results while they are being worked out, and the one place that merges what different attempts found."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,6 +15,9 @@ PENDING = -1  # the status of an instance whose search goes on
 UNRESOLVED = PENDING, Status.NUMERICAL_ERROR
 OUT_OF_TIME = "The time limit came before the gap closed. Raise time_limit, or loosen atol."
 NOT_STARTED = "The time limit came before this instance had a point. Raise time_limit."
+NO_POINT = "No point satisfies the constraints. Loosen a bound or a right-hand side."
+CLASH = "No point satisfies the constraints. In conflict: "
+MOST_NAMED = 60  # members of a conflict, in its message
 
 
 class Verdict(NamedTuple):
@@ -22,7 +25,8 @@ class Verdict(NamedTuple):
 
     index: Int[np.ndarray, " chosen"]  # type: ignore[assignment]
     status: Status
-    messages: list[str]
+    messages: Any
+    conflicts: Any = None  # an array of objects
 
 
 def verdict(
@@ -35,6 +39,12 @@ def verdict(
     places = np.flatnonzero(where)
     messages = [message] * len(places) if isinstance(message, str) else list(map(message, places.tolist()))
     return Verdict(places if index is None else index[places], status, messages)
+
+
+def clash(members: Sequence[str]) -> str:
+    """The message for a conflict."""
+    more = f" and {len(members) - MOST_NAMED:,} more" if len(members) > MOST_NAMED else ""
+    return f"{CLASH}{', '.join(members[:MOST_NAMED])}{more}. Loosen {'at least one of them' if members[1:] else 'it'}."
 
 
 def blank(like: Instances, maximize: bool, count: int) -> Result:
@@ -50,15 +60,16 @@ def blank(like: Instances, maximize: bool, count: int) -> Result:
         dual_ub=np.full((count, like.b_ub.shape[1]), np.nan),
         dual_eq=np.full((count, like.b_eq.shape[1]), np.nan),
         _exact=np.full(count, None),
+        _conflict=np.full(count, None),
     )
 
 
 def with_verdicts(result: Result, verdicts: Iterable[Verdict]) -> Result:
     """The results with these statuses and messages. An instance's first verdict stands."""
-    status, message = result.status.copy(), result.message.copy()
-    for index, code, messages in reversed([*verdicts]):
-        status[index], message[index] = code, messages
-    return replace(result, status=status, message=message)
+    status, message, conflict = result.status.copy(), result.message.copy(), result._conflict.copy()
+    for index, code, messages, conflicts in reversed([*verdicts]):
+        status[index], message[index], conflict[index] = code, messages, conflicts
+    return replace(result, status=status, message=message, _conflict=conflict)
 
 
 def write(table: Result, index: Any, part: Result) -> None:
@@ -87,6 +98,7 @@ def merged(old: Result, new: Result, maximize: bool, options: Options) -> Result
         return new
     result = new[np.arange(len(new))]
     result.message[refuted], result.verified[refuted], result._exact[refuted] = old.message[refuted], False, None
+    result._conflict[refuted] = None
     older = unresolved & had_point & ~(sign * new.value < sign * old.value)
     for name in ("x", "value", "dual_ub", "dual_eq"):
         getattr(result, name)[older] = getattr(old, name)[older]

@@ -19,11 +19,12 @@ from jaxslr.lp.slices import Clock
 from jaxslr.options import Options
 from jaxslr.result import Result, Status
 from jaxslr.steps.postsolve import judged
+from jaxslr.steps.prepare.farkas import proven_empty
 from jaxslr.steps.prepare.floors import ratio_floor
 from jaxslr.steps.prepare.penalties import capped
-from jaxslr.steps.prepare.screen import NO_POINT, region_of, screen
+from jaxslr.steps.prepare.screen import region_of, screen
 from jaxslr.steps.prepare.units import natural_units, typical
-from jaxslr.steps.results import verdict, with_verdicts
+from jaxslr.steps.results import with_verdicts
 from jaxslr.steps.verify import verified
 from jaxslr.tolerances import SPREAD, TOUCHING, VANISHING, WORKING_EDGE
 
@@ -76,7 +77,7 @@ def solve(instances: Instances, maximize: bool, options: Options, engine: Engine
     size = np.vecdot(np.abs(num), np.abs(z)) / bottom + np.abs(given.c0)
     result = judged(screened, Traits(maximize), x, bound, size, least.duals / bottom[:, None], row_unit, options)
 
-    verdicts.append(verdict(least.empty, Status.INFEASIBLE, NO_POINT.format("")))
+    verdicts.append(proven_empty(screened, np.flatnonzero(least.empty), least.duals[least.empty], row_unit))
     result = replace(result, nodes=np.ones(count, int) * (result.status == Status.OPTIMAL))
     return verified(screened, Traits(maximize), with_verdicts(result, verdicts), least.nonbasic, options, deadline)
 

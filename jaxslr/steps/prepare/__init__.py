@@ -24,7 +24,7 @@ from jaxslr.steps.prepare.presolve import presolve
 from jaxslr.steps.prepare.units import Guide
 from jaxslr.steps.results import Verdict
 
-__all__ = ["Guide", "Normal", "Prepared", "prepare"]
+__all__ = ["Guide", "Normal", "Prepared", "extremes_for", "prepare"]
 
 LONGEST_RUN = 32  # objectives on one tableau
 
@@ -42,11 +42,8 @@ def prepare(
     instances: Instances, traits: Traits, options: Options, guide: Guide, engine: Engine, deadline: float
 ) -> Prepared:
     """What LPs and local descent find without branching. Raises TimeoutError if the deadline leaves nothing."""
-    ratios, rows, variables = size = Size.of(instances)
-    relaxations = candidates(options.method, traits)
-    # Rows are added along the way, and idle ones cost less than compiling for another shape.
-    spare_rows = 1 + variables if variables <= 4 else 2 + ratios if rows >= 8 * ratios else 1
-    extremes = Extremes(engine, rows + spare_rows, min(2 * ratios, LONGEST_RUN), Clock(deadline))
+    ratios, _, variables = size = Size.of(instances)
+    relaxations, extremes = candidates(options.method, traits), extremes_for(size, engine, deadline)
     favoured = [each for each in relaxations if each.excels(variables, ratios)]
     # Equalities that agree only up to rounding need the LPs' forgiveness, and a second attempt needs all help.
     brief = guide is None and not instances.b_eq.size and any(each.is_cheap(variables, ratios) for each in favoured)
@@ -55,6 +52,14 @@ def prepare(
     normal, presolved, verdicts = presolve(instances, traits, guide, extremes, effort)
     tools = Tools(extremes, Polisher(engine, normal.polishing, normal.touching.any(), deadline), options, effort, size)
     return _gathered(normal, verdicts, planned(presolved, relaxations, tools))
+
+
+def extremes_for(size: Size, engine: Engine, deadline: float) -> Extremes:
+    """What solves the LPs of instances of this size."""
+    ratios, rows, variables = size
+    # Rows are added along the way, and idle ones cost less than compiling for another shape.
+    spare_rows = 1 + variables if variables <= 4 else 2 + ratios if rows >= 8 * ratios else 1
+    return Extremes(engine, rows + spare_rows, min(2 * ratios, LONGEST_RUN), Clock(deadline))
 
 
 def _gathered(normal: Normal, verdicts: list[Verdict], findings: Iterator[Finding]) -> Prepared:

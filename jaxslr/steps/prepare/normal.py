@@ -62,6 +62,8 @@ def normal_form(
     # Denominators are compared before the origin moves, which would magnify their rounding errors.
     den = _moved(forms[:, p : 2 * p], np.where(fixed, origin, 0), fixed)[0]
     forms, noise = _moved(forms, origin, fixed)
+    # A row through a pole gets no slack, or the denominator could change sign within it.
+    noise[(through := forms[..., -1] == 0) & through[:, p : 2 * p].any(1, keepdims=True)] = 0
     sign = -1.0 if traits.maximize else 1.0
     forms[:, :p] *= sign * instances.weights[..., None]
     forms[:, 2 * p] *= sign
@@ -130,7 +132,7 @@ def _moved(
         constant = (apply(slopes.astype(np.longdouble), origin[moving]) + forms[moving, :, -1]).astype(float)
         error = ROUNDING * apply(np.abs(slopes), np.abs(origin[moving]))
         cancelled = np.abs(constant) <= error
-        forms[moving, :, -1], noise[moving] = np.where(cancelled, 0, constant), np.where(cancelled, 0, error)
+        forms[moving, :, -1], noise[moving] = np.where(cancelled, 0, constant), np.minimum(np.abs(constant), error)
     if fixed.any():
         forms[..., :-1] *= ~fixed[:, None]
     return forms, noise

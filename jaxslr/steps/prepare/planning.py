@@ -16,9 +16,8 @@ from jaxslr.steps.prepare.cutoff import regularised
 from jaxslr.steps.prepare.findings import Effort, Estimate, Finding, Step, Tools, settling
 from jaxslr.steps.prepare.floors import still_open, with_floors, with_incumbent
 from jaxslr.steps.prepare.proportional import nearly_merged
-from jaxslr.steps.prepare.screen import NO_POINT
 from jaxslr.steps.prepare.sizes import within_size
-from jaxslr.steps.results import listed, verdict
+from jaxslr.steps.results import NO_POINT, listed, verdict
 from jaxslr.tolerances import MERGE_SHARE
 
 NEEDS_BOUNDS = "This method needs a bounded region, but this one is unbounded along {}. Use method='auto'."
@@ -75,7 +74,7 @@ def _plans(presolved: Presolved, relaxation: Relaxation, tools: Tools) -> Iterat
             return
         presolved, least = with_floors(presolved, tools.extremes)
         empty = least.empty.any(1) & np.isinf(presolved.incumbent.value)
-        infeasible = verdict(empty, Status.INFEASIBLE, NO_POINT.format(""), presolved.index)
+        infeasible = verdict(empty, Status.INFEASIBLE, NO_POINT, presolved.index)
         presolved = yield from settling(presolved._replace(points=least.point), infeasible)
         presolved = with_incumbent(presolved, presolved.points, tools.polisher)
         presolved = yield from still_open(presolved, tools)

@@ -12,10 +12,11 @@ from jaxslr.relaxations.presolved import Incumbent, Presolved
 from jaxslr.result import Status
 from jaxslr.steps.incumbents import Polisher
 from jaxslr.steps.prepare import whole
+from jaxslr.steps.prepare.farkas import proven_empty
 from jaxslr.steps.prepare.findings import Effort, Tools, without
 from jaxslr.steps.prepare.normal import Normal, normal_form
 from jaxslr.steps.prepare.proportional import ranges_from_rows
-from jaxslr.steps.prepare.screen import NO_POINT, first_box, screen
+from jaxslr.steps.prepare.screen import first_box, screen
 from jaxslr.steps.prepare.units import Guide
 from jaxslr.steps.results import Verdict, listed, verdict
 from jaxslr.tolerances import EPS, FEASIBLE, SPREAD, TOUCHING, VANISHING, WORKING_EDGE
@@ -35,10 +36,10 @@ def presolve(
     verdicts = [*faults, *fractional, crossed]
     normal = normal_form(instances, traits, box, guide)
     Polisher.anticipate(extremes.engine, normal.polishing)
-    normal, inside, empty = _enclosed(normal, _unsettled(normal, verdicts), extremes, effort)
+    normal, inside, empty = _enclosed(instances, normal, _unsettled(normal, verdicts), extremes, effort)
     normal, inside = _rescaled(normal, inside, instances, traits, box, guide)
     verdicts += empty
-    normal, presolved, undefined = _oriented(normal, inside, _unsettled(normal, verdicts), extremes)
+    normal, presolved, undefined = _oriented(instances, normal, inside, _unsettled(normal, verdicts), extremes)
     verdicts += whole.irregular(presolved, undefined) if traits.integers else undefined
     return normal, without(presolved, *verdicts), verdicts
 
@@ -64,16 +65,16 @@ def _cheap_to_enclose(region: Polytope) -> bool:
     return not region.is_large and region.lo.shape[1] <= FEW_VARIABLES
 
 
-def _failures(ranges: Ranges, failed: Bool[np.ndarray, " batch"], index: Int[np.ndarray, " batch"]) -> list[Verdict]:
+def _failures(instances: Instances, normal: Normal, ranges: Ranges, index: Int[np.ndarray, " batch"]) -> list[Verdict]:
     """Verdicts on the regions that are proven empty, and on the others whose LPs failed, whose cause is named later."""
     return [
-        verdict(ranges.empty, Status.INFEASIBLE, NO_POINT.format(""), index),
-        verdict(failed, Status.NUMERICAL_ERROR, "", index),
+        proven_empty(instances, index[ranges.empty], ranges.ray[ranges.empty], normal.row_unit[index[ranges.empty]]),
+        verdict(np.isnan(ranges.found).all((1, 2)), Status.NUMERICAL_ERROR, "", index),
     ]
 
 
 def _enclosed(
-    normal: Normal, unsettled: Bool[np.ndarray, " batch"], extremes: Extremes, effort: Effort
+    instances: Instances, normal: Normal, unsettled: Bool[np.ndarray, " batch"], extremes: Extremes, effort: Effort
 ) -> tuple[Normal, Float[np.ndarray, "batch columns"], list[Verdict]]:
     """The normal form with its box shrunk by LPs where that pays, a feasible point or NaN, and any verdicts."""
     region, variables = normal.boxed, normal.unit.shape[1]
@@ -87,7 +88,7 @@ def _enclosed(
     shrunk, ranges = extremes.enclose(kept(region, index), variables)
     box = normal.box.copy()
     box[index], inside[index] = np.stack([shrunk.lo, shrunk.hi], axis=1), ranges.points.mean(1)
-    return normal._replace(box=box), inside, _failures(ranges, np.isnan(ranges.found).all((1, 2)), index)
+    return normal._replace(box=box), inside, _failures(instances, normal, ranges, index)
 
 
 def _rescaled(
@@ -112,6 +113,7 @@ def _rescaled(
 
 
 def _oriented(
+    instances: Instances,
     normal: Normal,
     inside: Float[np.ndarray, "batch columns"],
     unsettled: Bool[np.ndarray, " batch"],
@@ -133,6 +135,7 @@ def _oriented(
         ranges = extremes.ranges(kept(region, index), den[index])
         den_range[index], points[index] = _intersection(den_range[index], ranges.safe), ranges.points
         negative[index], verdicts = _signs(kept(normal, index), ranges, den_range[index], index)
+        verdicts = _failures(instances, normal, ranges, index) + verdicts
 
     # A ratio of zero has no say in where the search goes.
     sign, void, tau = np.where(negative, -1, 1)[..., None], ~num.any(2), np.eye(1, den.shape[2], den.shape[2] - 1)
@@ -174,7 +177,7 @@ def _signs(
         feasible = take(normal.region, (suspect, None)).holds(ranges.points[suspect], FEASIBLE)
         unproven[suspect] |= changes[suspect] & ~feasible.reshape(len(feasible), 2, -1).all(1)
     return below, [
-        *_failures(ranges, np.isnan(ranges.found).all((1, 2)) | unproven.any(1), index),
+        verdict(unproven.any(1), Status.NUMERICAL_ERROR, "", index),
         verdict(
             changes.any(1),
             Status.ZERO_DENOMINATOR,

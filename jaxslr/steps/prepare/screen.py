@@ -6,12 +6,11 @@ from jaxtyping import Bool, Float
 from jaxslr.batches import stretched
 from jaxslr.fields import Instances, distinct, pooled, repeated
 from jaxslr.lp import Polytope, intervals
-from jaxslr.result import Status
-from jaxslr.steps.results import Verdict, listed, verdict
+from jaxslr.result import Conflict, Status
+from jaxslr.steps.results import NO_POINT, Verdict, verdict
 from jaxslr.tolerances import INFINITE, ROUNDING
 
 LIMITS = ("b_ub", "b_eq", "lb", "ub")  # the fields that may be infinite
-NO_POINT = "No point satisfies the constraints{}. Loosen a bound or a right-hand side."
 
 
 def screen(instances: Instances) -> tuple[Instances, list[Verdict]]:
@@ -21,10 +20,14 @@ def screen(instances: Instances) -> tuple[Instances, list[Verdict]]:
         return instances, []
     verdicts = [each for name, field in given._asdict().items() for each in _invalid(name, field, count)]
     b_ub, b_eq, lb, ub = (_with_infinities(getattr(given, name)) for name in LIMITS)
-    crossed = (lb == np.inf) | (ub == -np.inf) | (lb - ub > ROUNDING * np.minimum(np.abs(lb), np.abs(ub)))
-    verdicts.append(_impossible(": lb and ub leave no value for {}", "x[{}]", crossed, count))
-    verdicts.append(_impossible(": {} is -inf", "b_ub[{}]", b_ub == -np.inf, count))
-    verdicts.append(_impossible(": {} is infinite", "b_eq[{}]", np.isinf(b_eq), count))
+    crossed = lb - ub > ROUNDING * np.minimum(np.abs(lb), np.abs(ub))
+    verdicts += [
+        _impossible("lb[{}] is infinite", lb == np.inf, count, "lower"),
+        _impossible("ub[{}] is -inf", ub == -np.inf, count, "upper"),
+        _impossible("lb and ub leave no value for x[{}]", crossed, count, "lower", "upper"),
+        _impossible("b_ub[{}] is -inf", b_ub == -np.inf, count, "ub"),
+        _impossible("b_eq[{}] is infinite", np.isinf(b_eq), count, "eq"),
+    ]
     lb, ub = (lb, ub) if (lb <= ub).all() else (np.minimum(lb, ub), np.maximum(lb, ub))
     given = given._replace(b_ub=b_ub, b_eq=b_eq, lb=lb, ub=ub)
 
@@ -44,11 +47,9 @@ def first_box(instances: Instances) -> tuple[Float[np.ndarray, "batch 2 variable
         again = intervals.propagate(shrunk)
         open_box = np.isinf(shrunk.hi - shrunk.lo).any(1, keepdims=True)
         shrunk = shrunk._replace(lo=np.where(open_box, again.lo, shrunk.lo), hi=np.where(open_box, again.hi, shrunk.hi))
-    crossed = shrunk.lo > shrunk.hi
-    box = np.where(crossed[:, None], 0, np.stack(np.broadcast_arrays(shrunk.lo, shrunk.hi), axis=1))
-    return np.broadcast_to(box, (count, *box.shape[1:])), _impossible(
-        ": they leave no value for {}", "x[{}]", crossed, count
-    )
+    crossed = (shrunk.lo > shrunk.hi).any(1, keepdims=True)  # such a box says nothing of the region's scale
+    box = np.stack([np.where(crossed, region.lo, shrunk.lo), np.where(crossed, region.hi, shrunk.hi)], axis=1)
+    return stretched(box, count), verdict(stretched(crossed, count), Status.INFEASIBLE, NO_POINT)
 
 
 def region_of(instances: Instances) -> Polytope:
@@ -91,6 +92,11 @@ def _invalid(name: str, field: Float[np.ndarray, "batch ..."], count: int) -> li
     return [verdict(bad.reshape(count, -1).any(1), Status.INVALID_DATA, message)]
 
 
-def _impossible(cause: str, names: str, bad: Bool[np.ndarray, "batch items"], count: int) -> Verdict:
-    bad = stretched(bad, count)
-    return verdict(bad.any(1), Status.INFEASIBLE, lambda k: NO_POINT.format(cause.format(listed(names, bad[k]))))
+def _impossible(cause: str, bad: Bool[np.ndarray, "#batch items"], count: int, *kinds: str) -> Verdict:
+    """The verdict on instances with a limit that nothing meets. The first such item is their conflict."""
+    instance, item = stretched(bad, count).nonzero()
+    index, first = np.unique(instance, return_index=True)
+    items, inverse = np.unique(item[first], return_inverse=True)
+    messages = np.array([NO_POINT.replace(".", f": {cause.format(k)}.", 1) for k in items.tolist()], object)
+    conflicts = np.fromiter((Conflict(**dict.fromkeys(kinds, (k,))) for k in items.tolist()), object)
+    return Verdict(index, Status.INFEASIBLE, messages[inverse], conflicts[inverse])
