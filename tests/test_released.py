@@ -18,6 +18,8 @@ def test_a_pickled_model_problem_and_result():
     model, problem, result = pickle.loads((RELEASED / "objects.pickle").read_bytes())
     assert result.status.tolist() == [Status.OPTIMAL, Status.INFEASIBLE] and "2 instances" in repr(result)
     assert sum(result[0].exact_x) == 4 and abs(result[0].exact_value - 1) < Fraction(1, 10**12)
+    assert result[1].conflict is None and "INFEASIBLE" in result._repr_html_()
+    assert model.solve({"budget": [4]}, report="slacks")["slack[0]"] == 0
     for again in (solve(problem), solve(model.problem(budget=[4, -1]))):
         np.testing.assert_allclose(again.x, result.x)
 

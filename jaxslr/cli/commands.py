@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxslr import examples
 from jaxslr.options import KERNELS, METHODS, Options
 from jaxslr.sweep.grid import Axis, parse_setting
 from jaxslr.tables.encoding import encoding_named
-from jaxslr.tables.spelling import shortened
+from jaxslr.tables.spelling import REPORTS, report_words, shortened
 from jaxslr.version import __version__
 
 _FILE = click.Path(path_type=Path, readable=False)
@@ -83,8 +84,15 @@ def example(name: str, out: Path | None) -> None:
     help="Sweep a parameter over START:STOP:COUNT or V1,V2,... Several form a grid, the last one fastest.",
 )
 @_file_option("--table", help="One instance for each row of a CSV or Parquet file, or of a workbook.")
-@_file_option("--out", help="Write the results as .csv, .parquet or .json; - is CSV on standard output.")
+@_file_option("--out", help="Write the results as .csv, .parquet, .json or .xlsx; - is CSV on standard output.")
 @_file_option("--plot", help="Draw the results as .png, .svg or .pdf.")
+@click.option(
+    "--report",
+    type=_Parsed("WORDS", report_words),
+    multiple=True,
+    callback=lambda _context, _option, given: report_words(chain(*given)),
+    help=f"Add columns: any of {','.join(REPORTS)}.",
+)
 @click.option("--resume", is_flag=True, help="Go on from the finished chunks of an interrupted run.")
 @click.option("--workers", type=_COUNT, metavar="N", help="Solve on a local Dask cluster of N processes.")
 @click.option("--scheduler", metavar="ADDRESS", help="Solve on the Dask cluster at this address.")

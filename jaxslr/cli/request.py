@@ -8,10 +8,10 @@ from itertools import product
 from pathlib import Path
 
 from jaxslr.model import Model
+from jaxslr.model.names import EntryNames, proper_name
 from jaxslr.options import Options
 from jaxslr.sweep.arrays import ArraySource
 from jaxslr.sweep.grid import Axis
-from jaxslr.sweep.names import EntryNames, proper_name
 from jaxslr.sweep.output import WRITERS
 from jaxslr.sweep.scenarios import ModelSource
 from jaxslr.sweep.source import Source
@@ -30,6 +30,7 @@ class Request:
     table: Path | None
     out: Path | None
     plot: Path | None
+    report: Collection[str]
     resume: bool
     workers: int | None
     scheduler: str | None
@@ -69,17 +70,17 @@ class Request:
         if suffix != ".toml":
             if self.settings or self.axes or self.table:
                 raise ValueError(f"{self.file} has no parameters; --set, --sweep and --table need a .toml model")
-            return ArraySource(self.file)
+            return ArraySource(self.file, self.report)
         model = Model.load(self.file)
         self._protect(model._digests)
         with self._about_the_model():
-            settings = [(proper_name(model, name, "set"), value) for name, value in self.settings]
-            axes = [axis._replace(name=proper_name(model, axis.name, "swept")) for axis in self.axes]
+            settings = [(proper_name(model._poser, name, "set"), value) for name, value in self.settings]
+            axes = [axis._replace(name=proper_name(model._poser, axis.name, "swept")) for axis in self.axes]
         given = {name for name, _ in settings} | {axis.name for axis in axes}
         reading = Reading(self.encoding, DECIMAL_MARKS[self.decimal], self.sheet, given)
-        table = Table(self.table, EntryNames(model), reading) if self.table else None
+        table = Table(self.table, EntryNames(model._poser.parameters), reading) if self.table else None
         with self._about_the_model():
-            return ModelSource(model, settings, axes, table)
+            return ModelSource(model, settings, axes, table, self.report)
 
     @contextmanager
     def _about_the_model(self) -> Iterator[None]:

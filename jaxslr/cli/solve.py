@@ -21,11 +21,14 @@ from jaxslr.sweep.output import WRITERS, replacing, write_csv
 from jaxslr.sweep.run import Job, Report, check_count, chunk_size_for, solved_rows
 from jaxslr.sweep.source import Source
 from jaxslr.sweep.summary import Summary
+from jaxslr.sweep.xlsx import check_sheet_size
 
 
 def run_solve(request: Request) -> int:
     check_count(source := request.source())
-    summary, job = Summary(source.place), Job(request.options, Deadline(request.options.time_limit))
+    if request.out_file and request.out_file.suffix.lower() == ".xlsx":
+        check_sheet_size(source.count, source.chunk(0, min(source.count, 1)).unsolved().num_columns)
+    summary, job = Summary(source), Job(request.options, Deadline(request.options.time_limit))
     drawing = Drawing(source, request.file.name, request.plot) if request.plot else None
     with ExitStack() as stack:
         cluster = checkpoint = None
@@ -49,6 +52,7 @@ def run_solve(request: Request) -> int:
 
 def _fingerprint(request: Request, source: Source) -> dict[str, str]:
     options = asdict(request.options) | {name: getattr(request, name) for name in ("sheet", "encoding", "decimal")}
+    options["report"] = ",".join(request.report) or None
     return source.fingerprint | {f"--{name.replace('_', '-')}": str(value) for name, value in options.items()}
 
 
@@ -75,7 +79,7 @@ def _observed(chunks: Iterator[pa.Table], summary: Summary, drawing: Drawing | N
         summary.add(rows)
         if drawing:
             drawing.add(rows)
-        yield rows
+        yield rows.replace_schema_metadata()
 
 
 def _write(request: Request, chunks: Iterator[pa.Table], checkpoint: Checkpoint | None) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 from jaxslr.model import extremes, forms
 from jaxslr.model.coefficients import Coefficient, Places
 from jaxslr.model.forms import Affine, Form
-from jaxslr.model.sets import Texts
+from jaxslr.model.sets import Members, Texts
+from jaxslr.tables.spelling import shortened
 
 INEQUALITY, EQUALITY, DIVISOR = "ub", "eq", "divisor"
 
@@ -21,6 +22,40 @@ class Rows(NamedTuple):
     den: Affine | None
     numbers: Places  # their order among all the model's rows
     texts: Texts
+
+
+class Constraint(NamedTuple):
+    """One as it is written: a chain of comparisons, for each member. Its rows are numbered by member, then by link."""
+
+    name: str | int  # in a list, its place
+    text: str
+    relations: list[str]
+    members: Members
+    kept: Coefficient | None  # the members that each instance has, if they differ
+    first: int  # the number of its first row
+
+    @property
+    def directions(self) -> list[int]:
+        """For each link, whether raising its limit loosens its row. A chain's first limit stands on the left."""
+        signs = [-1 if relation == ">=" else 1 for relation in self.relations]
+        return [-signs[0], *signs[1:]] if signs[1:] else signs
+
+    def label(self, member: int) -> str:
+        """protein, or grade,iron"""
+        return ",".join([str(self.name), *self.members.labels(member).values()])
+
+    def title(self, member: int, quote: str = "") -> str:
+        """For a message: grade[iron], or the text if it has no name."""
+        if isinstance(self.name, int):
+            return self.members.texts(lambda: f"{quote}{shortened(self.text)}{quote}")(member)
+        labels = ",".join(self.members.labels(member).values())
+        return shortened(f"{self.name}[{labels}]" if labels else self.name)
+
+    def mention(self, number: int) -> str:
+        """The row with this number, as a member of a conflict."""
+        member, link = divmod(number - self.first, len(self.relations))
+        is_range = self.relations in (["<=", "<="], [">=", ">="])
+        return self.title(member, '"') + f" ({'upper' if self.directions[link] > 0 else 'lower'} limit)" * is_range
 
 
 def numbers(blocks: Iterable[Rows]) -> Places:

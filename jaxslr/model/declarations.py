@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from copy import copy
 from graphlib import CycleError, TopologicalSorter
 from itertools import chain
 from numbers import Integral, Real
@@ -116,6 +117,12 @@ class Symbols:
         steps = [("+", self.degree(node.first)), *((symbol, self.degree(operand)) for symbol, operand, _ in node.steps)]
         return max(RATIONAL if symbol == "/" and degree else degree for symbol, degree in steps)
 
+    def with_variables_fixed(self) -> "Symbols":
+        """The same names, of which none is a variable."""
+        fixed = copy(self)
+        fixed.variables, fixed._degrees = {}, {}
+        return fixed
+
     def column_names(self) -> list[str]:
         return [name for each in self.variables.values() for name in entry_names(each.key.name, each.sets)]
 
@@ -145,6 +152,24 @@ def expression(place: str, text: object) -> str:
     if not isinstance(text, str):
         raise ValueError(f"{place} must be an expression in quotes, not {shortened(repr(text))}")
     return text
+
+
+def subject_to(given: object) -> tuple[str, ...] | dict[str, str]:
+    """The constraints, in a list or by name."""
+    if not isinstance(given, Mapping):
+        listed = given if isinstance(given, list | tuple) else [given]
+        return tuple(expression("each constraint in subject_to", each) for each in listed)
+    names = Counter(canonical(constraint_key(str(key)).name) for key in given)
+    for name in (name for name, count in names.items() if count > 1):
+        raise ValueError(f"subject_to: {quoted(name)} names more than one constraint")
+    return {str(key): expression(f"constraint {shortened(str(key))}", text) for key, text in given.items()}
+
+
+def constraint_key(text: str) -> Key:
+    """No expression uses a constraint's name, so that without sets it may be any words."""
+    if "[" in text or "]" in text or not text.strip():
+        return Key.parse("subject_to", text)
+    return Key(" ".join(text.split()), (), ())
 
 
 def declared_set(name: str, given: Any) -> Set:

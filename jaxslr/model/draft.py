@@ -1,6 +1,6 @@
 """A whole model, read at given values of its parameters."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -9,8 +9,8 @@ import numpy as np
 from jaxslr.model import constraints, extremes, forms, limits
 from jaxslr.model.arrays import Arrays
 from jaxslr.model.coefficients import Coefficient
-from jaxslr.model.constraints import DIVISOR, EQUALITY, INEQUALITY, Rows
-from jaxslr.model.declarations import Bound, Symbols, Variable
+from jaxslr.model.constraints import DIVISOR, EQUALITY, INEQUALITY, Constraint, Rows
+from jaxslr.model.declarations import Bound, Key, Symbols, Variable, constraint_key
 from jaxslr.model.dense import assembled, consecutive, vector
 from jaxslr.model.forms import ONE, Affine, Form, Ratios
 from jaxslr.model.hidden import Hidden
@@ -30,27 +30,31 @@ class Draft(NamedTuple):
 
     sense: str
     objective: Form
+    written: list[Constraint]
     rows: list[Rows]  # the constraints, the hidden variables' rows, and the objective's divisors
     bounds: list[list[Coefficient]]  # the lower ones and the upper ones, for each name
     symbols: Symbols
     hidden: Hidden
 
     @classmethod
-    def read(cls, reader: Reader, sense: str, objective: str, subject_to: Sequence[str]) -> "Draft":
+    def read(cls, reader: Reader, sense: str, objective: str, subject_to: Sequence[str] | Mapping[str, str]) -> "Draft":
         """Raises ValueError with the expression and the cause."""
         with reading(f"{sense}imize", objective):
             form = reader.expression(objective, reader.outer)
             limits.check_ratios(sum(len(each.members) for each in form.ratios))
-        rows: list[Rows] = []
-        for text in subject_to:
-            with reading("subject_to", text):
-                rows += _constraint(reader, text, _next_number(rows), objective)
+        written, rows = list[Constraint](), list[Rows]()
+        for place, name, text in listed(subject_to):
+            with reading(place, text):
+                constraint, links = _constraint(reader, name, text, _next_number(rows), objective)
+            written.append(constraint)
+            rows += links
         variables = reader.symbols.variables.values()
         bounds = [[_bound(reader, variable, variable.domain[side]) for variable in variables] for side in (0, 1)]
         rows += reader.hidden.rows(_next_number(rows))
         for each in form.divisors:
             rows.append(Rows(DIVISOR, {}, each.den, _next_number(rows) + np.arange(len(each.members)), each.texts))
-        return cls(sense, form, [each for each in rows if len(each.numbers)], bounds, reader.symbols, reader.hidden)
+        rows = [each for each in rows if len(each.numbers)]
+        return cls(sense, form, written, rows, bounds, reader.symbols, reader.hidden)
 
     @property
     def ratios(self) -> list[Ratios]:
@@ -112,13 +116,25 @@ def reading(place: str, text: str) -> Iterator[None]:
         ) from None
 
 
-def _constraint(reader: Reader, text: str, first: int, objective: str) -> list[Rows]:
-    """A row for each comparison of a chain and each member. Those of one member stay together."""
+def listed(subject_to: Sequence[str] | Mapping[str, str]) -> Iterator[tuple[str, Key | int, str]]:
+    """Each constraint's place for an error, its key or number, and its text."""
+    if isinstance(subject_to, Mapping):
+        return ((f"constraint {shortened(key)}", constraint_key(key), text) for key, text in subject_to.items())
+    return (("subject_to", number, text) for number, text in enumerate(subject_to))
+
+
+def _constraint(reader: Reader, key: Key | int, text: str, first: int, objective: str) -> tuple[Constraint, list[Rows]]:
+    """The constraint, and a block of rows for each comparison of its chain."""
     if not (relations := (syntax := parse(text)).relations):
         raise ValueError("a constraint needs <=, >= or ==")
     if not set(relations) <= {"<=", ">=", "=="}:
         raise ValueError("compare with <=, >= or ==; under a strict inequality an optimum need not exist")
-    scope = reader.indexing.expanded(Scope(syntax, reader.outer), syntax.clauses).scope
+    # "grade[e in elements]" stands for a `for`. The text cannot use an index without a name, so it has its own.
+    loops = [] if isinstance(key, int) else map(Loop, key.indices, key.sets)
+    loops = [loop for loop in loops if loop.name.isidentifier() and loop not in syntax.clauses]
+    scope = reader.indexing.expanded(Scope(syntax, reader.outer), [*loops, *syntax.clauses]).scope
+    name = key if isinstance(key, int) else key.name
+    constraint = Constraint(name, text, relations, scope.members, scope.kept, first)
     sides, size, blocks = [reader.form(scope, side) for side in syntax.sides], scope.members.size, []
     is_range = relations in (["<=", "<="], [">=", ">="]) and sides[0].is_constant and sides[2].is_constant
     if any(syntax.line_starts) or (syntax.line_starts and not is_range):
@@ -126,9 +142,9 @@ def _constraint(reader: Reader, text: str, first: int, objective: str) -> list[R
     for k, relation in enumerate(relations):
         _check_not_a_level(reader, sides[k : k + 2], relation, size, objective)
         affine, den = constraints.cleared(constraints.excess(sides[k], relation, sides[k + 1]), size, scope.kept)
-        numbers, texts = first + k + len(relations) * np.arange(size), scope.members.texts(lambda: shortened(text))
-        blocks.append(Rows(EQUALITY if relation == "==" else INEQUALITY, affine, den, numbers, texts))
-    return blocks
+        numbers = first + k + len(relations) * np.arange(size)
+        blocks.append(Rows(EQUALITY if relation == "==" else INEQUALITY, affine, den, numbers, constraint.title))
+    return constraint, blocks
 
 
 def _check_not_a_level(reader: Reader, sides: list[Form], relation: str, size: int, objective: str) -> None:

@@ -10,7 +10,7 @@ from jaxtyping import Bool
 from jaxslr.model import limits
 from jaxslr.model.coefficients import Coefficient, Places, taken
 from jaxslr.model.declarations import Symbols
-from jaxslr.model.sets import ABSENT, Labels, Members, Positions, Set
+from jaxslr.model.sets import ABSENT, Labels, Members, Positions, Set, Texts
 from jaxslr.model.tree import Clause, Entry, Label, Loop, Node, Syntax, Test
 from jaxslr.tables.spelling import quoted, shortened, unknown
 
@@ -34,6 +34,10 @@ class Scope(NamedTuple):
     def take(self, places: Places, members: Members | None = None) -> "Scope":
         kept = None if self.kept is None else taken(self.kept, places)
         return self._replace(members=members or self.members.take(places), kept=kept)
+
+    def texts(self, start: int, stop: int) -> Texts:
+        """How a message quotes this part of the expression, for each member."""
+        return self.members.texts(lambda: self.syntax.text(start, stop))
 
 
 class Expansion(NamedTuple):

@@ -2,10 +2,8 @@
 
 import logging
 import os
-import re
-import tomllib
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -16,7 +14,8 @@ import numpy as np
 from jaxslr.fields import is_float32
 from jaxslr.model import declarations, limits, parameters
 from jaxslr.model.declarations import Bound, Key, Symbols
-from jaxslr.model.draft import reading
+from jaxslr.model.draft import listed, reading
+from jaxslr.model.file import read_statement
 from jaxslr.model.parameters import Parameters
 from jaxslr.model.poser import Poser
 from jaxslr.model.sets import Labels, Set, entries
@@ -24,13 +23,10 @@ from jaxslr.model.syntax import parse
 from jaxslr.model.tree import Syntax
 from jaxslr.options import NEVER
 from jaxslr.problem import Problem
-from jaxslr.tables.encoding import read_text
-from jaxslr.tables.spelling import canonical, quoted, shortened, unknown
+from jaxslr.tables.spelling import canonical, quoted, shortened
 
 log = logging.getLogger(__name__)
 
-_TOP_KEYS = ("maximize", "minimize", "subject_to", "for_each")
-_TABLES = ("sets", "data", "variables", "parameters", "expressions")
 _NOTHING: Mapping[Any, Any] = MappingProxyType({})
 
 
@@ -40,7 +36,7 @@ class Model:
     Args:
         maximize, minimize: The objective; give one of them.
         subject_to: Constraints with `<=`, `>=` or `==`, each linear or one ratio against a constant, and perhaps
-            with a `for` after it.
+            with a `for` after it. A dict gives them names.
         variables: `[lower, upper]` by name, such as "x" or "ship[i in mills, towns]". A bound is a number, an
             expression of parameters, or None. A third entry, "integer", asks for a whole number, and "binary" stands
             for `[0, 1, "integer"]`.
@@ -68,7 +64,7 @@ class Model:
         *,
         maximize: str | None = None,
         minimize: str | None = None,
-        subject_to: Sequence[str] = (),
+        subject_to: Sequence[str] | Mapping[str, str] = (),
         variables: Mapping[str, Sequence[Bound | None] | str] | None = None,
         parameters: Mapping[str, Any] | None = None,
         sets: Mapping[str, Sequence[Any] | int] | None = None,
@@ -81,8 +77,7 @@ class Model:
         text, table = declarations.expression, declarations.table
         self.sense = "min" if maximize is None else "max"
         self.objective = text(f"{self.sense}imize", minimize if maximize is None else maximize)
-        listed = subject_to if isinstance(subject_to, list | tuple) else [subject_to]
-        self.subject_to = tuple(text("each constraint in subject_to", each) for each in listed)
+        self.subject_to = declarations.subject_to(subject_to)
         self.variables = {key: declarations.domain(key, given) for key, given in table("variables", variables).items()}
         self.expressions = {
             key: text(f"expression {key}", each) for key, each in table("expressions", expressions).items()
@@ -105,10 +100,7 @@ class Model:
     def load(cls, path: str | os.PathLike[str]) -> "Model":
         """Read a TOML file whose keys are the arguments of Model. Its tables are found beside it."""
         try:
-            limits.check(os.stat(path).st_size, 4 * limits.MOST_CHARACTERS, "it has {} bytes")
-            statement = _statement(read_text(Path(path)))
-            statement["data"] = {key: _beside(Path(path), given) for key, given in statement.get("data", {}).items()}
-            return cls(**statement)
+            return cls(**read_statement(Path(path)))
         except ValueError as error:
             raise ValueError(f"{path}: {shortened(str(error), 500)}") from None
         except RecursionError:
@@ -121,7 +113,26 @@ class Model:
         last axes. Variables, ratios and rows are in the order written, and hidden variables come last.
         """
         in_float32 = [name for name, value in parameters.items() if is_float32(value)]
-        return self._poser.pose(parameters, NEVER, in_float32)[0]
+        return self._poser.pose(parameters, NEVER, in_float32).problem
+
+    def solve(self, scenarios: Any = None, *, report: str | Iterable[str] = (), **options: Any) -> Any:
+        """Solve an instance for each row of a table, and return a table with the command line's columns.
+
+        Args:
+            scenarios: A pandas, Polars or Arrow table, or a dict of columns, read as `--table` reads a file. Columns
+                that name parameters give their values, and the others are carried along. None solves the defaults.
+            report: Any of "duals", "slacks" and "expressions", for more columns.
+            options: Those of `jaxslr.solve`.
+
+        Returns:
+            A table of the same kind, with a pandas index kept; or a dict of arrays.
+
+        Raises:
+            ValueError: If the table as a whole cannot be read. A bad cell only makes its row `invalid_data`.
+        """
+        from jaxslr.model.frames import solved  # it imports Arrow and Narwhals, which a Problem does not need
+
+        return solved(self._poser, scenarios, report, options)
 
     def __repr__(self) -> str:
         values = {
@@ -163,7 +174,7 @@ class Model:
     def _texts(self) -> Iterator[tuple[str, str]]:
         """Every expression, with its place."""
         yield f"{self.sense}imize", self.objective
-        yield from (("subject_to", text) for text in self.subject_to)
+        yield from ((place, text) for place, _, text in listed(self.subject_to))
         for key, domain in self.variables.items():
             yield from ((f"bound of {shortened(str(key))}", bound) for bound in domain[:2] if isinstance(bound, str))
         yield from ((f"expression {shortened(str(key))}", text) for key, text in self.expressions.items())
@@ -183,25 +194,3 @@ class Model:
         symbols = Symbols(self.sets, self.variables, self.parameters, self._words, self.expressions)
         defaults = Parameters(self.parameters, self._over, self._in_float32)
         return Poser((self.sense, self.objective, self.subject_to), symbols, defaults, self.for_each)
-
-
-def _beside(model: Path, given: Any) -> Any:
-    """An entry of [data], with its file found from the model's folder."""
-    entry = given if isinstance(given, dict) else {"file": given}
-    return entry | {"file": model.parent / entry["file"]} if isinstance(entry.get("file"), str) else given
-
-
-def _statement(text: str) -> dict[str, Any]:
-    try:
-        statement = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        bare = re.search(r"^[ \t]*(\w+\[[^\]\n]*\])[ \t]*=", text, re.MULTILINE)
-        raise ValueError(f'{error}; a name with sets needs quotes: "{bare[1]}"' if bare else str(error)) from None
-    if strays := [key for key in statement if key not in (*_TOP_KEYS, *_TABLES)]:
-        raise ValueError(unknown("key", strays[0], (*_TOP_KEYS, *_TABLES)))
-    for name in _TABLES:
-        table = declarations.table(name, statement.get(name))
-        # A parameter or a variable may be called for_each, as it could before that was a key.
-        if misplaced := [key for key in _TOP_KEYS if key in table and (key != "for_each" or " in " in str(table[key]))]:
-            raise ValueError(f"{misplaced[0]} stands inside [{name}]; move it to the top of the file")
-    return statement

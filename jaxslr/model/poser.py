@@ -10,7 +10,7 @@ import numpy as np
 from jaxslr.fields import REGION
 from jaxslr.lazy_jax import is_traced
 from jaxslr.model import limits
-from jaxslr.model.arrays import Signs
+from jaxslr.model.arrays import Arrays, Signs
 from jaxslr.model.coefficients import Places
 from jaxslr.model.declarations import Symbols
 from jaxslr.model.draft import Draft, reading
@@ -43,19 +43,35 @@ class ForEach(NamedTuple):
         return cls(words[0], symbols.sets[words[2]])
 
 
+class Posed(NamedTuple):
+    """A Problem, and how it came from its model."""
+
+    problem: Problem
+    signs: Signs  # of the denominators in constraints
+    arrays: Arrays
+    draft: Draft
+    values: Mapping[str, Values]
+    outer: Members  # the index of `for_each`
+
+
 class Poser:
     """Reads the model once at its defaults, which gives the shape and the wording that no parameter changes."""
 
     def __init__(
-        self, statement: tuple[str, str, Sequence[str]], symbols: Symbols, parameters: Parameters, for_each: str | None
+        self,
+        statement: tuple[str, str, Sequence[str] | Mapping[str, str]],
+        symbols: Symbols,
+        parameters: Parameters,
+        for_each: str | None,
     ) -> None:
         """`statement` has the sense, the objective and the constraints."""
         self._statement, self.symbols, self.parameters = statement, symbols, parameters
+        self.objective = statement[1]
         self.each = None if for_each is None else ForEach.parse(for_each, symbols)
         # An index such as o + 1 that leaves its set does so at one of the ends.
-        self._ends = np.array([0, len(self.each.set) - 1] if self.each else [0])
+        self.ends = np.array([0, len(self.each.set) - 1] if self.each else [0])
         self._factor_signs: list[int] = []
-        reader = self._reader(parameters.values({})[0], self._ends)
+        reader = self._reader(parameters.values({})[0], self.ends)
         self.at_defaults, self._shaping = Draft.read(reader, *statement), reader.shaping
 
     def check(self) -> None:
@@ -83,8 +99,8 @@ class Poser:
 
     def pose(
         self, given: Mapping[str, Any], deadline: Deadline, in_float32: Sequence[str], members: Places | None = None
-    ) -> tuple[Problem, Signs]:
-        """The Problem, and the signs found for the denominators of the constraints on ratios.
+    ) -> Posed:
+        """The Problem at these values.
 
         `members` has each instance's member of `for_each`. Without it, all of them come before the other axes.
         """
@@ -97,19 +113,26 @@ class Poser:
             if self.each:
                 members = np.arange(len(self.each.set)).reshape(-1, *[1] * len(shape)) if members is None else members
                 shape = np.broadcast_shapes(shape, members.shape)
-            arrays = Draft.read(self._reader(values, members), *self._statement).arrays()
+            draft = Draft.read(reader := self._reader(values, members), *self._statement)
+            arrays = draft.arrays()
             rounded = self._rounded([*in_float32, *(name for name in self.parameters.in_float32 if name not in given)])
             signs = denominator_signs(arrays, rounded, deadline)
-            return arrays.problem(signs, shape)._known_to_float32(rounded), signs
+            problem = arrays.problem(signs, shape)._known_to_float32(rounded)
+        return Posed(problem, signs, arrays, draft, values, reader.outer)
+
+    def outer(self, members: Places | None) -> Members:
+        """The index of `for_each`, at each instance's member."""
+        if not self.each or members is None:
+            return Members(1, {})
+        return Members(1, {self.each.name: Labels(self.each.set, members[..., None])})
 
     def _reader(self, values: Mapping[str, Values], members: Places | None) -> Reader:
-        outer = {self.each.name: Labels(self.each.set, members[..., None])} if self.each and members is not None else {}
-        return Reader(self.symbols, values, Members(1, outer), self._factor_signs)
+        return Reader(self.symbols, values, self.outer(members), self._factor_signs)
 
     def _with_unknown(self, names: Sequence[str]) -> Draft:
         """The draft with NaN wherever these parameters reach."""
         given = {name: np.nan for name in names if canonical(name) not in self._shaping}
-        return Draft.read(self._reader(self.parameters.values(given)[0], self._ends), *self._statement)
+        return Draft.read(self._reader(self.parameters.values(given)[0], self.ends), *self._statement)
 
     def _rounded(self, in_float32: Sequence[str]) -> frozenset[str]:
         """The fields that these parameters reach, and which are therefore known no better than they are."""

@@ -141,7 +141,7 @@ class Reader:
                 continue
             self._count(scope, total, right.size if total.ratios or right.ratios else 1)
             try:
-                texts = _texts(scope, chain.start, stop) if symbol == "/" else str
+                texts = scope.texts(chain.start, stop) if symbol == "/" else str
                 if symbol == "/" and operand == 0:
                     raise ValueError("divides by zero")
                 if symbol in "*/" and (total.reduce, right.reduce) != ("sum", "sum"):
@@ -212,7 +212,7 @@ class Reader:
         name, size, degree = call.function, scope.members.size, self.symbols.degree(call)
         inner, parents, varies = self.indexing.expanded(scope._replace(in_extreme=degree == RATIONAL), call.clauses)
         arguments = [self.form(inner, argument) for argument in call.arguments]
-        texts = _texts(scope, call.start, call.stop)
+        texts = scope.texts(call.start, call.stop)
         if varies:
             raise ValueError(f"the condition in {name}() cannot depend on the index of for_each")
         if not (filled := np.bincount(parents, minlength=size)).all():
@@ -227,13 +227,9 @@ class Reader:
             self._count(inner, Form(each.num | each.den, [each]))
         limits.check_ratios(sum(len(argument.ratios) for argument in arguments))
         try:
-            return extremes.extreme(name, arguments, parents, _texts(inner, call.start, call.stop))
+            return extremes.extreme(name, arguments, parents, inner.texts(call.start, call.stop))
         except ValueError as error:
             raise ValueError(f"{scope.syntax.text(call.start, call.stop)} {error}") from None
-
-
-def _texts(scope: Scope, start: int, stop: int) -> Texts:
-    return scope.members.texts(lambda: scope.syntax.text(start, stop))
 
 
 def _combined(left: Form, symbol: str, right: Form, size: int, texts: Texts) -> Form:

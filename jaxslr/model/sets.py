@@ -126,12 +126,16 @@ class Members(NamedTuple):
         indices = self.take(parents).indices | {index: Labels(over, np.tile(np.arange(len(over)), self.size))}
         return Members(len(parents), indices), parents
 
+    def labels(self, member: int) -> dict[str, str]:
+        """The member's label for each index that has a name, but for that of `for_each`."""
+        own = ((name, over, at) for name, (over, at) in self.indices.items() if at.ndim == 1 and "[" not in name)
+        return {name: over[at[member % len(at)]] for name, over, at in own}
+
     def texts(self, text: Callable[[], str]) -> Texts:
         """The text with each member's labels after it."""
 
         def of(member: int) -> str:
-            own = ((name, over, at) for name, (over, at) in self.indices.items() if at.ndim == 1 and "[" not in name)
-            labels = ", ".join(f"{name} = {over[at[member % len(at)]]}" for name, over, at in own)
+            labels = ", ".join(f"{name} = {label}" for name, label in self.labels(member).items())
             return f"{text()} at {shortened(labels, 80)}" if labels else text()
 
         return of

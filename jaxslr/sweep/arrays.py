@@ -5,7 +5,7 @@ import json
 import logging
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,11 +16,12 @@ from jaxslr import fields
 from jaxslr.options import Deadline
 from jaxslr.problem import Problem
 from jaxslr.result import Result
-from jaxslr.sweep.columns import out_of_time, tabulate
 from jaxslr.sweep.grid import Axis
-from jaxslr.sweep.source import Solver
+from jaxslr.sweep.source import Solver, out_of_time
+from jaxslr.tables.columns import tabulate
 from jaxslr.tables.damage import reading_as
 from jaxslr.tables.encoding import read_text
+from jaxslr.tables.report import Details, Prices
 from jaxslr.tables.spelling import shortened, unknown
 
 log = logging.getLogger(__name__)
@@ -40,7 +41,7 @@ class ArraySource:
     axes: Sequence[Axis] = ()
     has_table = False
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, report: Collection[str]) -> None:
         try:
             given = _read_npz(path) if path.suffix.lower() == ".npz" else _read_json(path)
             self._settings = {name: _word(name, given.pop(name, usual)) for name, usual in _USUAL_WORDS.items()}
@@ -53,7 +54,10 @@ class ArraySource:
             raise ValueError(f"{path}: {error}") from None
         if warning := fields.column_of_limits(_DEFAULTS | given, self._arrays):
             log.warning(warning)
-        self.count = math.prod(fields.batch_shape(self._arrays))
+        if "expressions" in report:
+            log.warning(f"{path} has no expressions to report; only a model can")
+        self.count, self._report = math.prod(fields.batch_shape(self._arrays)), report
+        self.variables = self._arrays["num"].shape[-1]
         self.weight = sum(
             math.prod(self._arrays[name].shape[self._arrays[name].ndim - len(axes) :])
             for name, axes in fields.CORE_AXES.items()
@@ -69,7 +73,7 @@ class ArraySource:
             for name, array in self._arrays.items()
             if array.ndim == len(fields.CORE_AXES[name]) and name != "c0"
         }
-        return ArrayChunk(picked | shared | self._settings)
+        return ArrayChunk(picked | shared | self._settings, self._report, self.count == 1)
 
     def place(self, position: int) -> str:
         return f"instance {position + 1:,}"
@@ -77,17 +81,33 @@ class ArraySource:
 
 class ArrayChunk(NamedTuple):
     arguments: dict[str, Any]
+    report: Collection[str]
+    in_detail: bool  # for the terminal, if there is just one instance
 
     def solve(self, solver: Solver, deadline: Deadline) -> pa.Table:
-        return self._rows(solver(Problem(**self.arguments)))
+        result = solver(problem := Problem(**self.arguments))
+        if not (self.report or self.in_detail):
+            return self._rows(result, Prices.unknown(len(result), 0))
+        rows = self._rows(result, prices := Prices.of_rows(problem, result))
+        if not self.in_detail:
+            return rows
+        ratios = [(f"ratio {k}", value) for k, value in enumerate(problem.ratios(result.x)[0].tolist())]
+        return Details(ratios, prices.binding(self._labels("A_{}[{}]").__getitem__)).attached(rows)
 
     def unsolved(self) -> pa.Table:
-        return self._rows(
-            out_of_time(len(self.arguments["c0"]), self.arguments["num"].shape[-1], self.arguments["sense"])
-        )
+        count, variables = len(self.arguments["c0"]), self.arguments["num"].shape[-1]
+        prices = Prices.unknown(count, len(self._labels("")) * bool(self.report))
+        return self._rows(out_of_time(count, variables, self.arguments["sense"]), prices)
 
-    def _rows(self, result: Result) -> pa.Table:
-        return tabulate([], [], [f"x[{k}]" for k in range(result.x.shape[-1])], self.arguments["integrality"], result)
+    def _rows(self, result: Result, prices: Prices) -> pa.Table:
+        variables, reported = (
+            [f"x[{k}]" for k in range(result.x.shape[-1])],
+            prices.columns(self._labels("{},{}"), self.report),
+        )
+        return tabulate(result, variables, self.arguments["integrality"], reported=reported)
+
+    def _labels(self, pattern: str) -> list[str]:
+        return [pattern.format(kind, k) for kind in ("ub", "eq") for k in range(self.arguments[f"b_{kind}"].shape[-1])]
 
 
 def _read_npz(path: Path) -> dict[str, Any]:

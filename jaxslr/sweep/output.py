@@ -1,4 +1,4 @@
-"""Writing rows as CSV, JSON or Parquet, one chunk at a time and with no Python loop over rows."""
+"""Writing rows one chunk at a time. CSV, JSON and Parquet need no Python loop over rows."""
 
 import errno
 import json
@@ -15,6 +15,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+
+from jaxslr.sweep.xlsx import write_xlsx
 
 # A spreadsheet runs a cell that starts with one of these, unless it is a plain number or a lone sign. One that splits
 # on another delimiter than the comma ignores our quotes, so for it a cell also starts after each such delimiter.
@@ -89,6 +91,7 @@ WRITERS: dict[str, Callable[[Iterable[pa.Table], IO[bytes]], None]] = {
     ".csv": write_csv,
     ".json": write_json,
     ".parquet": write_parquet,
+    ".xlsx": write_xlsx,
 }
 
 

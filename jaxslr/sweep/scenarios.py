@@ -3,23 +3,20 @@
 import hashlib
 import logging
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from jaxtyping import Int
 
 from jaxslr.device.layout import Size
 from jaxslr.model import Model
-from jaxslr.model.wording import explained
+from jaxslr.model.answers import Cases
+from jaxslr.model.names import proper_name
+from jaxslr.model.report import Report
 from jaxslr.options import Deadline
-from jaxslr.result import Result, Status
-from jaxslr.sweep.columns import out_of_time, tabulate
 from jaxslr.sweep.grid import Axis
-from jaxslr.sweep.names import proper_name
-from jaxslr.sweep.source import Solver
+from jaxslr.sweep.source import Solver, out_of_time
 from jaxslr.tables.spelling import shortened
 from jaxslr.tables.table import Scenarios, Table
 
@@ -32,20 +29,26 @@ class ModelSource:
     """The members of `for_each` vary slowest, then the table's rows, and the last axis fastest."""
 
     def __init__(
-        self, model: Model, settings: Sequence[tuple[str, float]], axes: Sequence[Axis], table: Table | None
+        self,
+        model: Model,
+        settings: Sequence[tuple[str, float]],
+        axes: Sequence[Axis],
+        table: Table | None,
+        report: Collection[str],
     ) -> None:
+        poser = model._poser
         origins = {
-            "from the table": [proper_name(model, name, "in a table") for name in (table.parameters if table else ())],
+            "from the table": [proper_name(poser, name, "in a table") for name in (table.parameters if table else ())],
             "swept": [axis.name for axis in axes],
             "set": [name for name, _ in settings],
         }
         _check_once(origins)
         self._model, self._settings, self._grid, self._table = model, dict(settings), axes, table
-        self._each = model._poser.each
+        self._each, self._report = poser.each, Report.planned(poser, report)
         self._shape = (len(self._each.set) if self._each else 1, len(table) if table else 1, *(a.size for a in axes))
         self.count, self.has_table = math.prod(self._shape), table is not None
-        self.weight = model._poser.at_defaults.coefficients
-        Size.checked(*model._poser.at_defaults.size)
+        self.variables, self.weight = poser.symbols.columns, poser.at_defaults.coefficients + self._report.width
+        Size.checked(*poser.at_defaults.size)
 
         unlisted = {name for names in origins.values() for name in names} | model._over.keys()
         defaults = {name: value for name, value in model.parameters.items() if name not in unlisted}
@@ -73,52 +76,27 @@ class ModelSource:
         members, rows, *places = np.unravel_index(np.arange(start, stop), self._shape)
         scenarios = self._table.take(rows) if self._table else Scenarios({}, [], {})
         scenarios.values.update({axis.name: axis.at(place) for axis, place in zip(self._grid, places)})
-        return ModelChunk(self._model, self._settings, scenarios, members)
+        return ModelChunk(self._model, Cases(self._settings, scenarios, members, self._report, self.count == 1))
 
     def place(self, position: int) -> str:
         member, row, *_ = np.unravel_index(position, self._shape)
         places = [f"{self._each.name} = {shortened(self._each.set[member], 60)}"] if self._each else []
         if self._table:
-            return ", ".join([*places, f"row {self._table.row_number(int(row))} of the table"])
+            return ", ".join([*places, f"row {self._table.row_numbers(np.array([row]))[0]} of the table"])
         return ", ".join([f"instance {position + 1:,}", *places])
 
 
 class ModelChunk(NamedTuple):
     model: Model
-    settings: dict[str, float]
-    scenarios: Scenarios
-    members: Int[np.ndarray, " rows"]  # of `for_each`
-
-    @property
-    def size(self) -> int:
-        return len(self.members)
+    cases: Cases
 
     def solve(self, solver: Solver, deadline: Deadline) -> pa.Table:
-        values, _, faults, in_float32 = self.scenarios
-        problem, signs = self.model._poser.pose(self.settings | values, deadline, in_float32, self.members)
-        # A faulty cell fails its row even if the model never uses that parameter.
-        poison = np.zeros(self.size)
-        poison[list(faults)] = np.nan
-        poisoned = replace(problem, c0=problem.c0 + poison)._standing_for(problem._epigraphs)
-        result = solver(poisoned._known_to_float32(problem._rounded))
-        return self._rows(explained(result, signs, self.model._poser.at_defaults))
+        return self.cases.solve(self.model._poser, solver, deadline)
 
     def unsolved(self) -> pa.Table:
-        return self._rows(out_of_time(self.size, self.model._poser.symbols.columns, self.model.sense))
-
-    def _rows(self, result: Result) -> pa.Table:
-        model, (values, carried, faults, _) = self.model, self.scenarios
-        result.status[list(faults)], result.message[list(faults)] = Status.INVALID_DATA, list(faults.values())
-        poser, rank = model._poser, {name: k for k, name in enumerate(model.parameters)}
-        given = {name: value for name, value in model.parameters.items() if name not in model._over}
-        given |= self.settings | values
-        entries = {text: poser.parameters.entry(text) for text in given}
-        order = sorted(given, key=lambda text: (rank[entries[text][0]], entries[text][1]))
-        columns = [(name, np.broadcast_to(given[name], self.size)) for name in order]
-        if each := poser.each:
-            present, places = np.unique(self.members, return_inverse=True)
-            carried = [(each.name, pa.array([each.set[k] for k in present], pa.string()).take(places)), *carried]
-        return tabulate(carried, columns, poser.symbols.column_names(), poser.symbols.integrality(), result)
+        poser, count = self.model._poser, len(self.cases.members)
+        result = out_of_time(count, poser.symbols.columns, self.model.sense)
+        return self.cases.rows(poser, result, self.cases.report.blank_columns(count))
 
 
 def _fingerprint(model: Model) -> dict[str, str]:

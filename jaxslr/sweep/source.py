@@ -3,11 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
+import numpy as np
 import pyarrow as pa
 
 from jaxslr.options import Deadline
 from jaxslr.problem import Problem
-from jaxslr.result import Result
+from jaxslr.result import Result, Status
+from jaxslr.steps.results import NOT_STARTED
 from jaxslr.sweep.grid import Axis
 
 Solver = Callable[[Problem], Result]
@@ -27,6 +29,7 @@ class Source(Protocol):
     """Instances in the order of the output."""
 
     count: int
+    variables: int
     has_table: bool
     # The number of coefficients in one instance.
     weight: int
@@ -41,3 +44,19 @@ class Source(Protocol):
 
     def place(self, position: int) -> str:
         """Where the user finds this instance."""
+
+
+def out_of_time(count: int, variables: int, sense: str) -> Result:
+    """The results of instances that were never started."""
+    nothing, bound = np.full((count, variables), np.nan), np.full(count, np.inf if sense == "max" else -np.inf)
+    return Result(
+        status=np.full(count, Status.TIME_LIMIT),
+        message=np.full(count, NOT_STARTED, object),
+        x=nothing,
+        value=nothing[:, 0],
+        bound=bound,
+        nodes=np.zeros(count, int),
+        verified=np.zeros(count, bool),
+        dual_ub=nothing[:, :0],
+        dual_eq=nothing[:, :0],
+    )

@@ -2,22 +2,24 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxslr.sweep.columns import STATUS_NAMES, variable_names
+from jaxslr.sweep.source import Source
+from jaxslr.tables.columns import STATUS_NAMES, answer_names
+from jaxslr.tables.report import Details
 
 _DEFINITE = {"optimal", "infeasible", "unbounded", "zero_denominator"}
-_LONG_LIST = 40  # of variables
+_LONG_LIST = 40  # of variables, ratios or constraints
 
 
 class Summary:
     """Tallies of the rows seen so far."""
 
-    def __init__(self, place: Callable[[int], str]) -> None:
-        self._place = place
+    def __init__(self, source: Source) -> None:
+        self._source = source
         self.counts: Counter[str] = Counter()
         self._verified = 0
         self._least, self._greatest = math.inf, -math.inf
@@ -49,30 +51,45 @@ class Summary:
         lines = [f"{row['status']}: {row['message']}"]
         if row["value"] is None:
             return lines
-        names = variable_names(table)
-        zeros = {name for name in names if name.endswith("]") and row[name] == 0 and len(names) > _LONG_LIST}
-        facts = {
-            name: format(row[name], "" if isinstance(row[name], int | None) else ".10g")
-            for name in (*names, "value")
-            if name not in zeros
-        }
-        facts["gap"] = "unknown" if row["gap"] is None else f"{row['gap']:.1e}"
-        facts["verified"] = "yes" if row["verified"] else "no"
-        width = max(map(len, facts))
-        return (
-            lines
-            + [f"  {name:{width}} = {fact}" for name, fact in facts.items()]
-            + [f"  {len(zeros):,} variables that are 0 are not shown"] * bool(zeros)
-        )
+        names = answer_names(table)
+        variables, reported = names[: self._source.variables], names[self._source.variables :]
+        zeros = {name for name in variables if name.endswith("]") and row[name] == 0 and len(variables) > _LONG_LIST}
+        facts = [(name, _number(row[name])) for name in (*variables, "value") if name not in zeros]
+        facts.append(("gap", "unknown" if row["gap"] is None else f"{row['gap']:.1e}"))
+        facts.append(("verified", "yes" if row["verified"] else "no"))
+        lines += _aligned(facts) + [f"  {len(zeros):,} variables that are 0 are not shown"] * bool(zeros)
+        details = Details.of(table)
+        lines += _section("ratios", details.ratios, " = ")
+        lines += _section("binding constraints", details.binding, "  dual ")
+        return lines + ["report"] * bool(reported) + _aligned([(name, _number(row[name])) for name in reported])
 
     def _batch(self) -> list[str]:
         total = f"{self.counts.total():,}"
         lines = [f"{total} instances"]
         for status in sorted(self.counts, key=STATUS_NAMES.index):
             position, table = self._first[status]
-            first = f"{self._place(position)}: {table['message'][0]}"
+            first = f"{self._source.place(position)}: {table['message'][0]}"
             detail = f"{self._verified:,} verified" if status == "optimal" else first
             lines.append(f"  {self.counts[status]:{len(total)},} {status} ({detail})")
         if self._least <= self._greatest:
             lines.append(f"values from {self._least:.7g} to {self._greatest:.7g}")
         return lines
+
+
+def _section(title: str, entries: Sequence[tuple[str, float]], link: str) -> list[str]:
+    """The entries under a title. Of a long list it shows the largest, in their order."""
+    by_size = sorted(range(len(entries)), key=lambda k: -abs(entries[k][1]))
+    shown = [(entries[k][0], _number(entries[k][1])) for k in sorted(by_size[:_LONG_LIST])]
+    rest = [f"  {len(entries) - len(shown):,} more, which are no larger, are not shown"] * (len(shown) < len(entries))
+    return [title] * bool(entries) + _aligned(shown, link) + rest
+
+
+def _aligned(facts: Sequence[tuple[str, str]], link: str = " = ") -> list[str]:
+    width = max((len(name) for name, _ in facts), default=0)
+    return [f"  {name:{width}}{link}{fact}" for name, fact in facts]
+
+
+def _number(value: float | None) -> str:
+    return (
+        "undefined" if value is None or math.isnan(value) else format(value, "" if isinstance(value, int) else ".10g")
+    )

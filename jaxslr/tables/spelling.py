@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 
 _LONGEST_NAME = 200  # comparing names takes quadratic time
+REPORTS = ("duals", "slacks", "expressions")
 
 
 def canonical(name: str) -> str:
@@ -25,6 +26,15 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     if match := nearest(str(name), known):
         return f"{complaint}did you mean {quoted(match)}?"
     return complaint + (f"known are {shortened(', '.join(known))}" if known else "there are none")
+
+
+def report_words(given: str | Iterable[str] | None) -> tuple[str, ...]:
+    """Those of REPORTS that are named, in a list or between commas. Raises ValueError for any other word."""
+    texts = [given] if not isinstance(given, Iterable) or isinstance(given, str) else given
+    words = {word.strip().lower() for text in texts if text is not None for word in str(text).split(",")} - {""}
+    for word in sorted(words.difference(REPORTS)):
+        raise ValueError(unknown("report", word, REPORTS))
+    return tuple(word for word in REPORTS if word in words)
 
 
 def shortened(text: str, width: int = 120) -> str:

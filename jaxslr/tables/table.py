@@ -46,28 +46,20 @@ class Scenarios(NamedTuple):
     in_float32: Sequence[str] = ()  # the parameters that the file held in that precision
 
 
-class Table:
-    """A file's scenarios. All of it is read at once, so that any error shows before solving."""
+class SheetScenarios:
+    """All of the sheet is read at once, so that any error shows before solving."""
 
-    def __init__(self, path: Path, names: Names, reading: Reading) -> None:
-        try:
-            with open_sheet(path, names, reading) as sheet:
-                self._titles, self.parameters = read_header(sheet, names, reading.given)
-                asides = Asides(self._titles, self.parameters, names, sheet.first_number + sheet.header)
-                self._spool = Spool(map(asides.without, sheet.body(set(self.parameters.values()))))
-            asides.report()
-            if not len(self._spool):
-                raise ValueError("it has a header but no rows")
-            self._survey(reading.decimal, sheet.usual_decimal, asides.units)
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
-        with path.open("rb") as file:
-            self.digest = hashlib.file_digest(file, "sha256").hexdigest()
+    def __init__(self, sheet: Sheet, names: Names, reading: Reading) -> None:
+        self._titles, self.parameters = read_header(sheet, names, reading.given)
+        asides = Asides(self._titles, self.parameters, names, sheet.first_number + sheet.header)
+        self._spool = Spool(map(asides.without, sheet.body(set(self.parameters.values()))))
+        asides.report()
+        if not len(self._spool):
+            raise ValueError("it has a header but no rows")
+        self._survey(reading.decimal, sheet.usual_decimal, asides.units)
         self._in_float32 = [name for name, column in self.parameters.items() if column in sheet.in_float32]
-        if self._decimal == ",":
-            log.info(f"{path} is read with decimal commas")
         unread = [name for name in names.all if name not in self.parameters and name not in reading.given]
-        for hint in near_misses([self._titles[column] for column in self._carried], unread):
+        for hint in near_misses([self._titles[column] for column in self.carried], unread):
             log.warning(hint)
 
     def __len__(self) -> int:
@@ -81,18 +73,18 @@ class Table:
             values[name] = parse_numbers(cells[column], self._decimal)
             for row in np.flatnonzero(np.isnan(values[name])).tolist():
                 faults[row] = fault(self._titles[column], numbers[row], cells[column][row].as_py())
-        carried = [(self._titles[k] or f"column_{k + 1}", cells[k]) for k in self._carried]
+        carried = [(self._titles[k] or f"column_{k + 1}", cells[k]) for k in self.carried]
         return Scenarios(values, carried, faults, self._in_float32)
 
     def labels(self) -> list[str]:
         """What each scenario is called: its first carried cell, or else its row."""
         numbers, cells = self._rows(np.arange(len(self)))
-        names = cells[self._carried[0]].to_pylist() if self._carried else [""] * len(self)
+        names = cells[self.carried[0]].to_pylist() if self.carried else [""] * len(self)
         return [name.strip() or f"row {number}" for name, number in zip(names, numbers)]
 
-    def row_number(self, position: int) -> int:
-        """Where a spreadsheet shows this scenario."""
-        return int(self._rows(np.array([position])).numbers[0])
+    def row_numbers(self, positions: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+        """Where a spreadsheet shows these scenarios."""
+        return self._rows(positions).numbers
 
     def _survey(self, decimal: str | None, usual_decimal: str, units: list[str]) -> None:
         """Settle what takes all the rows to tell: the carried columns, how numbers are written, and the totals."""
@@ -106,7 +98,7 @@ class Table:
                 if column in kept or pc.any(pc.not_equal(cells, "")).as_py():
                     kept.add(column)
                     marks.observe(self._titles[column], cells, column in ornaments)
-        self._carried, self._decimal = sorted(kept - ornaments.keys()), decimal or marks.settle(usual_decimal)
+        self.carried, self._decimal = sorted(kept - ornaments.keys()), decimal or marks.settle(usual_decimal)
         for found in ornaments.values():
             found.settle()
         with np.errstate(all="ignore"):
@@ -118,7 +110,7 @@ class Table:
 
     def _drop_unlabelled_total(self, rows: Rows) -> None:
         """Skip a last row that sums the others if it alone has no name. Otherwise it may be chance."""
-        unnamed = (pc.equal(rows.columns[column], "").to_numpy(False) for column in self._carried)
+        unnamed = (pc.equal(rows.columns[column], "").to_numpy(False) for column in self.carried)
         if any(empty[-1] and empty.sum() == 1 for empty in unnamed):
             self._totals = np.array([len(rows.numbers) - 1])
             log.info(f"skipped row {rows.numbers[-1]}: the total of the other rows")
@@ -131,6 +123,21 @@ class Table:
     def _rows(self, positions: Int[np.ndarray, " rows"]) -> Rows:
         totals_before = np.searchsorted(self._totals - np.arange(len(self._totals)), positions, side="right")
         return self._spool.take(positions + totals_before)
+
+
+class Table(SheetScenarios):
+    """A file's scenarios."""
+
+    def __init__(self, path: Path, names: Names, reading: Reading) -> None:
+        try:
+            with open_sheet(path, names, reading) as sheet:
+                super().__init__(sheet, names, reading)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+        with path.open("rb") as file:
+            self.digest = hashlib.file_digest(file, "sha256").hexdigest()
+        if self._decimal == ",":
+            log.info(f"{path} is read with decimal commas")
 
 
 def open_sheet(path: Path, names: Names, reading: Reading) -> AbstractContextManager[Sheet]:

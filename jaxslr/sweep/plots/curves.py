@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jaxslr.result import Status
-from jaxslr.sweep.columns import variable_names
 from jaxslr.sweep.grid import Axis
 from jaxslr.sweep.plots.marks import COLOURS, Cells, status_codes, tick_label
+from jaxslr.tables.columns import answer_names
 
 _POINTS = 4000
 _CURVES = 10
@@ -25,8 +25,8 @@ Series = Float[np.ndarray, " points"]
 
 
 class Curves:
-    def __init__(self, axis: Axis) -> None:
-        self._cells, self._seen = Cells(axis, _POINTS), 0
+    def __init__(self, axis: Axis, variables: int) -> None:
+        self._cells, self._seen, self._variables = Cells(axis, _POINTS), 0, variables
         self._status = np.zeros(self._cells.count, int)
         self._series: dict[str, Series] = {}
 
@@ -35,7 +35,7 @@ class Curves:
         self._seen += rows.num_rows
         np.maximum.at(self._status, cell, status := status_codes(rows))
         shown &= status == Status.OPTIMAL
-        for name in ("value", *variable_names(rows)):
+        for name in ("value", *answer_names(rows)[: self._variables]):
             series = self._series.setdefault(name, np.full(self._cells.count, np.nan))
             series[cell[shown]] = rows[name].to_numpy()[shown]
 

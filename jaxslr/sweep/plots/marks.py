@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from jaxslr.result import Status
-from jaxslr.sweep.columns import STATUS_NAMES
 from jaxslr.sweep.grid import Axis
+from jaxslr.tables.columns import STATUS_NAMES
 from jaxslr.tables.spelling import shortened
 
 _LABEL_WIDTH = 30

@@ -24,7 +24,7 @@ class Plot:
             case [axis] if axis.labels:
                 self._picture = Ranking(axis)
             case [axis]:
-                self._picture = Curves(axis)
+                self._picture = Curves(axis, source.variables)
             case [across, up]:
                 self._picture = HeatMap(across, up)
             case _:

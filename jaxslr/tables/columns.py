@@ -7,7 +7,6 @@ import numpy as np
 import pyarrow as pa
 
 from jaxslr.result import Result, Status
-from jaxslr.steps.results import NOT_STARTED
 
 Column = tuple[str, Any]
 
@@ -16,7 +15,12 @@ _RESERVED = ("status", "value", "bound", "gap", "verified", "nodes", "message")
 
 
 def tabulate(
-    carried: Sequence[Column], parameters: Sequence[Column], variables: Sequence[str], integrality: Any, result: Result
+    result: Result,
+    variables: Sequence[str],
+    integrality: Any,
+    carried: Sequence[Column] = (),
+    parameters: Sequence[Column] = (),
+    reported: Sequence[Column] = (),
 ) -> pa.Table:
     """One row for each instance. What is NaN in the Result is null here."""
     taken = set(_RESERVED)
@@ -25,6 +29,7 @@ def tabulate(
         for name, values, whole in zip(variables, result.x.T, np.broadcast_to(integrality, len(variables)))
     ]
     parameters = [(_unique(name, "parameter", taken), values) for name, values in parameters]
+    reported = [(_unique(name, "report", taken), values) for name, values in reported]
     carried = [(_unique(name, "input", taken), values) for name, values in carried]
     columns = [
         *carried,
@@ -33,28 +38,14 @@ def tabulate(
         *((name, getattr(result, name)) for name in ("value", "bound", "gap", "verified")),
         ("nodes", result.nodes.astype(np.int64)),
         *x,
+        *reported,
         ("message", pa.array(result.message.tolist(), pa.string())),
     ]
     return pa.table({name: _array(values) for name, values in columns})
 
 
-def out_of_time(count: int, variables: int, sense: str) -> Result:
-    """The results of instances that were never started."""
-    nothing, bound = np.full((count, variables), np.nan), np.full(count, np.inf if sense == "max" else -np.inf)
-    return Result(
-        status=np.full(count, Status.TIME_LIMIT),
-        message=np.full(count, NOT_STARTED, object),
-        x=nothing,
-        value=nothing[:, 0],
-        bound=bound,
-        nodes=np.zeros(count, int),
-        verified=np.zeros(count, bool),
-        dual_ub=nothing[:, :0],
-        dual_eq=nothing[:, :0],
-    )
-
-
-def variable_names(rows: pa.Table) -> list[str]:
+def answer_names(rows: pa.Table) -> list[str]:
+    """The columns of the variables, and then those of a report."""
     return rows.column_names[rows.column_names.index("nodes") + 1 : -1]
 
 

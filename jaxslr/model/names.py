@@ -4,27 +4,28 @@ import logging
 from collections.abc import Sequence
 from contextlib import suppress
 
-from jaxslr.model import Model
+from jaxslr.model.parameters import Parameters
+from jaxslr.model.poser import Poser
 from jaxslr.tables.header import Names
 from jaxslr.tables.spelling import canonical, quoted, shortened
 
 log = logging.getLogger(__name__)
 
 
-def proper_name(model: Model, text: str, how: str) -> str:
+def proper_name(poser: Poser, text: str, how: str) -> str:
     """The name as the output spells it. Raises ValueError unless it is a number that a run may change."""
-    if canonical(text.partition("[")[0].strip()) in model._poser.symbols.variables:
+    if canonical(text.partition("[")[0].strip()) in poser.symbols.variables:
         raise ValueError(f"{shortened(text)} is a variable; only parameters can be {how}")
-    model._poser.check_free(text)
-    return model._poser.parameters.number(text)
+    poser.check_free(text)
+    return poser.parameters.number(text)
 
 
 class EntryNames(Names):
     """Entries are looked up as titles name them, since there may be millions."""
 
-    def __init__(self, model: Model) -> None:
-        super().__init__(name for name in model.parameters if name not in model._over)
-        self._parameters, self._indexed = model._poser.parameters, Names(model._over)
+    def __init__(self, parameters: Parameters) -> None:
+        super().__init__(name for name in parameters.defaults if name not in parameters.sets)
+        self._parameters, self._indexed = parameters, Names(parameters.sets)
 
     def plain(self, title: str) -> list[str]:
         with suppress(ValueError):

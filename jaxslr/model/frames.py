@@ -1,0 +1,74 @@
+"""`Model.solve`: from a table of scenarios to a table of answers."""
+
+import logging
+from collections.abc import Collection, Iterable, Mapping
+from inspect import signature
+from typing import Any
+
+import numpy as np
+
+from jaxslr import solver
+from jaxslr.model.answers import Cases
+from jaxslr.model.names import EntryNames, proper_name
+from jaxslr.model.poser import Poser
+from jaxslr.model.report import Report
+from jaxslr.options import Deadline, Options
+from jaxslr.problem import Problem
+from jaxslr.result import Result
+from jaxslr.tables.frame import Columns, Frame
+from jaxslr.tables.spelling import quoted, report_words, shortened
+from jaxslr.tables.table import Reading, Scenarios, SheetScenarios
+from jaxslr.tables.typed import FIRST_ROW
+
+log = logging.getLogger(__name__)
+
+
+def solved(poser: Poser, given: Any, report: str | Iterable[str], options: Mapping[str, Any]) -> Any:
+    """The members of `for_each` vary slowest, as they do on the command line."""
+    for name in (
+        name for name in options if name in poser.parameters.defaults and name not in signature(solver.solve).parameters
+    ):
+        raise ValueError(f"{name} is a parameter, and no option; give it as a column: solve({{{quoted(name)}: ...}})")
+    planned, deadline = (
+        Report.planned(poser, report_words(report)),
+        Deadline(Options(time_limit=options.get("time_limit")).time_limit),
+    )
+    is_dict = given is None or isinstance(given, Mapping)
+    frame = Columns(given or {}) if is_dict else Frame(given)
+    table = None if is_dict and not given else _read(poser, frame)
+    shape = len(poser.each.set) if poser.each else 1, len(table) if table else 1
+    members, places = np.indices(shape).reshape(2, -1)
+
+    def solve(problem: Problem) -> Result:
+        return solver.solve(problem, **{**options, "time_limit": deadline.time_limit})
+
+    scenarios = table.take(places) if table else Scenarios({}, [], {})
+    rows = Cases({}, scenarios, members, planned).solve(poser, solve, deadline)
+    if not table:
+        return frame.like(rows, {}, places)
+    carried = dict(zip(rows.column_names[bool(poser.each) :], table.carried))
+    return frame.like(rows, carried, table.row_numbers(places) - FIRST_ROW)
+
+
+def _read(poser: Poser, frame: Columns | Frame) -> SheetScenarios:
+    names = EntryNames(poser.parameters)
+    try:
+        table = SheetScenarios(frame.sheet(), names, Reading())
+        for name in table.parameters:
+            proper_name(poser, name, "in a table")
+    except ValueError as error:
+        cause = str(error).replace("pass --decimal point or comma", "convert that column to numbers")
+        raise ValueError(f"scenarios: {cause}{_about_index(frame, names, ())}") from None
+    if skipped := len(frame) - len(table):
+        log.warning(f"{skipped:,} of {len(frame):,} rows hold totals, units or notes, and are left out")
+    if note := _about_index(frame, names, table.parameters):
+        log.warning(note.removeprefix("; "))
+    return table
+
+
+def _about_index(frame: Columns | Frame, names: EntryNames, read: Collection[str]) -> str:
+    unread = [name for title in frame.index_names for name in names.plain(title) if name not in read]
+    return (
+        f"; the index gives no values to {shortened(', '.join(unread))}, unless reset_index() makes it a column"
+        * bool(unread)
+    )
