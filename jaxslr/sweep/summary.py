@@ -60,7 +60,8 @@ class Summary:
         lines += _aligned(facts) + [f"  {len(zeros):,} variables that are 0 are not shown"] * bool(zeros)
         details = Details.of(table)
         lines += _section("ratios", details.ratios, " = ")
-        lines += _section("binding constraints", details.binding, "  dual ")
+        whole = ", with the whole numbers held fixed" * any(isinstance(row[name], int) for name in variables)
+        lines += _section(f"binding constraints{whole}", details.binding, "  dual ")
         return lines + ["report"] * bool(reported) + _aligned([(name, _number(row[name])) for name in reported])
 
     def _batch(self) -> list[str]:
