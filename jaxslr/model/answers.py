@@ -34,7 +34,7 @@ class Cases(NamedTuple):
         problem, poison = posed.problem, np.zeros(len(self.members))
         poison[list(faults)] = np.nan
         poisoned = replace(problem, c0=problem.c0 + poison)._standing_for(problem._epigraphs)
-        result = explained(solver(poisoned._known_to_float32(problem._rounded)), posed.signs, poser.at_defaults)
+        result = explained(solver(poisoned._known_to_float32(problem._rounded)), posed)
         rows = self.rows(poser, result, self.report.columns(posed, result))
         return details(posed, poser.objective, result).attached(rows) if self.in_detail else rows
 

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Int, Shaped
 
 from jaxslr.epigraphs import Epigraphs
 from jaxslr.model.coefficients import Coefficient, is_fixed, joined, namespace
@@ -16,6 +16,7 @@ class Signs(NamedTuple):
     value: Coefficient  # 1 or -1, or 0 if it has no sign that could be established
     undefined: Bool[np.ndarray, "..."] = np.zeros(1, bool)  # it keeps its sign, but is zero at the best point
     failure: Int[np.ndarray, "..."] = np.zeros(1, int)  # the status of a solve that left it in doubt, or 0
+    conflict: Shaped[np.ndarray, "*batch"] = np.array(None)  # one that those solves met, among the linear constraints
 
 
 class Arrays(NamedTuple):

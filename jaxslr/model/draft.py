@@ -18,7 +18,7 @@ from jaxslr.model.indexing import Scope
 from jaxslr.model.reader import Reader
 from jaxslr.model.sets import entries
 from jaxslr.model.syntax import TOO_DEEP, TWO_LINES, parse
-from jaxslr.model.tree import Loop
+from jaxslr.model.tree import Clause, Loop
 from jaxslr.tables.spelling import shortened
 
 # A Problem has at least one ratio, so a linear objective gets this one.
@@ -129,10 +129,8 @@ def _constraint(reader: Reader, key: Key | int, text: str, first: int, objective
         raise ValueError("a constraint needs <=, >= or ==")
     if not set(relations) <= {"<=", ">=", "=="}:
         raise ValueError("compare with <=, >= or ==; under a strict inequality an optimum need not exist")
-    # "grade[e in elements]" stands for a `for`. The text cannot use an index without a name, so it has its own.
-    loops = [] if isinstance(key, int) else map(Loop, key.indices, key.sets)
-    loops = [loop for loop in loops if loop.name.isidentifier() and loop not in syntax.clauses]
-    scope = reader.indexing.expanded(Scope(syntax, reader.outer), [*loops, *syntax.clauses]).scope
+    clauses = syntax.clauses if isinstance(key, int) else _with_loops(key, syntax.clauses)
+    scope = reader.indexing.expanded(Scope(syntax, reader.outer), clauses).scope
     name = key if isinstance(key, int) else key.name
     constraint = Constraint(name, text, relations, scope.members, scope.kept, first)
     sides, size, blocks = [reader.form(scope, side) for side in syntax.sides], scope.members.size, []
@@ -145,6 +143,15 @@ def _constraint(reader: Reader, key: Key | int, text: str, first: int, objective
         numbers = first + k + len(relations) * np.arange(size)
         blocks.append(Rows(EQUALITY if relation == "==" else INEQUALITY, affine, den, numbers, constraint.title))
     return constraint, blocks
+
+
+def _with_loops(key: Key, clauses: list[Clause]) -> list[Clause]:
+    """A name such as grade[e in elements] stands for a `for`, or else repeats the sets of the text's own."""
+    if not clauses and all(index.isidentifier() for index in key.indices):
+        return [*map(Loop, key.indices, key.sets)]
+    if key.sets and key.sets != tuple(clause.over for clause in clauses if isinstance(clause, Loop)):
+        raise ValueError("the sets in its name are not those of its for; give them in one place, as INDEX in SET")
+    return clauses
 
 
 def _check_not_a_level(reader: Reader, sides: list[Form], relation: str, size: int, objective: str) -> None:

@@ -16,7 +16,7 @@ from jaxslr.options import Deadline, Options
 from jaxslr.problem import Problem
 from jaxslr.result import Result
 from jaxslr.tables.frame import Columns, Frame
-from jaxslr.tables.spelling import quoted, report_words, shortened
+from jaxslr.tables.spelling import quoted, report_words, rows_named, shortened
 from jaxslr.tables.table import Reading, Scenarios, SheetScenarios
 from jaxslr.tables.typed import FIRST_ROW
 
@@ -28,7 +28,8 @@ def solved(poser: Poser, given: Any, report: str | Iterable[str], options: Mappi
     for name in (
         name for name in options if name in poser.parameters.defaults and name not in signature(solver.solve).parameters
     ):
-        raise ValueError(f"{name} is a parameter, and no option; give it as a column: solve({{{quoted(name)}: ...}})")
+        title = quoted(poser.parameters.number(name))
+        raise ValueError(f"{name} is a parameter, and no option; give it as a column: solve({{{title}: ...}})")
     planned, deadline = (
         Report.planned(poser, report_words(report)),
         Deadline(Options(time_limit=options.get("time_limit")).time_limit),
@@ -59,8 +60,12 @@ def _read(poser: Poser, frame: Columns | Frame) -> SheetScenarios:
     except ValueError as error:
         cause = str(error).replace("pass --decimal point or comma", "convert that column to numbers")
         raise ValueError(f"scenarios: {cause}{_about_index(frame, names, ())}") from None
-    if skipped := len(frame) - len(table):
-        log.warning(f"{skipped:,} of {len(frame):,} rows hold totals, units or notes, and are left out")
+    if len(table) < len(frame):
+        skipped = np.setdiff1d(FIRST_ROW + np.arange(len(frame)), table.row_numbers(np.arange(len(table))))
+        log.warning(
+            f"left out {rows_named(skipped.tolist())}, counting from {FIRST_ROW}, as totals, units or notes;"
+            " give a scenario another name to keep it"
+        )
     if note := _about_index(frame, names, table.parameters):
         log.warning(note.removeprefix("; "))
     return table

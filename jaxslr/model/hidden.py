@@ -72,8 +72,7 @@ class Hidden:
         owners, signs, lengths = self._owners(), self._signs(), [self.first, len(self)]
         blocks = [(each.affine, places) for each, places in zip(self._arguments, self._places())]
         matrix, constants = assembled(blocks, len(owners), sum(lengths))
-        floor = joined([group.floor for group in self._groups], [group.size for group in self._groups])
-        xp = namespace(matrix, constants, floor, lb, ub)
+        xp = namespace(matrix, constants, floor := self.floors(), lb, ub)
         box = joined([lb, np.float64(-np.inf)], lengths), joined([ub, np.float64(np.inf)], lengths)
         for _ in range(max(self._depths)):
             ends = []
@@ -85,6 +84,10 @@ class Hidden:
             low, high = xp.where(signs > 0, ends[0], -ends[1]), xp.where(signs > 0, ends[1], -ends[0])
             box = joined([lb, low], lengths), joined([ub, high], lengths)
         return box
+
+    def floors(self) -> Coefficient:
+        """For each variable, times its sign, the largest constant argument."""
+        return joined([group.floor for group in self._groups], [group.size for group in self._groups])
 
     def texts(self) -> list[str]:
         return [group.texts(k) for group in self._groups for k in range(group.size)]

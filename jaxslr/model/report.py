@@ -86,7 +86,7 @@ def as_written(posed: Posed, result: Result) -> Prices:
     links = np.repeat([len(each.relations) for each in written], [each.members.size for each in written])
     starts = links.cumsum() - links
     least = np.minimum.reduceat(slacks, starts, axis=1)
-    nearer = np.where(slacks == least.repeat(links, axis=1), duals, 0)
+    nearer = duals * (slacks == least.repeat(links, axis=1))
     low, high = np.minimum.reduceat(nearer, starts, axis=1), np.maximum.reduceat(nearer, starts, axis=1)
     kept = [
         np.broadcast_to(True if each.kept is None else each.kept, (len(dens), each.members.size)) for each in written

@@ -11,10 +11,11 @@ sign on the region of the bounds and linear constraints. Three tests, each deare
 
 import logging
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxslr import fields, solver
 from jaxslr.lazy_jax import is_traced
@@ -31,6 +32,7 @@ _LPS_FOR_A_TRIAL = 8  # more LPs for each instance cost more than the trial solv
 
 Batch = Float[np.ndarray, "*batch denominators"]
 Failures = Int[np.ndarray, "..."]
+Conflicts = Shaped[np.ndarray, "*batch"]
 Solver = Callable[..., Result]
 
 
@@ -69,7 +71,7 @@ def _established(arrays: Arrays, solve: Solver) -> Signs:
     trial = arrays.problem(signs, touching.shape[:-1])
     x, failure = _solve_where(trial, np.broadcast_to(touching.any(-1), trial.batch_shape), solve)
     failure, clearance = failure[..., None], _relative(arrays.den, arrays.den0, x[..., None, :]) * signs.value
-    return Signs(
+    return signs._replace(
         value=_allowed(arrays, np.where(touching & (failure > 0), 0.0, signs.value)),
         undefined=touching & (failure == 0) & (clearance <= ZERO_SUM),
         failure=np.maximum(signs.failure, touching * failure),
@@ -79,18 +81,20 @@ def _established(arrays: Arrays, solve: Solver) -> Signs:
 def _signs_on_region(arrays: Arrays, solve: Solver) -> tuple[Signs, Bool[np.ndarray, "*batch denominators"]]:
     """The signs, and whether each denominator reaches zero."""
     least, failure = {side: _least_on_box(arrays, side) for side in (1, -1)}, np.zeros(1, int)
+    conflict = np.array(None)
     for side in least:
         doubt = (least[side] <= ZERO_SUM) & (least[-side] < -ZERO_SUM)
         twins = _twins(arrays, np.count_nonzero(doubt.reshape(-1, doubt.shape[-1]), axis=0) > 0)
         has_no_sign = (doubt & (least[side] < -ZERO_SUM)).any()
         if not doubt.any() or (not has_no_sign and len({*twins} - {-1}) > _LPS_FOR_A_TRIAL):
             continue
-        on_region, failed = _least_on_region(arrays, side, twins, solve)
+        on_region, failed, conflict = _least_on_region(arrays, side, twins, solve)
         least[side], failure = np.fmax(least[side], on_region), np.maximum(failure, failed)
     clearance = np.maximum(least[1], least[-1])
     # NaN compares false and so gets a sign, which leaves it to the solver to report the invalid data.
     signs = np.where(clearance < -ZERO_SUM, 0.0, np.where(least[-1] > least[1], -1.0, 1.0))
-    return Signs(_allowed(arrays, signs), failure=failure * (signs == 0)), np.abs(clearance) <= ZERO_SUM
+    found = Signs(_allowed(arrays, signs), failure=failure * (signs == 0), conflict=conflict)
+    return found, np.abs(clearance) <= ZERO_SUM
 
 
 def _least_on_box(arrays: Arrays, side: int) -> Batch:
@@ -109,8 +113,8 @@ def _twins(arrays: Arrays, chosen: Bool[np.ndarray, " denominators"]) -> Int[np.
 
 def _least_on_region(
     arrays: Arrays, side: int, twins: Int[np.ndarray, " denominators"], solve: Solver
-) -> tuple[Batch, Failures]:
-    """The least value under the linear constraints too, 1 if there is no point and -1 if unknown; and any failure."""
+) -> tuple[Batch, Failures, Conflicts]:
+    """The least value under the linear constraints too, 1 if there is no point and -1 if unknown; and why so."""
     solved = np.unique(twins[chosen := twins >= 0])
     den, den0 = side * arrays.den[..., solved, :], side * arrays.den0[..., solved]
     size, nothing = np.abs(den).max(axis=-1, initial=TINY), np.zeros((1, den.shape[-1]))
@@ -119,7 +123,21 @@ def _least_on_region(
     no_point = np.isin(result.status, [Status.INFEASIBLE, Status.INVALID_DATA])
     least = np.where(result.status == Status.OPTIMAL, _relative(den, den0, result.x), np.where(no_point, 1.0, -1.0))
     places = np.searchsorted(solved, twins)
-    return np.where(chosen, least[..., places], -1.0), chosen * _failure(result)[..., places]
+    conflicts = _among_all_rows(arrays, result._conflict[..., 0])
+    return np.where(chosen, least[..., places], -1.0), chosen * _failure(result)[..., places], conflicts
+
+
+def _among_all_rows(arrays: Arrays, conflicts: Conflicts) -> Conflicts:
+    """Conflicts of the linear region, with their rows counted as the Problem counts them."""
+    rows = {kind: np.flatnonzero(dens < 0).tolist() for kind, dens in arrays.sign_of.items()}
+
+    @cache
+    def recounted(conflict: Any) -> Any:
+        return conflict and conflict._replace(
+            **{kind: (*(rows[kind][k] for k in getattr(conflict, kind)),) for kind in rows}
+        )
+
+    return np.fromiter(map(recounted, conflicts.flat), object).reshape(conflicts.shape)
 
 
 def _linear_region(arrays: Arrays) -> dict[str, Any]:

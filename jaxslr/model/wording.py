@@ -1,20 +1,18 @@
 """The solver's messages in a model's own terms: its variables, ratios and constraints, in place of array entries."""
 
 import re
-from bisect import bisect_right
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
 from jaxslr.epigraphs import POLE
 from jaxslr.model import constraints, forms
-from jaxslr.model.arrays import Signs
-from jaxslr.model.constraints import EQUALITY, INEQUALITY
+from jaxslr.model.conflicts import conflict_messages
 from jaxslr.model.draft import Draft
-from jaxslr.result import Conflict, Result, Status
-from jaxslr.steps.results import CLASH, clash
+from jaxslr.model.poser import Posed
+from jaxslr.result import Result, Status
+from jaxslr.steps.results import CLASH
 
 NOT_POSITIVE = "The denominator of {} can be negative. Keep it positive, or put abs() around the whole ratio."
 NO_SIGN = (
@@ -47,11 +45,11 @@ _TERMS = {
 }
 
 
-def explained(result: Result, signs: Signs, draft: Draft) -> Result:
+def explained(result: Result, posed: Posed) -> Result:
     """A flat result with its messages in the model's own terms."""
     if (result.status == Status.OPTIMAL).all():
         return result
-    status, messages = result.status.copy(), result.message.copy()
+    signs, draft, status, messages = posed.signs, posed.draft, result.status.copy(), result.message.copy()
     marked, by_solver = status == Status.ZERO_DENOMINATOR, np.ones(len(status), bool)
     count = len(constraints.numbers(draft.signed))
     causes = [
@@ -68,7 +66,7 @@ def explained(result: Result, signs: Signs, draft: Draft) -> Result:
             by_solver[chosen] = False
     clashing = np.array([text.startswith(CLASH) for text in messages.tolist()]) & by_solver
     if clashing.any():
-        messages[clashing] = [*map(_conflict_wording(draft), result._conflict[clashing].tolist())]
+        messages[clashing] = conflict_messages(posed, result, np.flatnonzero(clashing))
     said = messages[by_solver := by_solver & ~clashing].tolist()
     renamed = _reworded(set(said), draft)
     messages[by_solver] = [renamed[text] for text in said]
@@ -82,34 +80,6 @@ def _without_sign(draft: Draft, k: int, quote: str) -> tuple[Status, str]:
     if hidden := draft.hidden.within(terms):
         return Status.INVALID_DATA, f"{POLE.format(draft.hidden.texts()[hidden[0]])} It is in {quote}."
     return Status.ZERO_DENOMINATOR, (NOT_POSITIVE if rows.kind == constraints.DIVISOR else NO_SIGN).format(quote)
-
-
-def _conflict_wording(draft: Draft) -> Callable[[Conflict], str]:
-    """The message for a conflict. Rows that only define a max, a min or an abs go without saying."""
-    numbers = {kind: constraints.numbers(draft.of_kind(kind)).tolist() for kind in (INEQUALITY, EQUALITY)}
-    firsts, variables, hidden = (
-        [each.first for each in draft.written],
-        draft.symbols.column_names(),
-        draft.hidden.texts(),
-    )
-    count = sum(each.members.size * len(each.relations) for each in draft.written)
-
-    @cache
-    def row(number: int) -> str:
-        return draft.written[bisect_right(firsts, number) - 1].mention(number)
-
-    def bound(side: str, column: int) -> str:
-        if column < len(variables):
-            return f"the {side} bound of {variables[column]}"
-        return f"the {'least' if side == 'lower' else 'most'} that {hidden[column - len(variables)]} can be"
-
-    @cache
-    def message(conflict: Conflict) -> str:
-        rows = sorted(numbers[kind][k] for kind in numbers for k in getattr(conflict, kind))
-        bounds = [bound(side, column) for side in ("lower", "upper") for column in getattr(conflict, side)]
-        return clash([*dict.fromkeys(row(number) for number in rows if number < count), *bounds])
-
-    return message
 
 
 def _reworded(messages: Iterable[str], draft: Draft) -> dict[str, str]:

@@ -55,7 +55,9 @@ def _write_cell(sheet: Any, row: int, column: int, cell: str | float | None) -> 
     else:  # a sheet has no infinity
         if len(text := str(cell)) > LONGEST_TEXT:
             log.warning(f"row {row + 1}, column {column + 1} is cut to the {LONGEST_TEXT:,} characters of a cell")
-        if text.startswith("<r>"):  # write_string would take it for XML of its own
+        if text.startswith("<r>") and text[:LONGEST_TEXT].endswith(
+            "</r>"
+        ):  # write_string would take it for XML of its own
             sheet.write_rich_string(row, column, "<", "r", text[2:LONGEST_TEXT])
         else:
             sheet.write_string(row, column, text[:LONGEST_TEXT])

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Int
 
+from jaxslr.tables.numbers import without_mark
 from jaxslr.tables.sheet import Sheet
 from jaxslr.tables.spelling import quoted, shortened
 from jaxslr.tables.typed import typed_sheet
@@ -56,6 +57,9 @@ class Columns:
     index_names: list[str] = []  # noqa: RUF012
 
     def __init__(self, given: Mapping[Any, Any]) -> None:
+        indexes = [cells.index for cells in given.values() if hasattr(cells, "iloc")]
+        if not all(index.equals(indexes[0]) for index in indexes):
+            raise ValueError("the columns are Series with different indexes; make a DataFrame of them, to align them")
         columns = {name: _column(name, cells) for name, cells in given.items()}
         lengths = {name: len(cells) for name, cells in columns.items() if cells.ndim}
         if len({*lengths.values()}) > 1:
@@ -97,7 +101,8 @@ def _arrow(converted: Callable[[], pa.Array], cells: Iterable[Any]) -> pa.Array:
     try:
         return converted()
     except (pa.ArrowException, OverflowError, TypeError, ValueError):
-        return pa.array(["" if cell is None else str(cell).encode(errors="replace") for cell in cells], pa.string())
+        texts = (without_mark(cell) if isinstance(cell, float | np.floating) else cell for cell in cells)
+        return pa.array(["" if text is None else str(text).encode(errors="replace") for text in texts], pa.string())
 
 
 def _sheet(columns: Mapping[Any, pa.Array]) -> Sheet:

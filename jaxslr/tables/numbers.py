@@ -7,6 +7,7 @@ is settled by the file's other cells and its delimiter, or else refused.
 import logging
 import re
 from contextlib import suppress
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -123,6 +124,12 @@ class Ornaments:
 def is_number(cell: str) -> bool:
     """Whether a cell looks like a number, in any convention."""
     return bool(_ANY_NUMBER.fullmatch(cell))
+
+
+def without_mark(value: float | np.floating) -> str:
+    """A number as 1234e-3, which says nothing about the decimal mark of the cells that are text."""
+    negative, digits, exponent = Decimal(str(value)).as_tuple()
+    return f"{'-' * negative}{''.join(map(str, digits))}e{exponent}" if np.isfinite(value) else str(value)
 
 
 def parse_numbers(cells: pa.Array, decimal: str) -> Float[np.ndarray, " rows"]:

@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from jaxslr import batches
 from jaxslr.problem import Problem
-from jaxslr.result import Result
+from jaxslr.result import Result, Status
 from jaxslr.tables.columns import Column
-from jaxslr.tolerances import FEASIBLE
+from jaxslr.tolerances import ACTIVE, FEASIBLE
 
 Entries = Float[np.ndarray, "batch constraints"]
 
@@ -28,9 +28,12 @@ class Prices(NamedTuple):
         """For the rows of A_ub and then of A_eq. A row that holds with equality, up to rounding, has no slack."""
         spare = affine_at(-np.asarray(problem.A_ub), problem.b_ub, result.x)
         size = affine_at(np.abs(problem.A_ub), 0, np.abs(result.x))
-        slacks = np.concatenate([np.where(spare <= FEASIBLE * size, 0, spare), np.zeros_like(result.dual_eq)], axis=1)
+        binds = spare <= np.where(result.dual_ub != 0, FEASIBLE, ACTIVE) * size
+        slacks = np.concatenate([np.where(binds, 0, spare), np.zeros_like(result.dual_eq)], axis=1)
         slacks[np.isnan(result.value)] = np.nan
-        return cls(np.concatenate([result.dual_ub, result.dual_eq], axis=1), slacks)
+        duals = np.concatenate([result.dual_ub, result.dual_eq], axis=1)
+        duals[np.isin(result.status, [Status.UNBOUNDED, Status.ZERO_DENOMINATOR])] = np.nan  # the point is no optimum
+        return cls(duals, slacks)
 
     @classmethod
     def unknown(cls, batch: int, constraints: int) -> "Prices":

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxslr.tables.sheet import BATCH_ROWS, SEARCHED_ROWS, Rows, Sheet
 
@@ -32,6 +33,8 @@ def _number(cells: pa.Array) -> pa.Array:
         return cells.cast(pa.float64(), safe=False)
     if pa.types.is_floating(cells.type) or pa.types.is_decimal(cells.type):
         return cells.cast(pa.string()).cast(pa.float64())
+    if pa.types.is_duration(cells.type) or getattr(cells.type, "extension_name", "") == "pandas.period":
+        return pc.binary_join_element_wise(_text(cells), str(cells.type), " ")  # a count of unknown units is no number
     return _text(cells)
 
 

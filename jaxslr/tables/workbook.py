@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from datetime import datetime, time
-from decimal import Decimal
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -19,6 +18,7 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 from jaxslr.tables.damage import reading_as
 from jaxslr.tables.header import Names, find_header
 from jaxslr.tables.markup import Markup, read_markup
+from jaxslr.tables.numbers import without_mark
 from jaxslr.tables.sheet import BATCH_ROWS, SEARCHED_ROWS, Rows, Sheet
 from jaxslr.tables.spelling import quoted, rows_named, shortened, unknown
 
@@ -134,11 +134,7 @@ def _padded(value: Any, digits: Any) -> Any:
 
 
 def _exact(value: Any) -> str:
-    """A number as 1234e-3, which says nothing about the decimal mark of the cells that are text."""
-    if not isinstance(value, float) or value.is_integer():
-        return _shown(value)
-    negative, digits, exponent = Decimal(repr(value)).as_tuple()
-    return f"{'-' * negative}{''.join(map(str, digits))}e{exponent}"
+    return without_mark(value) if isinstance(value, float) and not value.is_integer() else _shown(value)
 
 
 def _shown(value: Any) -> str:

@@ -65,7 +65,7 @@ def test_text_is_read_as_a_file_is(kind):
 @pytest.mark.parametrize("kind", [pd.DataFrame, dict])
 @pytest.mark.parametrize("cell", ["?", None, np.nan, pd.NA, [1], object(), "\ud800"], ids=repr)
 def test_a_bad_cell_among_numbers_spoils_only_its_row(kind, cell):
-    table = MODEL.solve(kind({"budget": [1, cell, 3.0], "note": [1, "a", cell]}))
+    table = MODEL.solve(kind({"budget": [1, cell, 3.125], "note": [1, "a", cell], "size": ["1,5"] * 3}))
     assert listed(table, "status") == ["optimal", "invalid_data", "optimal"] and listed(table, "note")[:2] == [1, "a"]
 
 
@@ -81,11 +81,16 @@ def test_a_pandas_index_is_kept_and_the_frame_is_left_alone(index):
     assert list(table["x"]) == [1, 3, 4]
 
 
+@pytest.mark.parametrize("times", [pd.to_timedelta([1], unit="h"), pd.period_range("2020", periods=1, freq="M")])
+def test_a_time_is_no_number(times):
+    assert list(MODEL.solve(pd.DataFrame({"budget": times}))["status"]) == ["invalid_data"]
+
+
 def test_a_total_is_left_out_and_an_index_gives_no_values_and_both_get_a_warning(caplog):
     given = pd.DataFrame({"town": ["Ayr", "Rye", "Total"], "budget": [1, 3, 4]}, pd.Index([7, 8, 9], name="price"))
     table = MODEL.solve(given)
     assert list(table.index) == [7, 8] and list(table["price"]) == [1, 1]
-    assert "1 of 3 rows" in caplog.text and "the index gives no values to price" in caplog.text
+    assert "left out row 4" in caplog.text and "the index gives no values to price" in caplog.text
 
 
 def test_each_member_of_for_each_meets_each_row():
@@ -122,6 +127,7 @@ def test_no_table_solves_the_defaults_and_a_single_value_fills_its_column():
         ({"budget": ["1,200"]}, {}, "convert that column to numbers"),
         (pd.DataFrame([[1, 2]], columns=["budget"] * 2), {}, "budget"),
         (pl.DataFrame({"budget": [1]}).lazy(), {}, r"collect\(\) it first"),
+        ({"budget": pd.Series([1, 2]), "price": pd.Series([1, 2], [1, 0])}, {}, "different indexes"),
         ([1, 2], {}, "not list"),
         (None, {"budget": 4}, "budget is a parameter"),
         (None, {"report": ["dual"]}, "did you mean 'duals'"),

@@ -151,12 +151,36 @@ def test_an_expression_that_is_never_defined_is_refused_only_when_it_is_asked_fo
         ({"band": "3 <= x <= 5", "low": "x == 2"}, "band (lower limit), low"),
         ({"band": "5 >= x >= 3", "high": "x == 6"}, "band (upper limit), high"),
         ({"near": "abs(x - y) <= 1", "apart": "x - y >= 2"}, "near, apart"),
-        ({"top": "max(x, y + 2) <= 1"}, "top, the l"),
+        ({"top": "max(x, y + 2) <= 1"}, "top, the lower bound of y."),
+        ({"low": "min(x, y + 2) >= 10"}, "low, the upper bound of x."),
+        ({"late": "max(0, x + 4) + max(0, y - 4) <= 1"}, "late, the lower bound of x."),
+        ({"far": "max(abs(y - 20), x) <= 10"}, "far, the upper bound of y."),
     ],
 )
 def test_a_conflict_uses_the_models_names_or_quotes_its_text(subject_to, members):
     [message] = Model(minimize=BOWL, subject_to=subject_to, variables=BOX).solve()["message"]
     assert f"In conflict: {members}" in message
+
+
+def test_a_conflict_does_not_rest_on_a_guess_at_a_denominators_sign():
+    subject_to = {"slope": "y / x <= 1", "left": "x <= -5", "tall": "z >= k"}
+    model = Model(
+        maximize="y", subject_to=subject_to, variables={"x": [-9, 9], "y": [0, 9], "z": [0, 9]}, parameters={"k": 0}
+    )
+    table = model.solve({"k": [4, 11]})
+    assert table["status"][0] == "optimal" and "In conflict: tall, the upper bound of z." in table["message"][1]
+
+
+def test_large_terms_hide_no_slack_and_a_limit_that_is_not_reached_has_no_duals():
+    variables = {"x": [0, None], "y": [0, None]}
+    table = Model(minimize="x", subject_to=["x >= 1e9", "y == 1e9 - 1", "x - y <= 2.5"], variables=variables).solve(
+        report="slacks"
+    )
+    assert table["slack[2]"] == 1.5
+    table = Model(maximize="x / (x + 1) + y", subject_to=["y <= 0.5", "x >= 2*y"], variables=variables).solve(
+        report="duals"
+    )
+    assert table["status"] == "unbounded" and np.isnan(table["dual[0]"])
 
 
 def test_a_conflict_names_the_member_of_an_indexed_constraint():
@@ -173,6 +197,7 @@ def test_a_conflict_names_the_member_of_an_indexed_constraint():
         ({"cap": "x <= 1", "cap[i in s]": "y <= 1"}, "'cap' names more than one constraint"),
         ({"cap": 3}, "constraint cap must be an expression in quotes"),
         ({"cap": "x <= z"}, "constraint cap \"x <= z\": unknown name 'z'"),
+        ({"cap[s]": "x <= 1"}, "the sets in its name are not those of its for"),
         ({"": "x <= 1"}, "is not a name"),
     ],
 )
