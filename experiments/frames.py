@@ -11,7 +11,7 @@ import pyarrow as pa
 import jaxslr
 from jaxslr import examples
 
-ROWS, REPEATS = 100_000, 5
+ROWS, REPEATS = 100_000, 11
 MODELS = {
     "transport": (jaxslr.Model.load(examples.model_path("transport")), dict(toll=(0, 12), train=(10, 60))),
     "one ratio": (
@@ -39,7 +39,7 @@ def main() -> None:
             start = time.perf_counter()
             runs[k](progress=False)
             seconds[repeat, k] = time.perf_counter() - start
-        plain, *others = seconds.min(0)
+        plain, *others = np.median(seconds, 0)
         print(f"| {name} | {plain:.2f} s | {' | '.join(f'{each / plain:.2f}' for each in others)} |")
 
 

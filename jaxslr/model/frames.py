@@ -48,7 +48,7 @@ def solved(poser: Poser, given: Any, report: str | Iterable[str], options: Mappi
     if not table:
         return frame.like(rows, {}, places)
     carried = dict(zip(rows.column_names[bool(poser.each) :], table.carried))
-    return frame.like(rows, carried, table.row_numbers(places) - FIRST_ROW)
+    return frame.like(rows, carried, places if len(table) == len(frame) else table.row_numbers(places) - FIRST_ROW)
 
 
 def _read(poser: Poser, frame: Columns | Frame) -> SheetScenarios:

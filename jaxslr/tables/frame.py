@@ -80,9 +80,17 @@ class Columns:
         """The rows as a dict of arrays. Its columns `carried` come back as they were."""
         own = [*self._columns.values()]
         return {
-            name: (own[carried[name]][positions] if name in carried else rows[name].to_numpy()).copy()
+            name: own[carried[name]][positions] if name in carried else _numpy(rows[name].combine_chunks())
             for name in rows.column_names
         }
+
+
+def _numpy(cells: pa.Array) -> np.ndarray:
+    """A writable array, in which equal texts are one object."""
+    if not pa.types.is_string(cells.type):
+        return cells.to_numpy(zero_copy_only=False, writable=True)
+    encoded = cells.dictionary_encode()
+    return encoded.dictionary.to_numpy(zero_copy_only=False)[encoded.indices.to_numpy()]
 
 
 def _column(name: Any, cells: Any) -> np.ndarray:
@@ -107,4 +115,4 @@ def _arrow(converted: Callable[[], pa.Array], cells: Iterable[Any]) -> pa.Array:
 
 def _sheet(columns: Mapping[Any, pa.Array]) -> Sheet:
     table = pa.table([*columns.values()], names=[*map(str, columns)])
-    return typed_sheet(table.schema, lambda rows: iter(table.combine_chunks().to_batches(rows)))
+    return typed_sheet(table.schema, lambda rows: iter(table.combine_chunks().to_batches(rows)), in_memory=True)

@@ -94,6 +94,8 @@ class Ornaments:
         self._bare = 0.0  # the first number without it that could be meant as a percentage
 
     def observe(self, cells: pa.Array) -> None:
+        if not (self._in_percent or pa.types.is_string(cells.type)):
+            return
         cells = cells.cast(pa.string()).drop_null()
         if not (self._in_percent or self._percent or pc.any(pc.match_substring_regex(cells, _ORNAMENT)).as_py()):
             return

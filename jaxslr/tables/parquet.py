@@ -17,7 +17,7 @@ from jaxslr.tables.typed import typed_sheet
 def open_parquet(path: Path) -> Iterator[Sheet]:
     with pa.OSFile(str(path)) as source, reading_as("Parquet file"):
         file = pq.ParquetFile(source, pre_buffer=False, buffer_size=1 << 20, page_checksum_verification=True)
-        yield typed_sheet(file.schema_arrow, partial(_batches, file))
+        yield typed_sheet(file.schema_arrow, partial(_batches, file), in_memory=False)
 
 
 def _batches(file: pq.ParquetFile, rows: int) -> Iterator[pa.RecordBatch]:

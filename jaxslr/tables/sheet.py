@@ -12,7 +12,10 @@ BATCH_ROWS = 8192
 
 
 class Rows(NamedTuple):
-    """Rows that hold something, as wide as the header. A parameter's column is text or float64; any other is text."""
+    """Rows that hold something, as wide as the header.
+
+    A parameter's column is text or float64. Any other is text, but for a data frame's numbers and dates.
+    """
 
     numbers: Int[np.ndarray, " rows"]  # as a spreadsheet counts
     columns: list[pa.Array]

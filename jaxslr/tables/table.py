@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxslr.tables import totals
 from jaxslr.tables.asides import Asides
@@ -92,11 +92,13 @@ class SheetScenarios:
         kept, labelled = {column for column, title in enumerate(self._titles) if title}, False
         for rows in self._spool:
             labelled = labelled or bool(totals.labels(rows).any())
+            has_text = any(pa.types.is_string(rows.columns[column].type) for column in ornaments)
             for column, cells in enumerate(rows.columns):
                 if column in ornaments:
                     ornaments[column].observe(cells)
-                if column in kept or pc.any(pc.not_equal(cells, "")).as_py():
+                if column in kept or not _is_empty(cells).all():
                     kept.add(column)
+                if column in kept and has_text:
                     marks.observe(self._titles[column], cells, column in ornaments)
         self.carried, self._decimal = sorted(kept - ornaments.keys()), decimal or marks.settle(usual_decimal)
         for found in ornaments.values():
@@ -110,7 +112,7 @@ class SheetScenarios:
 
     def _drop_unlabelled_total(self, rows: Rows) -> None:
         """Skip a last row that sums the others if it alone has no name. Otherwise it may be chance."""
-        unnamed = (pc.equal(rows.columns[column], "").to_numpy(False) for column in self.carried)
+        unnamed = (_is_empty(rows.columns[column]) for column in self.carried)
         if any(empty[-1] and empty.sum() == 1 for empty in unnamed):
             self._totals = np.array([len(rows.numbers) - 1])
             log.info(f"skipped row {rows.numbers[-1]}: the total of the other rows")
@@ -151,6 +153,10 @@ def open_sheet(path: Path, names: Names, reading: Reading) -> AbstractContextMan
     if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
         return open_workbook(path, names, reading.sheet)
     return open_delimited(path, names, reading.encoding)
+
+
+def _is_empty(cells: pa.Array) -> Bool[np.ndarray, " rows"]:
+    return (pc.equal(cells, "") if pa.types.is_string(cells.type) else cells.is_null()).to_numpy(False)
 
 
 def fault(title: str, number: int, cell: str | float | None) -> str:

@@ -41,7 +41,8 @@ _PATTERNS = {
     Label.TOTAL: f"^({_TOTAL})$",
     Label.SURELY_TOTAL: "sub[- ]?total|grand total|zwischensumme|sous-total",
 }
-_ANY = "|".join(_PATTERNS.values())
+_TRIMMED = " :.*=()\xa0"
+_ANY = "(?i)" + "|".join(_PATTERNS.values()).replace("^", f"^[{_TRIMMED}]*").replace("$", f"[{_TRIMMED}]*$")
 
 Values = Float[np.ndarray, "rows parameters"]
 
@@ -60,9 +61,9 @@ class _Suspects(NamedTuple):
 def labels(rows: Rows) -> Int[np.ndarray, " rows"]:
     """Each row's strongest Label."""
     texts = pa.chunked_array([column for column in rows.columns if pa.types.is_string(column.type)], pa.string())
-    words = pc.utf8_lower(pc.utf8_trim(texts.combine_chunks(), " :.*=()\xa0"))
-    found = np.zeros(len(words), np.int8)
-    if pc.any(pc.match_substring_regex(words, _ANY)).as_py():
+    found = np.zeros(len(texts), np.int8)
+    if pc.any(pc.match_substring_regex(texts, _ANY)).as_py():
+        words = pc.utf8_lower(pc.utf8_trim(texts.combine_chunks(), _TRIMMED))
         for label, pattern in _PATTERNS.items():
             found[pc.match_substring_regex(words, pattern).to_numpy(zero_copy_only=False)] = label
     return found.reshape(-1, len(rows.numbers)).max(0, initial=0)

@@ -11,13 +11,14 @@ from jaxslr.tables.sheet import BATCH_ROWS, SEARCHED_ROWS, Rows, Sheet
 FIRST_ROW = 2  # under the header
 
 
-def typed_sheet(schema: pa.Schema, batches: Callable[[int], Iterator[pa.RecordBatch]]) -> Sheet:
-    """`batches` gives all the rows, so many at a time."""
+def typed_sheet(schema: pa.Schema, batches: Callable[[int], Iterator[pa.RecordBatch]], in_memory: bool) -> Sheet:
+    """`batches` gives all the rows, so many at a time. A table `in_memory` keeps its carried numbers and dates."""
+    carried = _plain if in_memory else _text
 
     def body(numeric: Collection[int]) -> Iterator[Rows]:
         number = FIRST_ROW
         for batch in filter(len, batches(BATCH_ROWS)):
-            columns = [(_number if k in numeric else _text)(cells) for k, cells in enumerate(batch.columns)]
+            columns = [(_number if k in numeric else carried)(cells) for k, cells in enumerate(batch.columns)]
             yield Rows(number + np.arange(batch.num_rows), columns)
             number += batch.num_rows
 
@@ -36,6 +37,11 @@ def _number(cells: pa.Array) -> pa.Array:
     if pa.types.is_duration(cells.type) or getattr(cells.type, "extension_name", "") == "pandas.period":
         return pc.binary_join_element_wise(_text(cells), str(cells.type), " ")  # a count of unknown units is no number
     return _text(cells)
+
+
+def _plain(cells: pa.Array) -> pa.Array:
+    is_date = pa.types.is_date(kind := cells.type) or (pa.types.is_timestamp(kind) and kind.tz is None)
+    return cells if is_date or pa.types.is_integer(kind) or pa.types.is_floating(kind) else _text(cells)
 
 
 def _text(cells: pa.Array) -> pa.Array:
