@@ -1,7 +1,8 @@
 """What `Model.solve` adds to `solve` on 100,000 rows: python -m experiments.frames"""
 
 import time
-from functools import partial
+from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,9 @@ import polars as pl
 import pyarrow as pa
 
 import jaxslr
-from jaxslr import examples
+from jaxslr import examples, solver
 
-ROWS, REPEATS = 100_000, 11
+ROWS, REPEATS = 100_000, 7
 MODELS = {
     "transport": (jaxslr.Model.load(examples.model_path("transport")), dict(toll=(0, 12), train=(10, 60))),
     "one ratio": (
@@ -26,21 +27,31 @@ MODELS = {
 }
 
 
+def share(model: jaxslr.Model, scenarios: Any) -> tuple[float, float]:
+    """The seconds inside `solve`, and the whole call's over those. Two separate calls would differ more by noise."""
+    real, inside = solver.solve, []
+
+    def timed(problem: jaxslr.Problem, **options: Any) -> jaxslr.Result:
+        start = time.perf_counter()
+        result = real(problem, **options)
+        inside.append(time.perf_counter() - start)
+        return result
+
+    with patch.object(solver, "solve", timed):
+        start = time.perf_counter()
+        model.solve(scenarios, progress=False)
+        return sum(inside), (time.perf_counter() - start) / sum(inside)
+
+
 def main() -> None:
     print("| Model | `solve` | dict | pandas | Polars | Arrow |\n|---|---|---|---|---|---|")
     rng = np.random.default_rng(0)
     for name, (model, ranges) in MODELS.items():
-        values = {parameter: rng.uniform(*ends, ROWS) for parameter, ends in ranges.items()}
-        columns = {"case": np.array([f"case {k}" for k in range(ROWS)], object), **values}
-        runs = [partial(jaxslr.solve, model.problem(**values))]
-        runs += [partial(model.solve, kind(columns)) for kind in (dict, pd.DataFrame, pl.DataFrame, pa.table)]
-        seconds = np.empty((REPEATS, len(runs)))
-        for repeat, k in np.ndindex(seconds.shape):
-            start = time.perf_counter()
-            runs[k](progress=False)
-            seconds[repeat, k] = time.perf_counter() - start
-        plain, *others = np.median(seconds, 0)
-        print(f"| {name} | {plain:.2f} s | {' | '.join(f'{each / plain:.2f}' for each in others)} |")
+        columns = {"case": np.array([f"case {k}" for k in range(ROWS)], object)}
+        columns |= {parameter: rng.uniform(*ends, ROWS) for parameter, ends in ranges.items()}
+        tables = [kind(columns) for kind in (dict, pd.DataFrame, pl.DataFrame, pa.table)]
+        seconds, ratios = np.median([[share(model, table) for table in tables] for _ in range(REPEATS)], axis=0).T
+        print(f"| {name} | {seconds.mean():.2f} s | {' | '.join(f'{each:.2f}' for each in ratios)} |")
 
 
 if __name__ == "__main__":
