@@ -63,7 +63,7 @@ def test_text_is_read_as_a_file_is(kind):
 
 
 @pytest.mark.parametrize("kind", [pd.DataFrame, dict])
-@pytest.mark.parametrize("cell", ["?", None, np.nan, pd.NA, [1], object(), "\ud800"], ids=repr)
+@pytest.mark.parametrize("cell", ["?", None, np.nan, pd.NA, [1], {"a": 1}, "\ud800"], ids=repr)
 def test_a_bad_cell_among_numbers_spoils_only_its_row(kind, cell):
     table = MODEL.solve(kind({"budget": [1, cell, 3.125], "note": [1, "a", cell], "size": ["1,5"] * 3}))
     assert listed(table, "status") == ["optimal", "invalid_data", "optimal"] and listed(table, "note")[:2] == [1, "a"]
