@@ -97,8 +97,10 @@ def as_written(posed: Posed, result: Result) -> Prices:
 
 def details(posed: Posed, objective: str, result: Result) -> Details:
     """The ratios and the binding constraints of a batch of one."""
-    members = [(each, member) for each in posed.draft.written for member in range(each.members.size)]
-    binding = as_written(posed, result).binding(lambda k: members[k][0].title(members[k][1]))
+    described = [
+        (each.label(k), shortened(each.text, 80)) for each in posed.draft.written for k in range(each.members.size)
+    ]
+    binding = as_written(posed, result).binding(described)
     return Details(_evaluator(posed, result).ratios(objective), binding)
 
 

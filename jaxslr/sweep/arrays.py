@@ -91,8 +91,8 @@ class ArrayChunk(NamedTuple):
         rows = self._rows(result, prices := Prices.of_rows(problem, result))
         if not self.in_detail:
             return rows
-        ratios = [(f"ratio {k}", value) for k, value in enumerate(problem.ratios(result.x)[0].tolist())]
-        return Details(ratios, prices.binding(self._labels("A_{}[{}]").__getitem__)).attached(rows)
+        ratios = [("", value) for value in problem.ratios(result.x)[0].tolist()]
+        return Details(ratios, prices.binding([*zip(self._labels("{},{}"), self._labels("A_{}[{}]"))])).attached(rows)
 
     def unsolved(self) -> pa.Table:
         count, variables = len(self.arguments["c0"]), self.arguments["num"].shape[-1]

@@ -1,8 +1,10 @@
 """What the terminal shows at the end of a run."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,6 +15,13 @@ from jaxslr.tables.report import Details
 
 _DEFINITE = {"optimal", "infeasible", "unbounded", "zero_denominator"}
 _LONG_LIST = 40  # of variables, ratios or constraints
+_SIGNS = {"<=": "≤", ">=": "≥", "!=": "≠", "==": "equals", "=": "is"}
+
+
+class Fact(NamedTuple):
+    name: str
+    value: str
+    remark: str = ""
 
 
 class Summary:
@@ -54,15 +63,19 @@ class Summary:
         names = answer_names(table)
         variables, reported = names[: self._source.variables], names[self._source.variables :]
         zeros = {name for name in variables if name.endswith("]") and row[name] == 0 and len(variables) > _LONG_LIST}
-        facts = [(name, _number(row[name])) for name in (*variables, "value") if name not in zeros]
-        facts.append(("gap", "unknown" if row["gap"] is None else f"{row['gap']:.1e}"))
-        facts.append(("verified", "yes" if row["verified"] else "no"))
-        lines += _aligned(facts) + [f"  {len(zeros):,} variables that are 0 are not shown"] * bool(zeros)
-        details = Details.of(table)
-        lines += _section("ratios", details.ratios, " = ")
-        whole = ", with the whole numbers held fixed" * any(isinstance(row[name], int) for name in variables)
-        lines += _section(f"binding constraints{whole}", details.binding, "  dual ")
-        return lines + ["report"] * bool(reported) + _aligned([(name, _number(row[name])) for name in reported])
+        facts = [Fact(name, _number(row[name])) for name in (*variables, "value") if name not in zeros]
+        facts.append(Fact("gap", "unknown" if row["gap"] is None else f"{row['gap']:.1e}"))
+        facts.append(Fact("verified", "yes" if row["verified"] else "no"))
+        ratios, binding = Details.of(table)
+        remark = "binding, with whole numbers fixed" if any(isinstance(row[k], int) for k in variables) else "binding"
+        more = _largest([(f"ratio {k}", value, text) for k, (text, value) in enumerate(ratios)])
+        more += _largest([(f"dual[{label}]", dual, f"{remark}: {text}") for label, text, dual in binding])
+        shown = {fact.name for fact in more}
+        more += [Fact(name, _number(row[name])) for name in reported if name not in shown]
+        unseen = {"variables that are 0": len(zeros), "smaller ratios": len(ratios) - _LONG_LIST}
+        unseen["binding constraints with smaller duals"] = len(binding) - _LONG_LIST
+        notes = [f"  {count:,} {what} are not shown" for what, count in unseen.items() if count > 0]
+        return lines + _aligned(facts) + _aligned(more) + notes
 
     def _batch(self) -> list[str]:
         total = f"{self.counts.total():,}"
@@ -77,17 +90,20 @@ class Summary:
         return lines
 
 
-def _section(title: str, entries: Sequence[tuple[str, float]], link: str) -> list[str]:
-    """The entries under a title. Of a long list it shows the largest, in their order."""
+def _largest(entries: Sequence[tuple[str, float, str]]) -> list[Fact]:
+    """Of a long list only the largest, in their order."""
     by_size = sorted(range(len(entries)), key=lambda k: -abs(entries[k][1]))
-    shown = [(entries[k][0], _number(entries[k][1])) for k in sorted(by_size[:_LONG_LIST])]
-    rest = [f"  {len(entries) - len(shown):,} more, which are no larger, are not shown"] * (len(shown) < len(entries))
-    return [title] * bool(entries) + _aligned(shown, link) + rest
+    chosen = (entries[k] for k in sorted(by_size[:_LONG_LIST]))
+    return [Fact(name, _number(value), remark) for name, value, remark in chosen]
 
 
-def _aligned(facts: Sequence[tuple[str, str]], link: str = " = ") -> list[str]:
-    width = max((len(name) for name, _ in facts), default=0)
-    return [f"  {name:{width}}{link}{fact}" for name, fact in facts]
+def _aligned(facts: Sequence[Fact]) -> list[str]:
+    """Scripts split these lines at their =, so a remark has none."""
+    names, values = (max((len(fact[k]) for fact in facts), default=0) for k in (0, 1))
+    return [
+        f"  {name:{names}} = {value:{values}}  {re.sub('[<>!=]?=', lambda sign: _SIGNS[sign[0]], remark)}".rstrip()
+        for name, value, remark in facts
+    ]
 
 
 def _number(value: float | None) -> str:

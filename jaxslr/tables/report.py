@@ -1,7 +1,7 @@
 """What a report says of an answer beside its point: duals and slacks, and the details for one instance."""
 
 import json
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,16 +43,16 @@ class Prices(NamedTuple):
         chosen = [(word[:-1], entries) for word, entries in self._asdict().items() if word in report]
         return [(f"{word}[{label}]", each) for word, entries in chosen for label, each in zip(labels, entries.T)]
 
-    def binding(self, title: Callable[[int], str]) -> list[tuple[str, float]]:
-        """The first instance's constraints that have no slack, with their duals."""
-        return [(title(k), self.duals[0, k]) for k in np.flatnonzero(self.slacks[0] == 0).tolist()]
+    def binding(self, described: Sequence[tuple[str, str]]) -> list[tuple[str, str, float]]:
+        """The label, the text and the dual of each constraint that has no slack in the first instance."""
+        return [(*described[k], self.duals[0, k]) for k in np.flatnonzero(self.slacks[0] == 0).tolist()]
 
 
 class Details(NamedTuple):
     """What the terminal shows of a single instance, beyond its row. It travels as that row's metadata."""
 
-    ratios: Sequence[tuple[str, float]] = ()
-    binding: Sequence[tuple[str, float]] = ()
+    ratios: Sequence[tuple[str, float]] = ()  # each one's text and value
+    binding: Sequence[tuple[str, str, float]] = ()
 
     @classmethod
     def of(cls, row: pa.Table) -> "Details":

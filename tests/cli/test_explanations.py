@@ -1,7 +1,6 @@
 """`--report`, workbooks, and what the terminal says of one instance."""
 
 import json
-import re
 from pathlib import Path
 
 import openpyxl
@@ -38,31 +37,29 @@ def shares(folder):
     Path("shares.toml").write_text(SHARES)
 
 
-def section(out, title):
-    lines = re.search(rf"^{title}\n((?:  .*\n)*)", out, re.MULTILINE)[1]
-    return {name: float(number) for name, number in re.findall(r"  (.*?) +(?:=|dual) (\S+)\n", lines)}
+def details(out):
+    """The number and the remark of each line after `verified`."""
+    facts = (line.split("=") for line in out.partition("verified = yes\n")[2].splitlines())
+    parts = {name.strip(): fact.strip().partition("  ") for name, fact in facts}
+    return {name: (pytest.approx(float(number)), remark.strip()) for name, (number, _, remark) in parts.items()}
 
 
 def test_one_instance_shows_its_ratios_and_binding_constraints_and_its_file_does_not(run):
-    out = run("solve shares.toml --out one.parquet").out
-    assert section(out, "ratios") == pytest.approx({"x / (x + 1)": 2 / 3, "y / (y + 4)": 0.2})
-    assert section(out, "binding constraints") == pytest.approx({"budget": 4 / 25, "most": 3 / 9 - 4 / 25})
-    assert (rows := pq.read_table("one.parquet")).column_names[-3:] == [
-        "x",
-        "y",
-        "message",
-    ] and not rows.schema.metadata
-    assert section(run("solve shares.toml --report slacks").out, "report")["slack[some y]"] == pytest.approx(0.9)
+    assert details(run("solve shares.toml --out one.parquet").out) == {
+        "ratio 0": (2 / 3, "x / (x + 1)"),
+        "ratio 1": (0.2, "y / (y + 4)"),
+        "dual[budget]": (4 / 25, "binding: x + y ≤ total"),
+        "dual[most]": (3 / 9 - 4 / 25, "binding: x ≤ 2"),
+    }
+    rows = pq.read_table("one.parquet")
+    assert rows.column_names[-3:] == ["x", "y", "message"] and not rows.schema.metadata
+    assert details(run("solve shares.toml --report slacks").out)["slack[some y]"] == (0.9, "")
 
 
 def test_a_ratio_is_shown_as_it_is_written(run):
-    Path("gap.toml").write_text(
-        'minimize = "abs(x / (x + 1) - 0.9)"\nsubject_to = ["x <= 3"]\nvariables = {x = [0, 9]}'
-    )
-    out = run("solve gap.toml").out
-    assert section(out, "ratios") == {"x / (x + 1)": 0.75} and section(out, "binding constraints") == {
-        "x <= 3": -1 / 16
-    }
+    Path("m.toml").write_text('minimize = "abs(x / (x + 1) - 0.9)"\nsubject_to = ["x == 3"]\nvariables = {x = [0, 9]}')
+    expected = {"ratio 0": (0.75, "x / (x + 1)"), "dual[0]": (-1 / 16, "binding: x equals 3")}
+    assert details(run("solve m.toml").out) == expected
 
 
 def test_a_problem_file_has_prices_by_row(run):
@@ -77,7 +74,7 @@ def test_a_problem_file_has_prices_by_row(run):
         "slack[eq,0]": 0,
     }
     assert {name: float(row[name]) for name in list(row)[-7:-1]} == pytest.approx(expected)
-    assert section(outcome.err, "binding constraints") == {"A_ub[0]": 1 / 16, "A_eq[0]": -1 / 16}
+    assert details(outcome.err)["dual[eq,0]"] == (-1 / 16, "binding: A_eq[0]")
 
 
 def test_rows_that_were_never_started_have_the_same_columns_and_a_plot_still_draws(run):

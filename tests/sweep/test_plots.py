@@ -19,7 +19,9 @@ def draw(sweeps, values):
     """A figure of these values, of which NaN stands for an infeasible instance."""
     status = np.where(np.isnan(values), "infeasible", "optimal").tolist()
     rows = pa.table({"status": status, "value": values, "nodes": values, "x": 2 * values, "message": status})
-    plot = Plot(SimpleNamespace(axes=[Axis.parse(text) for text in sweeps], count=len(values)), "model", None)
+    plot = Plot(
+        SimpleNamespace(axes=[Axis.parse(text) for text in sweeps], count=len(values), variables=1), "model", None
+    )
     for start in range(0, len(values), 1000):
         plot.add(rows.slice(start, 1000))
     return plot.figure(Counter(status))
@@ -64,7 +66,7 @@ def test_nothing_to_show_still_draws(sweeps, value):
 
 def figure_of(axes, values, **variables):
     status = np.where(np.isnan(values), "infeasible", "optimal").tolist()
-    plot = Plot(SimpleNamespace(axes=axes, count=len(values)), "model", None)
+    plot = Plot(SimpleNamespace(axes=axes, count=len(values), variables=len(variables)), "model", None)
     plot.add(pa.table({"status": status, "value": values, "nodes": values, **variables, "message": status}))
     return plot.figure(Counter(status))
 
