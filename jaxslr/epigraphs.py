@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslr import fields
+from jaxslr.batches import apply
 from jaxslr.fields import Instances, Traits
 from jaxslr.options import Options
 from jaxslr.result import Result, Status
@@ -80,8 +81,8 @@ class Epigraphs:
         starts = np.searchsorted(np.array(self.owners)[order], np.arange(count))
         x, floor = x.copy(), np.where(signs > 0, q.lb[:, -count:], -q.ub[:, -count:])
         for _ in range(self.depth + 1):
-            excess = _times(A, x) - b
-            excess[np.isfinite(b) & (np.abs(excess) <= ACTIVE * (_times(np.abs(A), np.abs(x)) + np.abs(b)))] = 0
+            excess = apply(A, x) - b
+            excess[np.isfinite(b) & (np.abs(excess) <= ACTIVE * (apply(np.abs(A), np.abs(x)) + np.abs(b)))] = 0
             excess = np.maximum.reduceat(excess[:, order], starts, axis=1)
             x[:, -count:] = signs * np.maximum(signs * x[:, -count:] + excess, floor)
         return x
@@ -93,10 +94,6 @@ class Epigraphs:
         culprits, inverse = np.unique(np.broadcast_to(blame.argmax(1), ended.shape)[ended], return_inverse=True)
         result.status[ended] = Status.INVALID_DATA
         result.message[ended] = np.array([text.format(self.texts[k]) for k in culprits], object)[inverse]
-
-
-def _times(matrix: Float[np.ndarray, "#batch rows variables"], x: Points) -> Float[np.ndarray, "batch rows"]:
-    return (matrix @ x[..., None])[..., 0]
 
 
 def _value_as_written(
@@ -118,12 +115,12 @@ def _takes_both_signs(q: Instances) -> Bool[np.ndarray, "#batch ratios"]:
 
 def _objective(q: Instances, traits: Traits, x: Points) -> tuple[Float[np.ndarray, " batch"], np.ndarray]:
     """The value without any ratio that is 0 / 0, and which ratios have a value."""
-    ratios = q.weights * (_times(q.num, x) + q.num0) / (_times(q.den, x) + q.den0)
+    ratios = q.weights * (apply(q.num, x) + q.num0) / (apply(q.den, x) + q.den0)
     reduced = np.nansum(ratios, 1) if traits.reduce == "sum" else getattr(np, f"f{traits.reduce}").reduce(ratios, 1)
     return reduced + np.vecdot(q.c, x) + q.c0, np.isfinite(ratios)
 
 
 def _violations(q: Instances, x: Points) -> Float[np.ndarray, "batch rows"]:
     """How far x passes each row of A_ub and then of A_eq, over the size of its terms."""
-    ub, eq = ((_times(A, x) - b) / (_times(abs(A), abs(x)) + abs(b)) for A, b in ((q.A_ub, q.b_ub), (q.A_eq, q.b_eq)))
+    ub, eq = ((apply(A, x) - b) / (apply(abs(A), abs(x)) + abs(b)) for A, b in ((q.A_ub, q.b_ub), (q.A_eq, q.b_eq)))
     return np.nan_to_num(np.concatenate([ub, abs(eq)], axis=1))

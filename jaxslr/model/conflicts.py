@@ -37,11 +37,11 @@ def conflict_messages(posed: Posed, result: Result, index: Index) -> Shaped[np.n
 
 def _with_own_bounds(posed: Posed, conflict: Conflict, index: Index) -> Iterator[tuple[Conflict, np.ndarray | slice]]:
     """The conflict with each hidden variable's bound traced to those that imply it, and the instances that get that."""
-    hidden = posed.draft.hidden
-    if max([*conflict.lower, *conflict.upper], default=-1) < hidden.first:
+    hidden, epigraphs = posed.draft.hidden, posed.arrays.epigraphs
+    if not epigraphs or max([*conflict.lower, *conflict.upper], default=-1) < hidden.first:
         yield conflict, slice(None)
         return
-    q, epigraphs = fields.select(vars(posed.problem), index), hidden.epigraphs()
+    q = fields.select(vars(posed.problem), index)
     owners, signs = np.array(epigraphs.owners), epigraphs.signs
     floors = np.broadcast_to(hidden.floors(), (math.prod(posed.problem.batch_shape), len(hidden)))[index]
     sides = np.zeros((2, *q.lb.shape), bool)

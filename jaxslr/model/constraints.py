@@ -35,6 +35,11 @@ class Constraint(NamedTuple):
     first: int  # the number of its first row
 
     @property
+    def is_range(self) -> bool:
+        """Whether it reads a <= b <= c, or a >= b >= c."""
+        return self.relations in (["<=", "<="], [">=", ">="])
+
+    @property
     def directions(self) -> list[int]:
         """For each link, whether raising its limit loosens its row. A chain's first limit stands on the left."""
         signs = [-1 if relation == ">=" else 1 for relation in self.relations]
@@ -54,8 +59,8 @@ class Constraint(NamedTuple):
     def mention(self, number: int) -> str:
         """The row with this number, as a member of a conflict."""
         member, link = divmod(number - self.first, len(self.relations))
-        is_range = self.relations in (["<=", "<="], [">=", ">="])
-        return self.title(member, '"') + f" ({'upper' if self.directions[link] > 0 else 'lower'} limit)" * is_range
+        side = "upper" if self.directions[link] > 0 else "lower"
+        return self.title(member, '"') + f" ({side} limit)" * self.is_range
 
 
 def numbers(blocks: Iterable[Rows]) -> Places:

@@ -134,7 +134,7 @@ def _constraint(reader: Reader, key: Key | int, text: str, first: int, objective
     name = key if isinstance(key, int) else key.name
     constraint = Constraint(name, text, relations, scope.members, scope.kept, first)
     sides, size, blocks = [reader.form(scope, side) for side in syntax.sides], scope.members.size, []
-    is_range = relations in (["<=", "<="], [">=", ">="]) and sides[0].is_constant and sides[2].is_constant
+    is_range = constraint.is_range and sides[0].is_constant and sides[2].is_constant
     if any(syntax.line_starts) or (syntax.line_starts and not is_range):
         raise ValueError(TWO_LINES)
     for k, relation in enumerate(relations):

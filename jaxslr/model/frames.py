@@ -25,15 +25,12 @@ log = logging.getLogger(__name__)
 
 def solved(poser: Poser, given: Any, report: str | Iterable[str], options: Mapping[str, Any]) -> Any:
     """The members of `for_each` vary slowest, as they do on the command line."""
-    for name in (
-        name for name in options if name in poser.parameters.defaults and name not in signature(solver.solve).parameters
-    ):
-        title = quoted(poser.parameters.number(name))
-        raise ValueError(f"{name} is a parameter, and no option; give it as a column: solve({{{title}: ...}})")
-    planned, deadline = (
-        Report.planned(poser, report_words(report)),
-        Deadline(Options(time_limit=options.get("time_limit")).time_limit),
-    )
+    for name in options:
+        if name in poser.parameters.defaults and name not in signature(solver.solve).parameters:
+            title = quoted(poser.parameters.number(name))
+            raise ValueError(f"{name} is a parameter, and no option; give it as a column: solve({{{title}: ...}})")
+    planned = Report.planned(poser, report_words(report))
+    deadline = Deadline(Options(time_limit=options.get("time_limit")).time_limit)
     is_dict = given is None or isinstance(given, Mapping)
     frame = Columns(given or {}) if is_dict else Frame(given)
     table = None if is_dict and not given else _read(poser, frame)

@@ -1,6 +1,5 @@
 """Instances from a .json or .npz file with Problem's field names."""
 
-import hashlib
 import json
 import logging
 import math
@@ -18,8 +17,9 @@ from jaxslr.problem import Problem
 from jaxslr.result import Result
 from jaxslr.sweep.grid import Axis
 from jaxslr.sweep.source import Solver, out_of_time
-from jaxslr.tables.columns import tabulate
+from jaxslr.tables.columns import Column, tabulate
 from jaxslr.tables.damage import reading_as
+from jaxslr.tables.digest import digest_of
 from jaxslr.tables.encoding import read_text
 from jaxslr.tables.report import Details, Prices
 from jaxslr.tables.spelling import shortened, unknown
@@ -62,8 +62,7 @@ class ArraySource:
             math.prod(self._arrays[name].shape[self._arrays[name].ndim - len(axes) :])
             for name, axes in fields.CORE_AXES.items()
         )
-        with path.open("rb") as file:
-            self.fingerprint = {"the problem file": hashlib.file_digest(file, "sha256").hexdigest()}
+        self.fingerprint = {"the problem file": digest_of(path)}
 
     def chunk(self, start: int, stop: int) -> "ArrayChunk":
         picked = fields.select(self._arrays, np.arange(start, stop))._asdict()
@@ -87,26 +86,24 @@ class ArrayChunk(NamedTuple):
     def solve(self, solver: Solver, deadline: Deadline) -> pa.Table:
         result = solver(problem := Problem(**self.arguments))
         if not (self.report or self.in_detail):
-            return self._rows(result, Prices.unknown(len(result), 0))
-        rows = self._rows(result, prices := Prices.of_rows(problem, result))
+            return self._rows(result, [])
+        prices, labels = Prices.of_rows(problem, result), self._labels()
+        rows = self._rows(result, prices.columns(labels, self.report))
         if not self.in_detail:
             return rows
         ratios = [("", value) for value in problem.ratios(result.x)[0].tolist()]
-        return Details(ratios, prices.binding([*zip(self._labels("{},{}"), self._labels("A_{}[{}]"))])).attached(rows)
+        return Details(ratios, prices.binding([*zip(labels, self._labels("A_{}[{}]"))])).attached(rows)
 
     def unsolved(self) -> pa.Table:
-        count, variables = len(self.arguments["c0"]), self.arguments["num"].shape[-1]
-        prices = Prices.unknown(count, len(self._labels("")) * bool(self.report))
-        return self._rows(out_of_time(count, variables, self.arguments["sense"]), prices)
+        count, labels = len(self.arguments["c0"]), self._labels() if self.report else []
+        result = out_of_time(count, self.arguments["num"].shape[-1], self.arguments["sense"])
+        return self._rows(result, Prices.unknown(count, len(labels)).columns(labels, self.report))
 
-    def _rows(self, result: Result, prices: Prices) -> pa.Table:
-        variables, reported = (
-            [f"x[{k}]" for k in range(result.x.shape[-1])],
-            prices.columns(self._labels("{},{}"), self.report),
-        )
+    def _rows(self, result: Result, reported: Sequence[Column]) -> pa.Table:
+        variables = [f"x[{k}]" for k in range(result.x.shape[-1])]
         return tabulate(result, variables, self.arguments["integrality"], reported=reported)
 
-    def _labels(self, pattern: str) -> list[str]:
+    def _labels(self, pattern: str = "{},{}") -> list[str]:
         return [pattern.format(kind, k) for kind in ("ub", "eq") for k in range(self.arguments[f"b_{kind}"].shape[-1])]
 
 

@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Iterable
-from contextlib import ExitStack
 from tempfile import TemporaryDirectory
 from typing import IO, Any
 
@@ -28,8 +27,7 @@ def write_xlsx(chunks: Iterable[pa.Table], file: IO[bytes]) -> None:
     from xlsxwriter import Workbook  # other formats do not need it
     from xlsxwriter.exceptions import FileCreateError
 
-    with ExitStack() as stack:
-        folder = stack.enter_context(TemporaryDirectory(ignore_cleanup_errors=True))
+    with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         book = Workbook(file, {"constant_memory": True, "tmpdir": folder, "use_zip64": True})
         sheet, number = book.add_worksheet("results"), 0
         sheet.freeze_panes(1, 0)
@@ -55,9 +53,8 @@ def _write_cell(sheet: Any, row: int, column: int, cell: str | float | None) -> 
     else:  # a sheet has no infinity
         if len(text := str(cell)) > LONGEST_TEXT:
             log.warning(f"row {row + 1}, column {column + 1} is cut to the {LONGEST_TEXT:,} characters of a cell")
-        if text.startswith("<r>") and text[:LONGEST_TEXT].endswith(
-            "</r>"
-        ):  # write_string would take it for XML of its own
-            sheet.write_rich_string(row, column, "<", "r", text[2:LONGEST_TEXT])
+        text = text[:LONGEST_TEXT]
+        if text.startswith("<r>") and text.endswith("</r>"):  # write_string would take it for XML of its own
+            sheet.write_rich_string(row, column, "<", "r", text[2:])
         else:
-            sheet.write_string(row, column, text[:LONGEST_TEXT])
+            sheet.write_string(row, column, text)

@@ -134,7 +134,7 @@ def bound_columns(titles: Sequence[str], fitting: Iterable[list[str]]) -> dict[s
 
 def _holds_numbers(sheet: Sheet, column: int) -> bool:
     """Whether the column has a number near its top, or a formula, or nothing to say that it has none."""
-    cells = [row[column].strip() for row in sheet.top[sheet.header + 1 :] if column < len(row) and row[column].strip()]
+    cells = sheet.sample(column)
     return not cells or any(re.match(r"=|\W*\d", cell) or is_number(cell) for cell in cells)
 
 

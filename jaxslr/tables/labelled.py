@@ -1,6 +1,5 @@
 """A model's data table: labels, and the numbers beside them. It is held in memory."""
 
-import hashlib
 import logging
 from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import takewhile
@@ -13,6 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxslr.tables import totals
 from jaxslr.tables.asides import Asides
+from jaxslr.tables.digest import digest_of
 from jaxslr.tables.header import Candidate, Names, folded, note_rows_above, titles_of
 from jaxslr.tables.numbers import DecimalMarks, Ornaments, is_number, parse_numbers
 from jaxslr.tables.sheet import Rows, Sheet
@@ -67,8 +67,7 @@ class LabelledTable:
         self.columns = [column for column in others if titles[column] or _holds_any(self._rows.columns[column])]
         self.in_float32 = sheet.in_float32
         self._path, self._decimal, self._usual_decimal = path, reading.decimal, sheet.usual_decimal
-        with path.open("rb") as file:
-            self.digest = hashlib.file_digest(file, "sha256").hexdigest()
+        self.digest = digest_of(path)
         self._is_label = is_label
 
     @property
@@ -163,22 +162,17 @@ def _titles(sheet: Sheet, names: DataNames, is_label: Callable[[str], bool]) -> 
             raise ValueError(f"row {number - 1} seems to be the header, but is short; give the labels a title too")
     note_rows_above(sheet)
     first = next(column for column, title in enumerate(titles) if title)
-    first -= first > 0 and 2 * len(_sample(sheet, first - 1)) >= len(_sample(sheet, first))  # labels need no title
-    numbers, words = _sample(sheet, first), _sample(sheet, first + 1)
+    first -= first > 0 and 2 * len(sheet.sample(first - 1)) >= len(sheet.sample(first))  # labels need no title
+    numbers, words = sheet.sample(first), sheet.sample(first + 1)
     if titles[first] or numbers != [*map(str, range(len(numbers)))] or not words:
         return titles, first
     like_labels = len({*words}) == len(words) and not any(map(is_number, words)) and not is_label("0")
     return titles, first + (like_labels or folded(titles[first + 1]) in names.sets)
 
 
-def _sample(sheet: Sheet, column: int) -> list[str]:
-    """The filled cells near the top of a column."""
-    return [row[column].strip() for row in sheet.top[sheet.header + 1 :] if column < len(row) and row[column].strip()]
-
-
 def _body(sheet: Sheet, titles: list[str], others: Collection[int], names: Names, most: int) -> tuple[Rows, list[str]]:
     """The rows under the header, without units and notes; and each column's unit."""
-    numeric = [column for column in [*others][:_SAMPLE] if any(map(is_number, _sample(sheet, column)))]
+    numeric = [column for column in [*others][:_SAMPLE] if any(map(is_number, sheet.sample(column)))]
     asides = Asides(titles, {str(column): column for column in numeric}, names, sheet.first_number + sheet.header)
     batches, count = [], 0
     for rows in sheet.body({*others}):

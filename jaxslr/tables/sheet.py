@@ -28,3 +28,7 @@ class Sheet(NamedTuple):
     usual_decimal: str = "."
     first_number: int = 1  # of top[0]
     in_float32: Collection[int] = ()  # the columns that were stored so
+
+    def sample(self, column: int) -> list[str]:
+        """The filled cells near the top of a column."""
+        return [row[column].strip() for row in self.top[self.header + 1 :] if column < len(row) and row[column].strip()]

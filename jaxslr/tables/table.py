@@ -1,6 +1,5 @@
 """A table of scenarios: checked in one pass, then served a chunk at a time."""
 
-import hashlib
 import logging
 from collections.abc import Collection, Sequence
 from contextlib import AbstractContextManager
@@ -15,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxslr.tables import totals
 from jaxslr.tables.asides import Asides
 from jaxslr.tables.delimited import open_delimited
+from jaxslr.tables.digest import digest_of
 from jaxslr.tables.header import Names, near_misses, read_header
 from jaxslr.tables.numbers import DecimalMarks, Ornaments, parse_numbers
 from jaxslr.tables.parquet import open_parquet
@@ -136,8 +136,7 @@ class Table(SheetScenarios):
                 super().__init__(sheet, names, reading)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
-        with path.open("rb") as file:
-            self.digest = hashlib.file_digest(file, "sha256").hexdigest()
+        self.digest = digest_of(path)
         if self._decimal == ",":
             log.info(f"{path} is read with decimal commas")
 
