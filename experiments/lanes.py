@@ -18,8 +18,7 @@ from jax.custom_batching import custom_vmap
 from experiments import timing
 from experiments.families import FAMILIES
 from jaxslr import Status, lp, solve
-from jaxslr.device import jax_engine, layout, programs
-from jaxslr.dispatch import workers
+from jaxslr.runtime import jax_engine, layout, programs, workers
 from jaxslr.steps import tree
 
 MEMORY = 2**28  # small, so that a batch of modest size fills the lanes

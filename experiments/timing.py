@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxslr
 from jaxslr import Problem, Result
-from jaxslr.dispatch.workers import cores
+from jaxslr.runtime.workers import cores
 
 
 class Run(NamedTuple):

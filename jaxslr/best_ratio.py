@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxslr import batches, fields
-from jaxslr.device.layout import Size
 from jaxslr.fields import Instances, Traits
 from jaxslr.options import Deadline, Options
 from jaxslr.result import Result, Status
+from jaxslr.runtime.layout import Size
 from jaxslr.steps.evaluation import marks, terms_at, vanishes
 from jaxslr.steps.postsolve import CLOSED, merit
 from jaxslr.steps.results import blank, write
@@ -35,7 +35,8 @@ def solved(
     """The flat results of a batch. `advance` is told how many more instances are done."""
     count = math.prod(fields.batch_shape(arrays))
     first = fields.select(arrays, np.arange(min(count, 1)))
-    result, size = blank(first, traits.maximize, count), Size.of(first)
+    result = blank(first, traits.maximize, count)
+    size = Size.of(first)
     step = max(1, CHUNK_ENTRIES // (size.ratios * size._replace(ratios=1).data))
     for index in (np.arange(start, min(start + step, count)) for start in range(0, count, step)):
         instances = fields.select(arrays, index)
@@ -52,17 +53,21 @@ def solved(
 
 def _best(instances: Instances, traits: Traits, options: Options, solve: Solver, alone: bool) -> Result:
     """Each instance's result, from those of its ratios: `alone`, or else beside the others at a weight of zero."""
-    (count, p), sign = instances.num0.shape, -1 if traits.maximize else 1
+    count, p = instances.num0.shape
+    sign = -1 if traits.maximize else 1
     # The parts close more tightly, so that the gap of their union is closed too.
     inner = replace(options, atol=options.atol / 2, rtol=options.rtol / 2, exact=False)
     inner = replace(inner, node_limit=options.node_limit and max(options.node_limit // p, 1))
     parts = solve(_parts(instances, alone), traits._replace(reduce="sum"), inner)
     status, value, bounds = (a.reshape(count, p) for a in (parts.status, parts.value, sign * parts.bound))
     fatal = np.select([np.isnan(value) & (status == code) for code in FATAL], range(len(FATAL)), len(FATAL))
-    doomed, first = fatal.min(1) < len(FATAL), p * np.arange(count)
+    doomed = fatal.min(1) < len(FATAL)
+    first = p * np.arange(count)
     best = parts[first + np.where(doomed, fatal.argmin(1), merit(parts, sign, options).reshape(count, p).argmin(1))]
-    bound, value = bounds.min(1), terms_at(instances, traits.reduce, best.x).sum(1)
-    closed, weakest = sign * value - bound <= options.tolerance(value), parts[first + bounds.argmin(1)]
+    bound = bounds.min(1)
+    value = terms_at(instances, traits.reduce, best.x).sum(1)
+    closed = sign * value - bound <= options.tolerance(value)
+    weakest = parts[first + bounds.argmin(1)]
     outcomes = [doomed | closed & np.isin(best.status, FATAL), closed, weakest.status == Status.OPTIMAL]
     return replace(
         best,
@@ -76,7 +81,8 @@ def _best(instances: Instances, traits: Traits, options: Options, solve: Solver,
 
 def _parts(instances: Instances, alone: bool) -> Instances:
     """An instance for each ratio of each, with that ratio as the only one that counts."""
-    (count, p), mark = instances.num0.shape, marks(instances)
+    count, p = instances.num0.shape
+    mark = marks(instances)
     owner = np.repeat(np.arange(count), p)
     ratio: Int[np.ndarray, " parts"] = np.where(mark, mark.argmin(1)[:, None], np.arange(p)).ravel()
     if not alone:

@@ -49,22 +49,27 @@ class Epigraphs:
         if not len(result.status):
             return
         q = fields.distinct(fields.select(arrays, np.arange(len(result.status))))
-        first, found = -len(self.signs), ~np.isnan(result.value)
-        against, in_equality = self.against(q.A_ub), (q.A_eq[..., first:] != 0).any(1)
-        in_rows, in_den = against.any(1) | in_equality, q.den[..., first:] != 0
+        first = -len(self.signs)
+        found = ~np.isnan(result.value)
+        against = self.against(q.A_ub)
+        in_equality = (q.A_eq[..., first:] != 0).any(1)
+        in_rows = against.any(1) | in_equality
+        in_den = q.den[..., first:] != 0
         gains = q.c[:, first:] * self.signs * (-1 if traits.maximize else 1) < 0
         suspect = gains | in_rows | in_den.any(1) | (q.num[..., first:] != 0).any(1)
 
         x = self._tightened(q, result.x)
         value, good, same = _value_as_written(q, traits, result, x, options)
-        before, after = _violations(q, result.x), _violations(q, x)
+        before = _violations(q, result.x)
+        after = _violations(q, x)
         good &= ~(after > np.maximum(before, 0) + FEASIBLE).any(1)
         # A row in which a variable stands the wrong way holds as written only as far as floating point can tell.
         binding = ((after[:, : against.shape[1]] > -FEASIBLE) & against.any(2)).any(1) | in_equality.any(1)
         result.verified[unproven := ~(good & same) | binding] = False
         result._exact[unproven] = None
         moved = np.nan_to_num(np.abs(x - result.x)[:, first:])
-        result.x[found], result.value[found] = x[found], value[found]
+        result.x[found] = x[found]
+        result.value[found] = value[found]
         self._withdraw(result, found & ~good, suspect * moved, LOOSE)
 
         # A ray or a pole has no point to check, and stands only if no variable can have caused it.
@@ -75,11 +80,14 @@ class Epigraphs:
 
     def _tightened(self, q: Instances, x: Points) -> Points:
         """x with each variable at its term. A pass settles one level of nesting, and the last one rounding."""
-        count, signs = len(self.signs), np.array(self.signs)
-        A, b = q.A_ub[:, -len(self.owners) :], q.b_ub[:, -len(self.owners) :]
+        count = len(self.signs)
+        signs = np.array(self.signs)
+        A = q.A_ub[:, -len(self.owners) :]
+        b = q.b_ub[:, -len(self.owners) :]
         order = np.argsort(self.owners, kind="stable")
         starts = np.searchsorted(np.array(self.owners)[order], np.arange(count))
-        x, floor = x.copy(), np.where(signs > 0, q.lb[:, -count:], -q.ub[:, -count:])
+        x = x.copy()
+        floor = np.where(signs > 0, q.lb[:, -count:], -q.ub[:, -count:])
         for _ in range(self.depth + 1):
             excess = apply(A, x) - b
             excess[np.isfinite(b) & (np.abs(excess) <= ACTIVE * (apply(np.abs(A), np.abs(x)) + np.abs(b)))] = 0

@@ -245,7 +245,8 @@ def _dense(name: str, value: Any) -> Any:
 
 def _fitted(name: str, array: Any, sizes: dict[str, tuple[int, str]]) -> Any:
     """Check one field against the sizes that earlier fields set, and stretch a scalar or a batch of scalars."""
-    axes, described = CORE_AXES[name], f"{name} has shape {array.shape}"
+    axes = CORE_AXES[name]
+    described = f"{name} has shape {array.shape}"
     if len(axes) == 1 and (array.ndim == 0 or (array.ndim > 1 and array.shape[-1] == 1)):
         return array.__array_namespace__().broadcast_to(array, (*array.shape[:-1], sizes[axes[0]][0]))
     if array.ndim < len(axes):

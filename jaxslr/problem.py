@@ -130,7 +130,8 @@ class Problem:
 
     def __repr__(self) -> str:
         try:
-            (p, n), rows = self.num.shape[-2:], self.b_ub.shape[-1] + self.b_eq.shape[-1]
+            p, n = self.num.shape[-2:]
+            rows = self.b_ub.shape[-1] + self.b_eq.shape[-1]
             integers = f" integers={np.sum(self.integrality)}," * bool(np.any(self.integrality))
             sizes = f"ratios={p}, variables={n},{integers} rows={rows}"
             goal = self.sense + f" of the {self.reduce}" * (self.reduce != "sum")

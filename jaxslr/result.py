@@ -112,7 +112,8 @@ class Result:
 
     def _repr_html_(self) -> str:
         """A notebook's view: a row for each of the first instances."""
-        shape, count = np.shape(self.status), np.size(self.status)
+        shape = np.shape(self.status)
+        count = np.size(self.status)
         places = [*islice(np.ndindex(shape), SHOWN_ROWS)]
         titles = ["status", "value", "bound", "gap", "verified", "nodes", "x", "message"]
         rows = [[", ".join(map(str, place)), *self[place]._cells()] for place in places] if shape else [self._cells()]

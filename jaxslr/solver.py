@@ -8,15 +8,15 @@ from typing import Any, overload
 import numpy as np
 
 from jaxslr import best_ratio, fields
-from jaxslr.dispatch import route
-from jaxslr.dispatch.progress import Meter, Progress, meter
-from jaxslr.dispatch.scheduler import Batch
 from jaxslr.integers import pieces
 from jaxslr.lazy_jax import is_traced, on_host
 from jaxslr.options import Deadline, Options
 from jaxslr.precision import float32, underflow
 from jaxslr.problem import Problem
 from jaxslr.result import Result
+from jaxslr.runtime import route
+from jaxslr.runtime.progress import Meter, Progress, meter
+from jaxslr.runtime.scheduler import Batch
 
 
 @overload

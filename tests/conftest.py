@@ -3,7 +3,7 @@ import signal
 
 import pytest
 
-from jaxslr.dispatch import on_numpy
+from jaxslr.runtime import on_numpy
 
 # A shell starts background jobs with Ctrl-C ignored, and the processes of our tests would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 
 from jaxslr import Problem, Status, solve
-from jaxslr.device import programs
-from jaxslr.dispatch import scheduler
+from jaxslr.runtime import programs, scheduler
 
 
 def budget(total=8, **changes):

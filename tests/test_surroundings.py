@@ -12,7 +12,7 @@ import pytest
 
 from jaxslr import Problem, optimal_value, solve
 from jaxslr.derivatives import devices
-from jaxslr.dispatch import scheduler, workers
+from jaxslr.runtime import scheduler, workers
 
 
 def budget(total=8.0):

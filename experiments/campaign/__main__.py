@@ -20,7 +20,7 @@ from experiments.campaign.whole_kinds import WHOLE_KINDS
 from experiments.campaign.worst_kinds import WORST_KINDS
 from experiments.regions import REGIONS
 from jaxslr import Problem, Status
-from jaxslr.dispatch import on_numpy
+from jaxslr.runtime import on_numpy
 
 # For (ratios, rows, variables), the kinds, and the plain instances of each.
 SHAPES = {

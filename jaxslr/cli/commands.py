@@ -10,10 +10,10 @@ from typing import Any
 import click
 
 from jaxslr import examples
+from jaxslr.io.encoding import encoding_named
+from jaxslr.io.spelling import REPORTS, report_words, shortened
 from jaxslr.options import KERNELS, METHODS, Options
 from jaxslr.sweep.grid import Axis, parse_setting
-from jaxslr.tables.encoding import encoding_named
-from jaxslr.tables.spelling import REPORTS, report_words, shortened
 from jaxslr.version import __version__
 
 _FILE = click.Path(path_type=Path, readable=False)
@@ -24,7 +24,8 @@ class _Parsed(click.ParamType):
     """An option that a function reads, raising ValueError with the cause."""
 
     def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
-        self.name, self._parse = name, parse
+        self.name = name
+        self._parse = parse
 
     def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         try:

@@ -9,11 +9,11 @@ import click
 import numpy as np
 
 from jaxslr import examples
-from jaxslr.dispatch.bar import progress_bar
 from jaxslr.examples.paper import EXAMPLES
 from jaxslr.model import Model
 from jaxslr.problem import Problem
 from jaxslr.result import Result, Status
+from jaxslr.runtime.bar import progress_bar
 from jaxslr.solver import solve
 
 VARIATIONS = 10_000

@@ -8,15 +8,16 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from jaxslr.io.spelling import shortened
 from jaxslr.sweep.source import Source
-from jaxslr.tables.spelling import shortened
 
 _OWN_SETTINGS = {"MPLBACKEND": "agg", "MATPLOTLIBRC": os.devnull}
 
 
 class Drawing:
     def __init__(self, source: Source, title: str, path: Path) -> None:
-        self._path, self._failure = path, ""
+        self._path = path
+        self._failure = ""
         with self._guarded():
             with _without_users_settings():
                 from jaxslr.sweep.plots import Plot  # matplotlib is slow to import

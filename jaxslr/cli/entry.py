@@ -11,7 +11,7 @@ import click
 
 from jaxslr.cli.commands import commands
 from jaxslr.cli.interrupts import check_interrupt
-from jaxslr.tables.spelling import shortened
+from jaxslr.io.spelling import shortened
 
 _BAD_USAGE = 2
 _PIPE_CLOSED = 141  # what a shell reports for SIGPIPE
@@ -67,7 +67,8 @@ class _Note(logging.Handler):
 
 @contextmanager
 def _notes_on_stderr() -> Iterator[None]:
-    log, handler = logging.getLogger("jaxslr"), _Note()
+    log = logging.getLogger("jaxslr")
+    handler = _Note()
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 
+from jaxslr.io.table import DECIMAL_MARKS, Reading, Table
 from jaxslr.model import Model
 from jaxslr.model.names import EntryNames, proper_name
 from jaxslr.options import Options
@@ -15,7 +16,6 @@ from jaxslr.sweep.grid import Axis
 from jaxslr.sweep.output import WRITERS
 from jaxslr.sweep.scenarios import ModelSource
 from jaxslr.sweep.source import Source
-from jaxslr.tables.table import DECIMAL_MARKS, Reading, Table
 
 _PICTURES = (".png", ".svg", ".pdf")
 

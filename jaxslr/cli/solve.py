@@ -12,9 +12,9 @@ import pyarrow as pa
 from jaxslr.cli.drawing import Drawing
 from jaxslr.cli.interrupts import check_interrupt
 from jaxslr.cli.request import Request
-from jaxslr.dispatch.bar import progress_bar
-from jaxslr.dispatch.executor import worker_count
 from jaxslr.options import Deadline
+from jaxslr.runtime.bar import progress_bar
+from jaxslr.runtime.executor import worker_count
 from jaxslr.sweep.checkpoint import Checkpoint, checkpointing
 from jaxslr.sweep.cluster import dask_cluster
 from jaxslr.sweep.output import WRITERS, replacing, write_csv
@@ -28,7 +28,8 @@ def run_solve(request: Request) -> int:
     check_count(source := request.source())
     if request.out_file and request.out_file.suffix.lower() == ".xlsx":
         check_sheet_size(source.count, source.chunk(0, min(source.count, 1)).unsolved().num_columns)
-    summary, job = Summary(source), Job(request.options, Deadline(request.options.time_limit))
+    summary = Summary(source)
+    job = Job(request.options, Deadline(request.options.time_limit))
     drawing = Drawing(source, request.file.name, request.plot) if request.plot else None
     with ExitStack() as stack:
         cluster = checkpoint = None

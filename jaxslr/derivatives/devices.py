@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxslr.device.unstable import with_own_queue
+from jaxslr.runtime.unstable import with_own_queue
 
 
 def callers_devices(arrays: list[Any]) -> tuple[Any, ...]:

@@ -46,7 +46,8 @@ def read_face(problem: Problem, optimum: Optimum) -> Face:
         instances = fields.select(vars(problem), np.flatnonzero(solved))
         optima = Optimum(*(np.asarray(part)[solved] for part in optimum))
         fixed = fields.with_integers_fixed(instances, problem._traits, np.asarray(optima.x))
-        found, continuous = _face(fixed, optima, problem._traits), np.equal(problem.integrality, 0)
+        found = _face(fixed, optima, problem._traits)
+        continuous = np.equal(problem.integrality, 0)
         found = found._replace(at_lb=found.at_lb * continuous, at_ub=found.at_ub * continuous)
         for whole, part in zip(face, found):
             np.asarray(whole)[solved] = part
@@ -55,23 +56,28 @@ def read_face(problem: Problem, optimum: Optimum) -> Face:
 
 def _face(q: fields.Instances, optimum: Optimum, traits: fields.Traits) -> Face:
     x, by_row, by_lb, by_ub = map(np.asarray, (optimum.x, optimum.by_row, optimum.by_lb, optimum.by_ub))
-    A, b = np.concatenate([q.A_ub, q.A_eq], 1), np.concatenate([q.b_ub, q.b_eq], 1)
+    A = np.concatenate([q.A_ub, q.A_eq], 1)
+    b = np.concatenate([q.b_ub, q.b_eq], 1)
     tight = np.isfinite(b) & (b - np.einsum("bmn,bn->bm", A, x) <= PRIMAL_FEASIBILITY * _size(A, b, x))
     priority = np.select([by_row != 0, np.arange(b.shape[1]) >= q.b_ub.shape[1], tight], [3, 2, 1], 0)
     A = A * (priority > 0)[..., None]
     units = _units(x, (A, b), (q.num, q.num0), (q.den, q.den0))
     leader, tie_rows, tie_priority = _ties(q, optimum, traits)
-    A, priority = np.concatenate([A, tie_rows], 1) * units[:, None], np.concatenate([priority, tie_priority], 1)
+    A = np.concatenate([A, tie_rows], 1) * units[:, None]
+    priority = np.concatenate([priority, tie_priority], 1)
 
     # A variable on a bound without a multiplier is let go only if the rows that must hold need it.
-    inside, weak = (x != q.lb) & (x != q.ub), (by_lb == 0) & (by_ub == 0) & (q.lb < q.ub)
+    inside = (x != q.lb) & (x != q.ub)
+    weak = (by_lb == 0) & (by_ub == 0) & (q.lb < q.ub)
     firm_rows = _normalised(A * (priority > 1)[..., None] * (inside | weak)[:, None])
     free = inside | _independent(firm_rows.mT, np.select([inside, weak], [2, 1], 0))
     held_rows = _independent(A * free[:, None], priority)
     at_ub = ~free & np.where(q.lb == q.ub, by_ub != 0, x == q.ub)
 
     # From here on, only the held rows and the free variables: for a wide problem they are few.
-    each, rows, columns = np.arange(len(x))[:, None, None], _packed(held_rows)[..., None], _packed(free)[:, None]
+    each = np.arange(len(x))[:, None, None]
+    rows = _packed(held_rows)[..., None]
+    columns = _packed(free)[:, None]
     block = (A * held_rows[..., None] * free[:, None])[each, rows, columns]
     inverse = np.linalg.pinv(_normalised(block), rtol=NEGLIGIBLE / 10) / _lengths(block).mT
     projector = np.eye(columns.shape[2]) - inverse @ block
@@ -79,7 +85,8 @@ def _face(q: fields.Instances, optimum: Optimum, traits: fields.Traits) -> Face:
     weights = (-1 if traits.maximize else 1) * q.weights * np.asarray(optimum.shares)
     factor = _compliance(num, den, weights, optimum, projector)
 
-    row_moves, compliance = np.zeros(A.mT.shape), np.zeros(q.num.mT.shape)
+    row_moves = np.zeros(A.mT.shape)
+    compliance = np.zeros(q.num.mT.shape)
     row_moves[each, columns, rows] = inverse.mT
     compliance[each, columns, np.arange(factor.shape[2])[:, None]] = factor.mT
     back = (units * free)[..., None]
@@ -93,7 +100,8 @@ def _ties(
     x, t, reciprocals, shares = map(np.asarray, (optimum.x, optimum.ratios, optimum.reciprocals, optimum.shares))
     if not traits.worst:
         return np.zeros((len(x), 0), bool), q.num[:, :0], np.zeros((len(x), 0), int)
-    ties, leader = Ties.at(q, traits.reduce, x, t, reciprocals), np.arange(t.shape[1]) == shares.argmax(1)[:, None]
+    ties = Ties.at(q, traits.reduce, x, t, reciprocals)
+    leader = np.arange(t.shape[1]) == shares.argmax(1)[:, None]
     return leader, ties.rows(leader), np.where(shares != 0, 3, ties.tied)
 
 
@@ -105,7 +113,8 @@ def _compliance(
     projector: Float[np.ndarray, "batch free free"],
 ) -> Float[np.ndarray, "batch free curved"]:
     """Invert H = -sum_i w_i / D_i^2 (g_i den_i' + den_i g_i'), with g = num - t den, along the face's curved axes."""
-    t, bend = np.asarray(optimum.ratios)[..., None], np.asarray(weights * optimum.reciprocals**2)[..., None] * den
+    t = np.asarray(optimum.ratios)[..., None]
+    bend = np.asarray(weights * optimum.reciprocals**2)[..., None] * den
     half = -((num - t * den) @ projector).mT @ (bend @ projector)
     size = ((abs(num) + abs(t * den)).mT @ abs(bend)).max((1, 2), initial=0)
     curvatures, axes = np.linalg.eigh(np.nan_to_num(half + half.mT))
@@ -117,7 +126,8 @@ def _independent(
     vectors: Float[np.ndarray, "batch vectors entries"], priority: Int[np.ndarray, "batch vectors"]
 ) -> Bool[np.ndarray, "batch vectors"]:
     """A largest independent set among those of positive priority, highest first, by pivoted Gram-Schmidt."""
-    rest, chosen = _normalised(vectors * (priority > 0)[..., None]), np.zeros(priority.shape, bool)
+    rest = _normalised(vectors * (priority > 0)[..., None])
+    chosen = np.zeros(priority.shape, bool)
     each = np.arange(len(rest))
     while (candidate := (lengths := np.linalg.norm(rest, axis=2)) > NEGLIGIBLE).any():
         best = np.where(candidate, 2 * priority + lengths, 0).argmax(1)

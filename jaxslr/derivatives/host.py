@@ -14,8 +14,8 @@ from jaxslr.derivatives.devices import callback_devices, callers_devices
 from jaxslr.derivatives.face import Face, read_face
 from jaxslr.derivatives.optimum import Optimum, read_optimum
 from jaxslr.derivatives.words import from_words, host_words
-from jaxslr.device.unstable import call_host
 from jaxslr.problem import Problem
+from jaxslr.runtime.unstable import call_host
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,8 @@ class Request:
 
     def failure(self, problem: Problem) -> Any:
         """An answer of the right shapes in which every instance has failed."""
-        (p, n), m = problem.num.shape[-2:], problem.b_ub.shape[-1] + problem.b_eq.shape[-1]
+        p, n = problem.num.shape[-2:]
+        m = problem.b_ub.shape[-1] + problem.b_eq.shape[-1]
         sizes = problem.batch_shape, p, m, n
         answer = (Optimum.failed(*sizes), Face.failed(*sizes, problem._traits) if self.with_face else None)
         return jax.tree.map(lambda a: a.astype(self.dtype), answer)

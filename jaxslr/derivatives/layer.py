@@ -15,9 +15,9 @@ from jaxslr.derivatives.host import Request, each_field, run
 from jaxslr.derivatives.optimum import Optimum
 from jaxslr.derivatives.tangents import optimum_tangent, value_tangent
 from jaxslr.derivatives.words import to_words
-from jaxslr.dispatch.on_jax import chosen_devices
 from jaxslr.problem import Field, Problem
 from jaxslr.result import Status
+from jaxslr.runtime.on_jax import chosen_devices
 
 
 def optimal_value(

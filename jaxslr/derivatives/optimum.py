@@ -67,7 +67,8 @@ def _shares(
     problem: Problem, result: Result, solved: Bool[np.ndarray, "*batch"], ratios: Ratios, reciprocals: Ratios
 ) -> Ratios:
     """The shares of the solved instances' ratios, from what the rows leave of the linear term's gradient."""
-    q, x = fields.select(vars(problem), np.flatnonzero(solved)), result.x[solved]
+    q = fields.select(vars(problem), np.flatnonzero(solved))
+    x = result.x[solved]
     rows = (result.dual_ub, q.A_ub), (result.dual_eq, q.A_eq)
     force = q.c - sum(np.einsum("br,brv->bv", y[solved], A) for y, A in rows)
     free = (x != q.lb) & (x != q.ub) & np.equal(problem.integrality, 0)

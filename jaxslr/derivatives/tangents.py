@@ -34,7 +34,8 @@ def optimum_tangent(problem: Problem, d: Problem, optimum: Optimum, face: Face) 
     """The implicit function theorem: follow the held constraints, then slide along the face until r is zero again."""
     problem, d = _finite(problem, d)
     on_bounds = face.at_lb * d.lb + face.at_ub * d.ub
-    (p, m), ties = (part.shape[-1] for part in (optimum.ratios, optimum.by_row)), face.leader.shape[-1]
+    p, m = (part.shape[-1] for part in (optimum.ratios, optimum.by_row))
+    ties = face.leader.shape[-1]
     d_terms = (d.weights * optimum.ratios + problem.weights * _changes(problem, d, optimum, on_bounds)[0])[..., :ties]
     slack = _slack(d, optimum.x) - _rows(problem, on_bounds), (face.leader * d_terms).sum(-1, keepdims=True) - d_terms
     on_face = on_bounds + _times(face.row_moves, jnp.concatenate(slack, axis=-1))

@@ -21,7 +21,8 @@ class Ties(NamedTuple):
         q: Instances, reduce: str, x: Float[np.ndarray, "batch variables"], t: Ratios, reciprocals: Ratios
     ) -> "Ties":
         """The ties at x, where the ratios are t and the denominators have these reciprocals."""
-        scales, terms = q.weights * reciprocals, q.weights * t
+        scales = q.weights * reciprocals
+        terms = q.weights * t
         sizes = np.abs(scales)[..., None] * (np.abs(q.num) + np.abs(t[..., None] * q.den))
         noise = np.einsum("brv,bv->br", sizes, np.abs(x)) + np.abs(scales) * (np.abs(q.num0) + np.abs(t * q.den0))
         leader = (terms.argmax(1) if reduce == "max" else terms.argmin(1))[:, None]

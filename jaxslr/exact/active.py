@@ -17,7 +17,8 @@ def held_at(
     """Independent active rows, and all variables but one for each, by elimination. Raises TimeoutError."""
     A_ub, b_ub, A_eq, b_eq, lb, ub = constraints
     A, b = (np.concatenate([stretched(a, len(x)) for a in parts], axis=1) for parts in ((A_ub, A_eq), (b_ub, b_eq)))
-    terms, each = A * x[:, None], np.arange(len(x))
+    terms = A * x[:, None]
+    each = np.arange(len(x))
     active = (b - terms.sum(2) <= ACTIVE * np.abs(terms).sum(2)) | (np.arange(b.shape[1]) >= b_ub.shape[1])
     rows = packed(active)
     # Each variable is measured by its distance from its bounds, or from zero, so one on a bound is never chosen.
@@ -30,7 +31,8 @@ def held_at(
         column = np.abs(block[:, k]).argmax(1)
         pivot = block[each, k, column]
         usable = np.abs(pivot) > GOOD_PIVOT
-        held[each[usable], column[usable]], held[each, x.shape[1] + rows[:, k]] = False, usable
+        held[each[usable], column[usable]] = False
+        held[each, x.shape[1] + rows[:, k]] = usable
         factors = np.where(usable[:, None], block[each, k + 1 :, column] / pivot[:, None], 0)
         below = np.flatnonzero(factors.any(0))
         block[:, k + 1 + below] -= factors[:, below, None] * block[:, k, None]

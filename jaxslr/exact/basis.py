@@ -23,8 +23,10 @@ def basic_points(
 ) -> tuple[Shaped[np.ndarray, "batch variables+1"], Bool[np.ndarray, " batch"]]:
     """Each basis's point in homogeneous coordinates, and whether it exists and lies in the region."""
     batch, n = region.start.shape
-    points, feasible = np.zeros((batch, n + 1), object), np.zeros(batch, bool)
-    sizes, usable = region.held_rows.sum(1), region.has_basis
+    points = np.zeros((batch, n + 1), object)
+    feasible = np.zeros(batch, bool)
+    sizes = region.held_rows.sum(1)
+    usable = region.has_basis
     for size in np.unique(sizes[usable]):
         (group,) = np.nonzero(usable & (sizes == size))
         points[group], feasible[group] = solved_blocks(take(region, group), deadline, MOST_BITS)
@@ -36,12 +38,14 @@ def solved_blocks(
 ) -> tuple[Shaped[np.ndarray, "batch variables+1"], Bool[np.ndarray, " batch"]]:
     """Solve the held rows for the basic variables, equally many in each instance, and check their bounds."""
     each = np.arange(len(region.start))[:, None]
-    rows, basic = packed(region.held_rows), packed(~region.held_variables)
+    rows = packed(region.held_rows)
+    basic = packed(~region.held_variables)
     values = np.where(region.held_variables, region.start, 0)
     held = packed(values != 0)
     constants = homogeneous(values[each, held])
 
-    columns, size = np.concatenate([basic, held], axis=1), basic.shape[1]
+    columns = np.concatenate([basic, held], axis=1)
+    size = basic.shape[1]
     block = region.A[each[..., None], rows[..., None], columns[:, None]]
     forms, _ = scaled(append(block, -region.row_start[each, rows]))
     systems = np.concatenate([forms[..., :size], -(forms[..., size:] @ constants[..., None])], axis=2)
@@ -50,13 +54,16 @@ def solved_blocks(
     solutions = np.array([_solve(system, deadline) for system in systems.tolist()], object)
 
     points = np.zeros((len(each), values.shape[1] + 1), object)
-    numerators, constants = solutions[:, :-1], constants * solutions[:, -1:]
+    numerators = solutions[:, :-1]
+    constants = constants * solutions[:, -1:]
     denominator = constants[:, -1:]
-    points[each, held], points[:, -1:] = constants[:, :-1], denominator
+    points[each, held] = constants[:, :-1]
+    points[:, -1:] = denominator
     points[each, basic] = numerators  # last, as the padding of `held` may name basic variables
 
     lower, upper, unit = homogeneous(np.stack([region.lower[each, basic], region.upper[each, basic]], -1)).T
-    numerators, denominator = numerators.T * unit, denominator[:, 0]
+    numerators = numerators.T * unit
+    denominator = denominator[:, 0]
     within = (lower * denominator <= numerators) & (numerators <= upper * denominator)
     return points, within.all(0) & (denominator != 0)
 

@@ -12,7 +12,8 @@ def conflict(region: Polytope, deadline: float) -> Bool[np.ndarray, " members"]:
     rows, row_lo, row_hi, lb, ub = region
     m, n = rows.shape
     polyhedron = Polyhedron(rows, np.concatenate([np.minimum(lb, ub), row_lo]), np.concatenate([ub, row_hi]))
-    found, signs = feasible_point(polyhedron, np.zeros(n + m), np.arange(n + m) < n, deadline), np.zeros(n + m)
+    found = feasible_point(polyhedron, np.zeros(n + m), np.arange(n + m) < n, deadline)
+    signs = np.zeros(n + m)
     for label, weight in found.weights.items() if isinstance(found, Ray) else ():
         signs[label] = 1 if weight > 0 else -1
     return np.concatenate([signs[n:] != 0, signs[:n] > 0, signs[:n] < 0])

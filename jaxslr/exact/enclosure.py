@@ -30,7 +30,8 @@ class Deferred:
     def __call__(self) -> tuple[int, ...]:
         """The member's entry, in the layout that `Result` describes."""
         member = np.array([self.member])
-        region, objectives = take(self.region, member), take(self.objectives, member)
+        region = take(self.region, member)
+        objectives = take(self.objectives, member)
         points = solved_blocks(region, math.inf, most_bits=None)[0]
         value = objective(objectives, points)
         return value.numerator[0], value.denominator[0], points[0, -1], *points[0, :-1]
@@ -45,7 +46,8 @@ def enclose(
     rows = np.arange(len(index))[:, None], packed(region.held_rows & plain[:, None])
     by_row = ("A", "b", "equality", "tight", "held_rows", "row_start")
     region = region._replace(**{name: getattr(region, name)[rows] for name in by_row})
-    radius, (_, x, bound, tolerance) = _radius(region, ~region.held_variables & plain[:, None]), claims
+    radius = _radius(region, ~region.held_variables & plain[:, None])
+    _, x, bound, tolerance = claims
     inside = (region.start - region.lower >= 2 * radius) & (region.upper - region.start >= 2 * radius)
     proven = (
         plain & inside.all(1) & surely_closed(claims.objectives, x, radius + np.abs(region.start - x), bound, tolerance)
@@ -57,12 +59,15 @@ def enclose(
 
 def _radius(region: Neighbourhood, basic: Bool[np.ndarray, "batch variables"]) -> Float[np.ndarray, "batch variables"]:
     """How far each variable of the basis's point may be from its start; NaN if that cannot be shown."""
-    (batch, size, n), columns = region.A.shape, packed(basic)
-    used, identity = np.arange(size) < basic.sum(1, keepdims=True), np.eye(size)
+    batch, size, n = region.A.shape
+    columns = packed(basic)
+    used = np.arange(size) < basic.sum(1, keepdims=True)
+    identity = np.eye(size)
     block = region.A[np.arange(batch)[:, None, None], np.arange(size)[:, None], columns[:, None]]
     block = np.where(used[:, None] & used[..., None], block, identity)  # smaller blocks are padded
     inverse = _inverse(block)
-    magnitude, ones = np.abs(inverse), np.ones(used.shape)
+    magnitude = np.abs(inverse)
+    ones = np.ones(used.shape)
     defect = apply(np.abs(identity - inverse @ block), ones)
     defect += rounding_error(1 + apply(magnitude, apply(np.abs(block), ones)), size)
     residual = np.abs(region.row_start - apply(region.A, region.start))

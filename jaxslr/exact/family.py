@@ -57,7 +57,8 @@ class Family(NamedTuple):
             for row, constant in zip(self.numerators.tolist(), slopes[self.basic, -1].tolist())
         ]
         # A slope that underflowed is off by less than eps * tiny. With the 2, an error overflows before its value.
-        t, sizes = append(self.parameters, 1.0), 2 * np.abs(slopes[inexact]) + np.finfo(float).tiny
+        t = append(self.parameters, 1.0)
+        sizes = 2 * np.abs(slopes[inexact]) + np.finfo(float).tiny
         errors = np.zeros((len(t), len(slopes)))
         errors[:, inexact] = rounding_error(np.abs(t) @ sizes.T, t.shape[1])
         return t @ slopes.T, errors
@@ -84,8 +85,11 @@ def extend(point: Point, polyhedra: Polyhedra, deadline: float) -> Family:
     held = _held_alike(point.held, basic, polyhedra)
     varying = np.flatnonzero((held != point.held).any(0))
     if len(varying) > SOLVES_PER_START * (len(held) - 1):
-        held, varying = held[:1], varying[:0]
-    first, constant, columns = polyhedra.first(), dict(point.basic), []
+        held = held[:1]
+        varying = varying[:0]
+    first = polyhedra.first()
+    constant = dict(point.basic)
+    columns = []
     for label in varying.tolist():
         require_time(deadline)
         columns.append(point.factors.solve({i: -entry for i, entry in first.column(label).items()}))
@@ -101,10 +105,12 @@ def _held_alike(
 ) -> Float[np.ndarray, "members labels"]:
     """Each member's held values: its start, but its own bound wherever a pivot took the first member to one."""
     _, lower, upper, start, _ = polyhedra
-    values, moved = start.copy(), held != start[0]
+    values = start.copy()
+    moved = held != start[0]
     moved[basic] = False
     ends = np.where(held[moved] == lower[0, moved], lower[:, moved], upper[:, moved])
-    values[:, basic], values[:, moved] = 0, np.where(np.isfinite(ends), ends, start[:, moved])
+    values[:, basic] = 0
+    values[:, moved] = np.where(np.isfinite(ends), ends, start[:, moved])
     return values
 
 
@@ -117,7 +123,8 @@ def within_bounds(
     deadline: float,
 ) -> Bool[np.ndarray, " members"]:
     """Whether each member's point lies in its polyhedron, given the family's `rounded` values."""
-    within, row = np.ones(len(values), bool), np.zeros(len(family.held), int)
+    within = np.ones(len(values), bool)
+    row = np.zeros(len(family.held), int)
     row[family.basic] = np.arange(len(family.basic))
     for sign, limits in ((1, polyhedra.lower[: len(values)]), (-1, polyhedra.upper[: len(values)])):
         room = values - limits if sign > 0 else limits - values
@@ -127,7 +134,8 @@ def within_bounds(
             members, labels = np.nonzero(unproven & within[:, None] & np.isfinite(limits))
             for first in range(0, len(members), DOUBTS_AT_A_TIME):
                 require_time(deadline)
-                k, j = members[first : first + DOUBTS_AT_A_TIME], labels[first : first + DOUBTS_AT_A_TIME]
+                k = members[first : first + DOUBTS_AT_A_TIME]
+                j = labels[first : first + DOUBTS_AT_A_TIME]
                 z = homogeneous(np.column_stack([limits[k, j], family.parameters[k]]))
                 exact_room = (family.numerators[row[j]] * z[:, 1:]).sum(1) - z[:, 0] * family.denominator
                 within[k[sign * exact_room < 0]] = False
@@ -136,7 +144,8 @@ def within_bounds(
 
 def proven_empty(ray: Ray, polyhedra: Polyhedra, deadline: float) -> Bool[np.ndarray, " members"]:
     """Whether each polyhedron's bounds cross, or the first one's ray shows it to be empty too."""
-    labels, (weights, _) = list(ray.weights), cleared(ray.weights.values(), deadline)
+    labels = list(ray.weights)
+    weights, _ = cleared(ray.weights.values(), deadline)
     ends = np.where(weights > 0, polyhedra.lower[:, labels], polyhedra.upper[:, labels])
     finite: np.ndarray = np.all(np.isfinite(ends), axis=1)
     ends = np.where(finite[:, None], ends, ends[0])

@@ -29,7 +29,8 @@ def append(
 ) -> Float[np.ndarray, "*rows entries+1"]:
     """The matrix with one more column."""
     joined = np.empty((*matrix.shape[:-1], matrix.shape[-1] + 1))
-    joined[..., :-1], joined[..., -1] = matrix, column
+    joined[..., :-1] = matrix
+    joined[..., -1] = column
     return joined
 
 
@@ -50,7 +51,8 @@ def evaluate(
     nonzero = points.astype(bool)
     counts = nonzero.sum(1)
     positions = packed(nonzero)
-    integers, exponents = np.empty(forms.shape[:2], object), np.empty(forms.shape[:2], int)
+    integers = np.empty(forms.shape[:2], object)
+    exponents = np.empty(forms.shape[:2], int)
     for count in np.unique(counts):
         (group,) = np.nonzero(counts == count)
         support = group[:, None], positions[group, :count]

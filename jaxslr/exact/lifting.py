@@ -20,13 +20,16 @@ class Nucleus:
     """A largest invertible block of some rows. It may fall short if PRIME divides a minor, which only costs pivots."""
 
     def __init__(self, rows: Mapping[int, Vector], deadline: float) -> None:
-        self.rows, self.columns, self.deadline = list(rows), sorted(set().union(*rows.values())), deadline
+        self.rows = list(rows)
+        self.columns = sorted(set().union(*rows.values()))
+        self.deadline = deadline
         require_time(deadline, SECONDS_PER_CUBE * len(rows) * len(self.columns) * min(len(rows), len(self.columns)))
         self._invert(rows)
 
     def _invert(self, rows: Mapping[int, Vector]) -> None:
         """Nothing: it scales the block's rows to integers and inverts it modulo PRIME, once it is of full rank."""
-        entries, self.scales = [], []
+        entries = []
+        self.scales = []
         for i in self.rows:
             require_time(self.deadline)
             numerators, scale = fmpq_mat([[rows[i].get(j, 0) for j in self.columns]]).numer_denom()
@@ -57,13 +60,18 @@ class Nucleus:
         """The z and d with matrix z = d side: find z / d modulo powers of PRIME until it can be recognised."""
         size = len(side)
         residual, unit = fmpq_mat(size, 1, side).numer_denom()
-        largest, expansion, modulus, digits = max(map(abs, residual.entries())), fmpz_mat(size, 1), fmpz(1), 0
+        largest = max(map(abs, residual.entries()))
+        expansion = fmpz_mat(size, 1)
+        modulus = fmpz(1)
+        digits = 0
         while True:
             for _ in range(digits // 2 + 2):
                 require_time(self.deadline)
                 digit = fmpz_mat(size, 1, list(map(int, (inverse * nmod_mat(residual, PRIME)).entries())))
-                residual, expansion = (residual - matrix * digit) / PRIME, expansion + digit * modulus
-                modulus, digits = modulus * PRIME, digits + 1
+                residual = (residual - matrix * digit) / PRIME
+                expansion = expansion + digit * modulus
+                modulus = modulus * PRIME
+                digits = digits + 1
             if d := _denominator(expansion.entries(), modulus, self.deadline):
                 z = [_balanced(entry * d, modulus, self.deadline) for entry in expansion.entries()]
                 # The equations hold modulo a number that is larger than their terms, so they hold.
@@ -86,10 +94,13 @@ def _balanced(value: fmpz, modulus: fmpz, deadline: float) -> fmpz:
 
 def _denominator(residues: list[fmpz], modulus: fmpz, deadline: float) -> fmpz | None:
     """A common denominator of small fractions with these residues, by Euclid's algorithm, or None."""
-    small, denominator = modulus.isqrt(), fmpz(1)
+    small = modulus.isqrt()
+    denominator = fmpz(1)
     for residue in residues:
-        previous, remainder = modulus, abs(_balanced(residue * denominator, modulus, deadline))
-        before, factor = fmpz(0), fmpz(1)
+        previous = modulus
+        remainder = abs(_balanced(residue * denominator, modulus, deadline))
+        before = fmpz(0)
+        factor = fmpz(1)
         while remainder > small:
             require_time(deadline)
             quotient, rest = divmod(previous, remainder)

@@ -46,7 +46,8 @@ class Factors:
     """
 
     def __init__(self, columns: Mapping[int, Vector], rows: int, first_slack: int, deadline: float) -> None:
-        self.deadline, self.updates = deadline, list[Update]()
+        self.deadline = deadline
+        self.updates = list[Update]()
         self.pivots, rest = _eliminate(columns, rows, deadline)
         self.nucleus = Nucleus({i: row for i, row in rest.items() if row}, deadline)
         self.labels = {pivot.column for pivot in self.pivots} | set(self.nucleus.columns)

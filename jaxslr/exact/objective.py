@@ -41,7 +41,8 @@ class Values(NamedTuple):
 def objective(objectives: Objectives, points: Shaped[np.ndarray, "batch variables+1"]) -> Values:
     """The objective at the points."""
     num, num0, den, den0, _, c, c0, extreme = objectives
-    p, forms = num.shape[1], [append(den, den0), append(num, num0), append(c, c0)[:, None]]
+    p = num.shape[1]
+    forms = [append(den, den0), append(num, num0), append(c, c0)[:, None]]
     integers, exponents = evaluate(np.concatenate(forms, axis=1), points)
     signs = np.sign(integers[:, :p]).astype(int)
 
@@ -61,8 +62,10 @@ def objective(objectives: Objectives, points: Shaped[np.ndarray, "batch variable
 @np.errstate(all="ignore")  # a form that overflows is evaluated exactly
 def signs_at(objectives: Objectives, x: Float[np.ndarray, "batch variables"]) -> Int[np.ndarray, "batch ratios"]:
     """The exact sign of each denominator at x, from floating point wherever that settles it."""
-    forms, point = append(objectives.den, objectives.den0), append(x, 1.0)
-    values, size = np.einsum("bfv,bv->bf", forms, point), np.einsum("bfv,bv->bf", np.abs(forms), np.abs(point))
+    forms = append(objectives.den, objectives.den0)
+    point = append(x, 1.0)
+    values = np.einsum("bfv,bv->bf", forms, point)
+    size = np.einsum("bfv,bv->bf", np.abs(forms), np.abs(point))
     signs = np.where(values > 0, 1, -1)
     if (doubtful := ~(np.abs(values) > rounding_error(size, point.shape[1])).all(1)).any():
         signs[doubtful] = np.sign(evaluate(forms[doubtful], homogeneous(x[doubtful]))[0])
@@ -73,7 +76,8 @@ def _largest(
     numerators: Shaped[np.ndarray, "batch ratios"], denominators: Shaped[np.ndarray, "batch terms"]
 ) -> Int[np.ndarray, " batch"]:
     """The place of the largest fraction, given denominators > 0."""
-    each, best = np.arange(len(numerators)), np.zeros(len(numerators), int)
+    each = np.arange(len(numerators))
+    best = np.zeros(len(numerators), int)
     for k in range(1, numerators.shape[1]):
         best[numerators[:, k] * denominators[each, best] > numerators[each, best] * denominators[:, k]] = k
     return best

@@ -33,7 +33,8 @@ def nearest(numerator: int, denominator: int) -> float:
 
 def cleared(values: Collection[fmpq], deadline: float) -> tuple[Shaped[np.ndarray, " entries"], int]:
     """The numerators of the values over their least common denominator, and that denominator."""
-    denominator, numerators = fmpz(1), []
+    denominator = fmpz(1)
+    numerators = []
     for value in values:
         require_time(deadline)
         if denominator % value.denominator:

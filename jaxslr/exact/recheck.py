@@ -23,9 +23,12 @@ SLICE_COEFFICIENTS = 100_000
 # Labels, over all instances, that go with one exact solve. It bounds the memory of a sweep.
 SWEEP_LABELS = 1_000_000
 # The dense check cannot be interrupted within an instance, so it takes none with more than these.
-DENSE_BLOCK, DENSE_RATIOS, DENSE_COEFFICIENTS = 128, 100, 500_000
+DENSE_BLOCK = 128
+DENSE_RATIOS = 100
+DENSE_COEFFICIENTS = 500_000
 # Nor does it take a block larger than this from a matrix with a smaller share of nonzeros than this.
-SMALL_BLOCK, DENSITY = 24, 0.25
+SMALL_BLOCK = 24
+DENSITY = 0.25
 # So many instances with one basis repay the sparse simplex's set-up, even if the dense check could take them.
 LEAST_SWEEP = 64
 
@@ -50,7 +53,8 @@ def verify(
     """
     verdicts = Verdicts(np.full(len(x), None), np.full(len(x), None))
     finite = _finite(instances, x, bound, tolerance)
-    verdicts.reason[~finite], verdicts.reason[finite] = NOT_FINITE, OUT_OF_TIME
+    verdicts.reason[~finite] = NOT_FINITE
+    verdicts.reason[finite] = OUT_OF_TIME
     constraints = Constraints(*(getattr(instances, name) for name in Constraints._fields))
     # Deferred values keep the objectives, so they must not change.
     copies = {name: distinct(getattr(instances, name)).copy() for name in Objectives._fields[:-1]}

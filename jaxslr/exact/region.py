@@ -77,12 +77,14 @@ def neighbourhood(
     upper = np.minimum(constraints.ub, np.nan_to_num(x + radius))
 
     magnitude = np.abs(A)
-    activity, size = apply(A, x), apply(magnitude, np.abs(x))
+    activity = apply(A, x)
+    size = apply(magnitude, np.abs(x))
     reach = 2 * radius * magnitude.sum(2) + rounding_error(size, n)  # 2 covers the rounding of the box and the sum
     slack = (b == np.inf) | (np.isfinite(activity) & (b - activity > reach))
     inside = ~equality & np.isfinite(activity) & (b - activity > ACTIVE * size)
     row_start = np.where(inside, activity, np.where(b < np.inf, b, 0))
-    A, start = stretched(A, len(x)), np.clip(x, lower, upper)
+    A = stretched(A, len(x))
+    start = np.clip(x, lower, upper)
     return Neighbourhood(A, b, equality, lower, upper, equality | ~slack, held[:, :n], held[:, n:], start, row_start)
 
 
@@ -90,7 +92,8 @@ def neighbourhood(
 def polyhedra(region: Neighbourhood, clean: bool) -> Polyhedra:
     """The rows that matter to any of these neighbourhoods, which share a matrix. If `clean`, dust leaves the start."""
     rows = region.tight.any(0) | region.held_rows[0]
-    A, b = region.A[0, rows], region.b[:, rows]
+    A = region.A[0, rows]
+    b = region.b[:, rows]
     lower = np.concatenate([region.lower, np.where(region.equality[0, rows], b, -np.inf)], axis=1)
     upper = np.concatenate([region.upper, b], axis=1)
     start = np.concatenate([region.start, region.row_start[:, rows]], axis=1)

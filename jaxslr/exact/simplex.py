@@ -42,7 +42,8 @@ class Polyhedron(NamedTuple):
 
     def broken_bound(self, label: int, value: fmpq) -> float | None:
         """The bound that this value of the label violates, if any."""
-        lower, upper = self.lower.item(label), self.upper.item(label)
+        lower = self.lower.item(label)
+        upper = self.upper.item(label)
         if lower > -math.inf and value < rational(lower):
             return lower
         return upper if upper < math.inf and value > rational(upper) else None
@@ -132,7 +133,8 @@ def _pivot(polyhedron: Polyhedron, point: Point, leaving: int, entering: int, bo
     subtract(point.basic, step, column)
     point.basic.pop(leaving, None)
     point.basic[entering] = rational(point.held[entering]) + step
-    point.held[leaving], point.held[entering] = bound, 0
+    point.held[leaving] = bound
+    point.held[entering] = 0
     point.factors.replace(leaving, entering, column)
     return column.keys() ^ {leaving, entering}
 
@@ -145,16 +147,20 @@ def _ratio_test(
     multipliers = point.factors.inverse_row(leaving)
     y, scale = cleared(multipliers.values(), deadline)
     sign = 1 if shortfall > 0 else -1
-    weights, needed = {leaving: fmpq(sign * scale)}, abs(shortfall) * scale
-    first, total = None, fmpq(0)
+    weights = {leaving: fmpq(sign * scale)}
+    needed = abs(shortfall) * scale
+    first = None
+    total = fmpq(0)
     for label, weight in _tableau_row(polyhedron, point, np.array([*multipliers]), sign * y, bland, deadline):
         weights[label] = weight
-        end, value = (polyhedron.lower if weight > 0 else polyhedron.upper).item(label), point.held.item(label)
+        end = (polyhedron.lower if weight > 0 else polyhedron.upper).item(label)
+        value = point.held.item(label)
         if end == value:
             continue
         if bland or math.isinf(end) or (reach := weight * (rational(value) - rational(end))) >= needed:
             return label
-        first, total = label if first is None else first, total + reach
+        first = label if first is None else first
+        total = total + reach
     return Ray(weights) if first is None or total < needed else first
 
 
@@ -168,10 +174,12 @@ def _tableau_row(
     deadline: float,
 ) -> Iterator[tuple[int, fmpq]]:
     """The nonzero entries of y [A, -I] at held labels, exactly: by index for Bland, or else the best pivot first."""
-    block, n = polyhedron.A[rows], polyhedron.A.shape[1]
+    block = polyhedron.A[rows]
+    n = polyhedron.A.shape[1]
     is_held = np.ones(len(point.held), bool)
     is_held[list(point.factors.labels)] = False
-    variables, slacks = np.flatnonzero(is_held[:n] & block.any(0)), np.flatnonzero(is_held[n + rows])
+    variables = np.flatnonzero(is_held[:n] & block.any(0))
+    slacks = np.flatnonzero(is_held[n + rows])
     labels = np.concatenate([variables, n + rows[slacks]])
     rounded = (y / max(map(abs, y))).astype(float)
     rates = np.concatenate([(rounded @ block)[variables], -(rounded * np.abs(block).max(1))[slacks]])

@@ -64,7 +64,8 @@ def _settle_family(
     n = polyhedra.A.shape[1]
     values, errors = family.rounded()
     served = np.flatnonzero(within_bounds(family, values, errors, polyhedra, deadline))
-    family, index = family.restricted(served, n), index[served]
+    family = family.restricted(served, n)
+    index = index[served]
     own = claims.take(index)
     with np.errstate(all="ignore"):
         radius = np.abs(values[served, :n] - own.x) + errors[served, :n]
@@ -72,7 +73,8 @@ def _settle_family(
 
     # Shared fields stay the same objects, so that a pickle holds each of them once.
     objectives = Objectives(*(field if len(field) == 1 else field[index] for field in claims.objectives))
-    build, members = Deferred(family, objectives).integers, np.flatnonzero(closed)
+    build = Deferred(family, objectives).integers
+    members = np.flatnonzero(closed)
     verdicts.write(index[members], [partial(build, member) for member in members.tolist()], None)
     for member in np.flatnonzero(~closed).tolist():
         point = _variables(family, member, n)

@@ -34,7 +34,8 @@ class Verdicts(NamedTuple):
     reason: Shaped[np.ndarray, " batch"]
 
     def write(self, index: Int[np.ndarray, " chosen"], exact: Any, reason: Any) -> None:
-        self.exact[index], self.reason[index] = exact, reason
+        self.exact[index] = exact
+        self.reason[index] = reason
 
 
 def judge(claims: Claims, points: Shaped[np.ndarray, "batch variables+1"]) -> Verdicts:
@@ -43,7 +44,9 @@ def judge(claims: Claims, points: Shaped[np.ndarray, "batch variables+1"]) -> Ve
     signs_kept = (values.signs * signs_at(claims.objectives, claims.x) > 0).all(1)
     closed = values.within(claims.tolerance, of=claims.bound)
     table = np.column_stack([values.numerator, values.denominator, points[:, -1], points[:, :-1]])
-    exact, reason = np.fromiter(map(tuple, table.tolist()), object), np.full(len(points), None)
-    reason[~closed], reason[~signs_kept] = GAP_OPEN, SIGN_LOST
+    exact = np.fromiter(map(tuple, table.tolist()), object)
+    reason = np.full(len(points), None)
+    reason[~closed] = GAP_OPEN
+    reason[~signs_kept] = SIGN_LOST
     exact[~(closed & signs_kept)] = None
     return Verdicts(exact, reason)

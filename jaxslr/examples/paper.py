@@ -3,7 +3,8 @@ of Sum of Linear Ratios Problems", in the paper's order."""
 
 from jaxslr.problem import Problem
 
-_ROWS, _SIDES = [[2, 1, 5], [1, 6, 2], [-9, -7, -3]], [10, 10, -10]
+_ROWS = [[2, 1, 5], [1, 6, 2], [-9, -7, -3]]
+_SIDES = [10, 10, -10]
 
 EXAMPLES = (
     Problem(

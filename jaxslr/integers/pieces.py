@@ -13,14 +13,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslr import batches, fields
-from jaxslr.device.layout import Size
-from jaxslr.device.trees import take
 from jaxslr.fields import Instances, Traits
 from jaxslr.integers import points
 from jaxslr.integers.points import Solver
 from jaxslr.integers.splits import Parts, halves, peeled
 from jaxslr.options import Deadline, Options
 from jaxslr.result import Result, Status
+from jaxslr.runtime.layout import Size
+from jaxslr.runtime.trees import take
 from jaxslr.steps.postsolve import CLOSED, OUT_OF_NODES, merit
 from jaxslr.steps.prepare.presolve import ALWAYS_ZERO
 from jaxslr.steps.prepare.whole import IRREGULAR, NO_WHOLE_POINT
@@ -57,7 +57,8 @@ def finish(
     if len(index := np.flatnonzero(result.message == IRREGULAR)):
         write(result, index, _Search(fields.select(arrays, index), traits, options, run, solve).finished(deadline))
     doubtful = result._conflict.astype(bool)  # these may rest on bounds that were rounded to whole numbers
-    result.message[doubtful], result._conflict[doubtful] = NO_POINT, None
+    result.message[doubtful] = NO_POINT
+    result._conflict[doubtful] = None
     if deadline.overdue < 0 and len(index := np.flatnonzero(result.status == Status.INFEASIBLE)):
         relaxed = points.any_point(fields.select(arrays, index), Traits(), options, run)
         blamed = np.where(relaxed.status == Status.OPTIMAL, NO_WHOLE_POINT, result.message[index])
@@ -69,14 +70,21 @@ class _Search:
     """`run` leaves irregular instances as they are, and `solve` does not."""
 
     def __init__(self, instances: Instances, traits: Traits, options: Options, run: Solver, solve: Solver) -> None:
-        count, self._whole = len(instances.c0), traits.whole(instances.lb.shape[1])
-        self._instances, self._traits, self._options, self._run, self._solve = instances, traits, options, run, solve
+        count = len(instances.c0)
+        self._whole = traits.whole(instances.lb.shape[1])
+        self._instances = instances
+        self._traits = traits
+        self._options = options
+        self._run = run
+        self._solve = solve
         self._sign = -1 if traits.maximize else 1
         # Pieces close a little more tightly, so that the gap of their union is closed too.
         self._inner = replace(options, atol=options.atol / 2, rtol=options.rtol / 2)
-        self._best, self._nodes = blank(instances, traits.maximize, count), np.zeros(count, int)
+        self._best = blank(instances, traits.maximize, count)
+        self._nodes = np.zeros(count, int)
         self._final = blank(instances, traits.maximize, count)  # a status and a message that end the search
-        self._closed_bound, self._undefined = np.full(count, np.inf), np.zeros(count, bool)
+        self._closed_bound = np.full(count, np.inf)
+        self._undefined = np.zeros(count, bool)
         self._doubt = np.full(count, "", object)  # why a piece that cannot be split stayed open
         lb, ub = (np.where(self._whole, f(a), a) for f, a in ((np.ceil, instances.lb), (np.floor, instances.ub)))
         self._open = Pieces(np.arange(count), np.full(count, -np.inf), lb, ub)
@@ -107,7 +115,8 @@ class _Search:
 
     def _selected(self, deadline: Deadline) -> Pieces:
         """Each instance's pieces of least bound, and among equals the newest. They leave the open ones."""
-        pieces, pruned = self._open, self._pruned(self._open)
+        pieces = self._open
+        pruned = self._pruned(self._open)
         spent = self._nodes[pieces.owner] >= (self._options.node_limit or np.inf)
         self._end(pieces.owner[spent & ~pruned], Status.NODE_LIMIT, OUT_OF_NODES)
         self._end(pieces.owner[~pruned & (deadline.overdue > 0)], Status.TIME_LIMIT, OUT_OF_TIME)
@@ -165,7 +174,8 @@ class _Search:
         """The pieces' results without integers. Rounded and solved for the other variables, they offer whole points."""
         continuous = self._traits._replace(integers=())
         brief = replace(self._inner, exact=False, node_limit=RELAXED_NODES)
-        relaxed, leaf = self._run(stated, continuous, brief), (pieces.lb == pieces.ub)[:, self._whole].all(1)
+        relaxed = self._run(stated, continuous, brief)
+        leaf = (pieces.lb == pieces.ub)[:, self._whole].all(1)
         if len(index := np.flatnonzero(leaf | ~np.isnan(relaxed.value))):
             x = np.clip(np.rint(np.nan_to_num(relaxed.x)), pieces.lb, pieces.ub)[index] + 0.0
             fixed = fields.with_integers_fixed(fields.subset(stated, index), self._traits, x)
@@ -173,7 +183,8 @@ class _Search:
             write(relaxed, index[leaf[index]], found[leaf[index]])
             # Rounded, a point on its way to infinity is still on its way.
             limit = (relaxed.status[index] == Status.UNBOUNDED) & ~np.isnan(found.value)
-            found.status[limit], found.message[limit] = Status.UNBOUNDED, relaxed.message[index[limit]]
+            found.status[limit] = Status.UNBOUNDED
+            found.message[limit] = relaxed.message[index[limit]]
             found.verified[limit] = False
             self._offer(pieces.owner[index], found)
         return relaxed
@@ -189,7 +200,8 @@ class _Search:
         if len(index := np.flatnonzero(runaway & ~splits)):
             status = points.any_point(fields.subset(stated, index), self._traits, self._options, self._solve).status
             pieces.bound[index[status == Status.INFEASIBLE]] = np.inf
-            index, self._doubt[pieces.owner[index]] = index[status == Status.OPTIMAL], ENDLESS
+            index = index[status == Status.OPTIMAL]
+            self._doubt[pieces.owner[index]] = ENDLESS
             self._end(pieces.owner[index], Status.UNBOUNDED, relaxed.message[index])
         left = ~splits & ~self._pruned(pieces)
         pole = left & (relaxed.status == Status.ZERO_DENOMINATOR)
@@ -202,7 +214,9 @@ class _Search:
         self._open = Pieces(*map(np.concatenate, zip((pieces.owner[parent], pieces.bound[parent], lb, ub), self._open)))
 
     def _results(self) -> Result:
-        best, final, bound = self._best, self._final, np.minimum(self._closed_bound, self._value)
+        best = self._best
+        final = self._final
+        bound = np.minimum(self._closed_bound, self._value)
         closed = (self._value - bound <= self._options.tolerance(best.value)) & (final.status == PENDING)
         limit = np.isin(best.status, [Status.UNBOUNDED, Status.ZERO_DENOMINATOR])
         outcomes = [
@@ -230,7 +244,8 @@ def _exactly_closed(
     best: Result, bound: Float[np.ndarray, " instances"], options: Options
 ) -> Bool[np.ndarray, " instances"]:
     """Whether each exact point, which was checked against its own piece's bound, meets that of the instance too."""
-    tolerance, closed = options.tolerance(best.value), np.zeros(len(bound), bool)
+    tolerance = options.tolerance(best.value)
+    closed = np.zeros(len(bound), bool)
     for k in np.flatnonzero(best.verified & np.isfinite(bound)):
         closed[k] = abs((best[k].exact_value or 0) - Fraction(bound[k])) <= tolerance[k]
     return closed

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import at, either, while_loop, with_item
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import pivoting, refinement
 from jaxslr.lp import tableau as tb
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import at, either, while_loop, with_item
 from jaxslr.tolerances import DROP, DUAL_FEASIBILITY, GOOD_PIVOT, IRREPARABLE, PRIMAL_FEASIBILITY
 
 
@@ -73,16 +73,20 @@ def leaving_row(iterate: Iterate) -> Violation:
 
 def pivot(iterate: Iterate, violation: Violation, wanted: Bool[Array, ""]) -> tuple[Iterate, Bool[Array, ""]]:
     """The iterate with the violated variable on its bound and still dual feasible, and whether nothing can move it."""
-    tableau, (_, lo, hi, value) = iterate.tableau, iterate.tableau.nonbasic
+    tableau = iterate.tableau
+    _, lo, hi, value = iterate.tableau.nonbasic
     gain = xp.sign(violation.shortfall) * violation.entries
-    movable, magnitude = xp.where(gain > 0, value < hi, value > lo), xp.abs(gain)
+    movable = xp.where(gain > 0, value < hi, value > lo)
+    magnitude = xp.abs(gain)
     speed = xp.where(movable & pivoting.usable(magnitude, xp.where(lo < hi, magnitude, 0).max()), magnitude, 0)
     room = xp.maximum(xp.sign(gain) * tableau.matrix[-1], 0)
     approach = xp.where(movable, magnitude, -magnitude)
     column, perturbation = pivoting.ratio_test(speed, approach, room, DUAL_FEASIBILITY, iterate.perturbation)
 
-    size, slight = at(speed, column), _is_slight(tableau, violation)
-    forgiven, blocked = wanted & slight & (size < GOOD_PIVOT), wanted & ~slight & (size == 0)
+    size = at(speed, column)
+    slight = _is_slight(tableau, violation)
+    forgiven = wanted & slight & (size < GOOD_PIVOT)
+    blocked = wanted & ~slight & (size == 0)
     basic = either(forgiven, lambda: _widened(tableau.basic, violation), lambda: tableau.basic)
     if tableau.is_large:  # the row may be new to the tableau
         row = xp.where(wanted, violation.row, tb.NOWHERE)
@@ -103,7 +107,8 @@ def _widened(basic: tb.Side, violation: Violation) -> tb.Side:
 
 def _is_slight(tableau: tb.Tableau, violation: Violation) -> Bool[Array, ""]:
     """Whether rounding may be all that there is to a violation."""
-    shortfall, noise = xp.abs(violation.shortfall), IRREPARABLE * (1 + xp.abs(violation.bound))
+    shortfall = xp.abs(violation.shortfall)
+    noise = IRREPARABLE * (1 + xp.abs(violation.bound))
     if tableau.is_large:  # its values drift as they are carried along, and may come from huge terms
         terms = violation.entries * tableau.nonbasic.value
         shortfall = xp.minimum(shortfall, xp.sign(violation.shortfall) * (violation.bound - terms.sum()))
@@ -115,9 +120,11 @@ def farkas_ray(
     tableau: tb.Tableau, rows: Float[Array, "given columns"], row: Int[Array, ""], shortfall: Float[Array, ""]
 ) -> Float[Array, " labels"]:
     """The multipliers that show a row cannot reach its bound. A large tableau's are refined against the given rows."""
-    own, entries = with_item(xp.zeros(len(tableau.matrix)), row, 1), at(tableau.matrix, row)
+    own = with_item(xp.zeros(len(tableau.matrix)), row, 1)
+    entries = at(tableau.matrix, row)
     if tableau.is_large:
-        (m, n), ray = rows.shape, tb.by_label(tableau, -entries, own)
+        m, n = rows.shape
+        ray = tb.by_label(tableau, -entries, own)
         entries = entries + refinement.cost_correction(tableau, ray[:n] + ray[len(entries) :][:m] @ rows)
     return xp.sign(shortfall) * tb.by_label(tableau, -entries, own)
 

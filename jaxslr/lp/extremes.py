@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslr.device.engine import Engine, Task
-from jaxslr.device.trees import mapped, take
 from jaxslr.lp import fractional
 from jaxslr.lp.fractional import Minima, Programs
 from jaxslr.lp.program import Basis, Polytope
 from jaxslr.lp.slices import Clock, in_slices
+from jaxslr.runtime.engine import Engine, Task
+from jaxslr.runtime.trees import mapped, take
 from jaxslr.tolerances import LEVEL
 
 
@@ -48,7 +48,8 @@ class Extremes:
             terms = both * least.ray
             value = np.where(falls & (terms.sum(2) >= -LEVEL * np.abs(terms).sum(2)), np.nan, value)
         safe, found = (a.reshape(len(forms), 2, -1) * [[1], [-1]] for a in (least.bound, value))
-        points, failed = least.point + least.ray, np.isnan(least.value)
+        points = least.point + least.ray
+        failed = np.isnan(least.value)
         if failed.any():  # the point of another LP stands in
             points = np.where(failed[..., None], points[np.arange(len(points)), failed.argmin(1), None], points)
         ray = least.duals[np.arange(len(forms)), least.empty.argmax(1)]
@@ -59,7 +60,8 @@ class Extremes:
         batch, columns = region.lo.shape
         ranges = self.ranges(region, np.broadcast_to(np.eye(count, columns), (batch, count, columns)))
         usable = ~np.isnan(ranges.found).any(1) & (ranges.safe[:, 0] <= ranges.safe[:, 1])
-        lo, hi = region.lo.copy(), region.hi.copy()
+        lo = region.lo.copy()
+        hi = region.hi.copy()
         lo[:, :count], hi[:, :count] = (
             np.where(usable, np.clip(ranges.safe[:, end], lo[:, :count], hi[:, :count]), old[:, :count])
             for end, old in enumerate((lo, hi))
@@ -71,7 +73,8 @@ class Extremes:
 
         With one program for each instance, that basis is its optimal one.
         """
-        (batch, count, _), region = programs.num.shape, with_idle_rows(region, self.rows - region.rows.shape[1])
+        batch, count, _ = programs.num.shape
+        region = with_idle_rows(region, self.rows - region.rows.shape[1])
         if region.is_large and programs.limits is None:
             limits = (np.broadcast_to(ends[:, None], (batch, count, ends.shape[1])) for ends in region[1:])
             programs = programs._replace(limits=tuple(limits))
@@ -83,17 +86,20 @@ class Extremes:
         return self._in_runs(region, start, programs)
 
     def _in_runs(self, region: Polytope, start: Basis | None, programs: Programs) -> tuple[Minima, Basis | None]:
-        (batch, count, _), length = programs.num.shape, self.run_length
+        batch, count, _ = programs.num.shape
+        length = self.run_length
         runs = -(-count // length)
 
         def cut_up(array: Float[np.ndarray, "batch programs width"]) -> Float[np.ndarray, "lanes length width"]:
             if batch == 1 and array.strides[1] == 0:
                 return np.broadcast_to(array[:, :1], (runs, length, array.shape[2]))
             padded = np.empty((batch, runs * length, array.shape[2]))
-            padded[:, :count], padded[:, count:] = array, 0
+            padded[:, :count] = array
+            padded[:, count:] = 0
             return padded.reshape(batch * runs, length, array.shape[2])
 
-        instance, lanes = np.repeat(np.arange(batch), runs), mapped(cut_up, programs)
+        instance = np.repeat(np.arange(batch), runs)
+        lanes = mapped(cut_up, programs)
         stop = np.tile(np.minimum(count - length * np.arange(runs), length), batch)
         if region.is_large:
             table, basis = in_slices(self.engine, self.clock, region, start, instance, lanes, stop)

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import at, replaced, when, while_loop
-from jaxslr.device.trees import mapped
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import dual, passes
 from jaxslr.lp import tableau as tb
 from jaxslr.lp.primal import DEN, NUM
 from jaxslr.lp.program import Basis, Polytope
 from jaxslr.lp.safe import Columns, lagrangian
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import at, replaced, when, while_loop
+from jaxslr.runtime.trees import mapped
 
 SLICE_WORK = 3e8  # entries that a lane may touch before the host looks at the clock: about a fifth of a second
 
@@ -46,8 +46,10 @@ class Run(NamedTuple):
 def minima(data: tuple[Polytope, Basis | None], programs: Programs, first: Int[Array, ""], stop: Int[Array, ""]) -> Run:
     """The minima of the programs from `first` to `stop`. Given a basis, it pauses after a slice of work."""
     region, basis = data
-    (m, n), columns = region.rows.shape, Columns.of(region)
-    tracked, work_limit = xp.zeros((3, n)), xp.inf if basis is None else SLICE_WORK
+    m, n = region.rows.shape
+    columns = Columns.of(region)
+    tracked = xp.zeros((3, n))
+    work_limit = xp.inf if basis is None else SLICE_WORK
     tableau = tb.start(region, xp.zeros(n), tracked) if basis is None else tb.resume(region, basis, tracked)
 
     def solve_next(loop: tuple[Array, passes.State, Minima]) -> tuple[Array, passes.State, Minima]:
@@ -60,7 +62,8 @@ def minima(data: tuple[Polytope, Basis | None], programs: Programs, first: Int[A
         return k + state.ended, state, table
 
     state = passes.State.first(tableau)
-    numbers, vectors = xp.zeros(len(programs.num)), xp.zeros(programs.num.shape)
+    numbers = xp.zeros(len(programs.num))
+    vectors = xp.zeros(programs.num.shape)
     blank = Minima(numbers, numbers, vectors, vectors, xp.zeros((len(numbers), m)), vectors.astype(int), numbers > 0)
     solved, state, table = while_loop(
         lambda loop: (loop[0] < stop) & (loop[1].tableau.work < work_limit), solve_next, (first, state, blank)
@@ -78,7 +81,9 @@ def _report(
     den: Float[Array, " columns"],
 ) -> Minima:
     """The state as an answer. Over an empty region the same safe bound, without a cost, tests the Farkas ray."""
-    tableau, (m, n), feasible = state.tableau, region.rows.shape, state.shortfall == 0
+    tableau = state.tableau
+    m, n = region.rows.shape
+    feasible = state.shortfall == 0
     level = xp.where(xp.isfinite(state.level), state.level, 0)
     duals = tb.by_label(tableau, tableau.matrix[NUM] - level * tableau.matrix[DEN])
     duals = when(~feasible, lambda _: dual.farkas_ray(tableau, region.rows, state.row, state.shortfall), duals)[

@@ -21,12 +21,15 @@ def ranges(
     forms: Float[Any, "*batch forms columns"], lo: Float[Any, "*batch columns"], hi: Float[Any, "*batch columns"]
 ) -> tuple[Float[Any, "*batch forms"], Float[Any, "*batch forms"]]:
     """The least and greatest value of each form."""
-    xp, rounding = forms.__array_namespace__(), (forms.shape[-1] + 6) * EPS
+    xp = forms.__array_namespace__()
+    rounding = (forms.shape[-1] + 6) * EPS
     ends = xp.stack(xp.broadcast_arrays(lo, hi), axis=-1)
     endless = xp.isinf(ends)
-    ends, outward = xp.where(endless, 0, ends), xp.array([-1.0, 1.0])
+    ends = xp.where(endless, 0, ends)
+    outward = xp.array([-1.0, 1.0])
     ends = xp.concatenate([ends + rounding * outward * abs(ends), endless], axis=-1)
-    rising, falling = xp.maximum(forms, 0) @ ends, xp.minimum(forms, 0) @ ends
+    rising = xp.maximum(forms, 0) @ ends
+    falling = xp.minimum(forms, 0) @ ends
     sums = xp.where(rising[..., 2:] > falling[..., :1:-1], outward * xp.inf, rising[..., :2] + falling[..., 1::-1])
     return sums[..., 0], sums[..., 1]
 
@@ -34,7 +37,8 @@ def ranges(
 def propagate(region: Polytope) -> Polytope:
     """Shrink the box to what each row allows a variable, given the others' bounds."""
     xp = region.rows.__array_namespace__()
-    lo, hi = region.lo, region.hi
+    lo = region.lo
+    hi = region.hi
     for rows, limit in ((region.rows, region.row_hi), (-region.rows, -region.row_lo)):
         if xp is np and (limit == np.inf).all():
             continue

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import either, share_of_lanes, while_loop
-from jaxslr.device.trees import mapped
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import normal_equations
 from jaxslr.lp.program import Curves, Polytope, Program, Solution
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import either, share_of_lanes, while_loop
+from jaxslr.runtime.trees import mapped
 from jaxslr.tolerances import IPM_FEASIBILITY, IPM_OPTIMALITY, LEAST_REACH, NO_INTERIOR, PROXIMAL, TINY
 
 ITERATIONS = 60
@@ -71,7 +71,9 @@ class State(NamedTuple):
 def solve(program: Program) -> Solution:
     """The last sound iterate, once the box's fate is clear."""
     lp, scale = _scaled(program)
-    cutoff, accuracy, (m, n) = program.cutoff / scale, program.accuracy / scale, lp.rows.shape
+    cutoff = program.cutoff / scale
+    accuracy = program.accuracy / scale
+    m, n = lp.rows.shape
     step_work = m * n * min(m, n) * program.region.is_large / PRODUCT_SPEED
     iterations = xp.minimum(ITERATIONS, program.work_limit / (1 + step_work))
 
@@ -95,20 +97,24 @@ def solve(program: Program) -> Solution:
 
     first = _centre(lp)
     if program.guess is not None:
-        z, duals = program.guess[:n], program.guess[n:] / scale
-        warm, cold = _near(lp, z, duals, cutoff, accuracy), first
+        z = program.guess[:n]
+        duals = program.guess[n:] / scale
+        warm = _near(lp, z, duals, cutoff, accuracy)
+        cold = first
         first = either(xp.isfinite(cutoff + warm.below_price.sum()), lambda: warm, lambda: cold)
     end = while_loop(lambda state: ~state.done, step, appraised(first, None)).solution
     # A side that the box cannot reach was moved in, and its price is worth nothing at the true one.
     region = program.region
     genuine = xp.where(end.duals > 0, lp.lo[n:] == region.row_lo, lp.hi[n:] == region.row_hi)
     duals = xp.where(genuine, scale * end.duals, 0)
-    slopes, work = xp.sqrt(scale) * end.slopes, end.steps * step_work
+    slopes = xp.sqrt(scale) * end.slopes
+    work = end.steps * step_work
     return end._replace(duals=duals, slopes=slopes, value=scale * end.value, work=work)
 
 
 def _scaled(program: Program) -> tuple[Scaled, Float[Array, ""]]:
-    region, curves = program.region, program.curves or Curves.none(len(program.cost))
+    region = program.region
+    curves = program.curves or Curves.none(len(program.cost))
     lo, hi = region.working_box()
     size = xp.abs(program.cost) + xp.abs(curves.tangent(curves.slope)).sum(0)
     scale = (size * (hi - lo)).max()
@@ -116,7 +122,8 @@ def _scaled(program: Program) -> tuple[Scaled, Float[Array, ""]]:
     shrink = 1 / xp.sqrt(scale)
     curves = curves._replace(share=shrink * curves.share, root0=shrink * curves.root0, slope=shrink * curves.slope)
     row_lo, row_hi = _finite_row_bounds(region._replace(lo=lo, hi=hi))
-    lo, hi = xp.concatenate([lo, row_lo]), xp.concatenate([hi, row_hi])
+    lo = xp.concatenate([lo, row_lo])
+    hi = xp.concatenate([hi, row_hi])
     return Scaled(region.rows, lo, hi, hi - lo > NO_INTERIOR, program.cost / scale, curves), scale
 
 
@@ -139,14 +146,17 @@ def _near(
     lp: Scaled, z: Float[Array, " columns"], duals: Float[Array, " rows"], cutoff: Array, accuracy: Array
 ) -> Iterate:
     """An iterate beside a parent's solution, moved as far inside as the distance to the cutoff warrants."""
-    k, width = lp.curves.slope, lp.hi - lp.lo
-    v, gradient = xp.concatenate([z, lp.rows @ z]), _gradient(lp, duals, duals @ lp.rows, k)
+    k = lp.curves.slope
+    width = lp.hi - lp.lo
+    v = xp.concatenate([z, lp.rows @ z])
+    gradient = _gradient(lp, duals, duals @ lp.rows, k)
     product = RECENTRING * xp.maximum(cutoff - _lower(lp, gradient, k), accuracy) / lp.inside.sum()
     nearest = xp.maximum(xp.minimum(v - lp.lo, lp.hi - v), xp.minimum(product / xp.abs(gradient), INWARD * width))
     below, above = (
         xp.where(side, nearest, width - nearest) for side in (2 * v < lp.lo + lp.hi, 2 * v >= lp.lo + lp.hi)
     )
-    below, above = xp.where(lp.inside, below, 1), xp.where(lp.inside, above, 1)
+    below = xp.where(lp.inside, below, 1)
+    above = xp.where(lp.inside, above, 1)
     below_price, above_price = [
         xp.where(lp.inside, xp.maximum(sign * gradient, product / each), 0) for sign, each in ((1, below), (-1, above))
     ]
@@ -170,7 +180,8 @@ def _lower(lp: Scaled, gradient: Float[Array, " unknowns"], k: Float[Array, " cu
 
 
 def _evaluated(lp: Scaled, iterate: Iterate) -> Evaluated:
-    z, pull = _position(lp, iterate)[: len(lp.cost)], iterate.duals @ lp.rows
+    z = _position(lp, iterate)[: len(lp.cost)]
+    pull = iterate.duals @ lp.rows
     gradient = _gradient(lp, iterate.duals, pull, iterate.slopes)
     return Evaluated(z, lp.rows @ z, lp.curves.roots(z), lp.curves.den @ z, pull, gradient)
 
@@ -179,7 +190,9 @@ def _solution(
     lp: Scaled, iterate: Iterate, forms: Evaluated, steps: Int[Array, ""]
 ) -> tuple[Solution, Float[Array, ""]]:
     """The iterate as a solution, and its bound."""
-    (z, activity, r, d, pull, gradient), y, k = forms, iterate.duals, iterate.slopes
+    z, activity, r, d, pull, gradient = forms
+    y = iterate.duals
+    k = iterate.slopes
     value = lp.cost @ z + (r * r / xp.maximum(d, lp.curves.least_den + TINY)).sum()
     excess = xp.abs(activity - xp.clip(activity, lp.lo[len(z) :], lp.hi[len(z) :]))
     feasible = (excess <= IPM_FEASIBILITY * (1 + xp.abs(activity))).all()
@@ -225,7 +238,10 @@ def _moved(iterate: Iterate, step: Iterate, primal: Float[Array, ""], dual: Floa
 
 def _newton_system(lp: Scaled, iterate: Iterate, forms: Evaluated) -> Callable[[Array, Array], Iterate]:
     """The Newton step, as a function of the changes wanted in the products of distance and price."""
-    curves, (m, n), r, d = lp.curves, lp.rows.shape, forms.roots, forms.bottoms
+    curves = lp.curves
+    m, n = lp.rows.shape
+    r = forms.roots
+    d = forms.bottoms
     below, above, below_price, above_price, _, k = iterate
     stiffness = 2 * xp.maximum(d, xp.where(k > 0, xp.abs(r) / (4 * k), 1))  # at an infeasible iterate, d may be < 0
     rows = xp.concatenate([lp.rows, 2 * (k[:, None] * curves.den - curves.share[:, None] * curves.num)])

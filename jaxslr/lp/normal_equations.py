@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 from jaxtyping import Float, Int
 
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import at, looped_or_whole, repeat, replaced
 from jaxslr.lazy_jax import Array
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import at, looped_or_whole, repeat, replaced
 from jaxslr.tolerances import DEPENDENT, LEAST_GIVE
 
 
@@ -24,7 +24,8 @@ def factored(
             return drift + freedom * (dy @ rows), dy
 
         return by_rows
-    weight, free = 1 / (give + LEAST_GIVE), freedom > 0
+    weight = 1 / (give + LEAST_GIVE)
+    free = freedom > 0
     columns = xp.where(free, rows, 0).T
     solved = _inverse(_gram(columns, weight) + xp.diag(xp.where(free, 1 / freedom, 0)))
 
@@ -51,7 +52,8 @@ def _gram(vectors: Float[Array, "size length"], weights: Float[Array, " length"]
 
 def _inverse(matrix: Float[Array, "size size"]) -> Callable[[Array], Array]:
     """The product with the inverse, which is F' diag(w) F, by elimination that survives dependent rows."""
-    size, index = len(matrix), xp.arange(len(matrix))
+    size = len(matrix)
+    index = xp.arange(len(matrix))
     diagonal = xp.where(index[:, None] == index, matrix, 0).sum(0)
 
     # Columns before j already hold F and the rest what remains of the matrix; step j's update is applied in step j + 1.

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import at, repeat, replaced, when, while_loop
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import dual, primal, refinement
 from jaxslr.lp import tableau as tb
 from jaxslr.lp.primal import DEN, NUM
 from jaxslr.lp.program import Polytope
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import at, repeat, replaced, when, while_loop
 from jaxslr.tolerances import DEGRADED, HORIZON, TINY, WORKING_EDGE
 
 PASSES = 40  # each of at most as many pivots as the tableau has rows and columns
@@ -38,7 +38,9 @@ class State(NamedTuple):
 
     @staticmethod
     def first(tableau: tb.Tableau) -> "State":
-        no, zero, ray = xp.bool_(False), xp.int64(0), _no_ray(tableau.matrix.shape[1])
+        no = xp.bool_(False)
+        zero = xp.int64(0)
+        ray = _no_ray(tableau.matrix.shape[1])
         return State(
             tableau,
             prices=zero,
@@ -83,7 +85,8 @@ def solved(
     work_limit: Float[Array, ""] | float,
 ) -> State:
     """The state after the first pass that, on refined numbers, finds nothing to pivot on."""
-    free, pass_length = region.lo < region.hi, 20 + sum(region.rows.shape)
+    free = region.lo < region.hi
+    pass_length = 20 + sum(region.rows.shape)
     sizes = (xp.where(free, xp.abs(form), 0).max() for form in (num, den))
     ratio = primal.Ratio(xp.where(den.any(), 0.0, 1.0), *sizes)
 
@@ -141,7 +144,8 @@ def _priced(
     refine: Bool[Array, ""] | None,
 ) -> tb.Tableau:
     """The tableau with the reduced costs of this objective: worked out afresh, or by refining those that it has."""
-    (m, n), forms = region.rows.shape, xp.stack([den, num])
+    m, n = region.rows.shape
+    forms = xp.stack([den, num])
 
     def price(k: Int[Array, ""], matrix: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:
         current = tableau._replace(matrix=matrix)

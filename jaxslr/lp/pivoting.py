@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import argmax, at, either, with_item
 from jaxslr.lazy_jax import Array
 from jaxslr.lp.tableau import Tableau
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import argmax, at, either, with_item
 from jaxslr.tolerances import LEAST_PIVOT, PRIMAL_FEASIBILITY
 
 GOLDEN = 0.6180339887  # its multiples, modulo 1, are as far from any tie as numbers can be
@@ -56,7 +56,8 @@ def ratio_test(
 def blocking_row(tableau: Tableau, rates: Float[Array, " rows"], perturbation: Float[Array, " rows"]) -> Blocking:
     """The row that first meets a bound when the basic variables move at these rates."""
     _, lo, hi, value = tableau.basic
-    limit, speed = xp.where(rates > 0, hi, lo), xp.abs(rates)
+    limit = xp.where(rates > 0, hi, lo)
+    speed = xp.abs(rates)
     room = xp.maximum(xp.sign(rates) * (limit - value), 0)
     largest = xp.where(xp.isfinite(lo) | xp.isfinite(hi), speed, 0).max()
     blocks = xp.isfinite(limit) & usable(speed, largest)

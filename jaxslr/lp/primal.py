@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import at, when, while_loop
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import pivoting
 from jaxslr.lp import tableau as tb
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import at, when, while_loop
 from jaxslr.tolerances import CANCELLED, DROP
 
-DEN, NUM = -3, -2
+DEN = -3
+NUM = -2
 
 
 class Ratio(NamedTuple):
@@ -59,13 +60,15 @@ def descend(
         column = pivoting.most_attractive(xp.abs(gain), state.weights)
         wanted = (at(gain, column) != 0) & (state.pivots < pivot_limit) & (tableau.work < work_limit)
 
-        sign, side = xp.sign(at(gain, column)), tableau.nonbasic
+        sign = xp.sign(at(gain, column))
+        side = tableau.nonbasic
         rates = sign * at(tableau.matrix, column, axis=1)
         row, length, limit, perturbation = pivoting.blocking_row(tableau, rates, state.perturbation)
         far_end = xp.where(sign > 0, at(side.hi, column), at(side.lo, column))
         width = xp.abs(far_end - at(side.value, column))
         endless = wanted & xp.isinf(length) & xp.isinf(width)
-        flips, pivots = wanted & ~endless & (width <= length), wanted & (length < width)
+        flips = wanted & ~endless & (width <= length)
+        pivots = wanted & (length < width)
 
         def along_edge(_: Ray) -> Ray:
             direction = tb.by_label(tableau, xp.where(xp.arange(n) == column, sign, 0), rates)[:n]
@@ -100,7 +103,8 @@ def descend(
 def at_vertex(tableau: tb.Tableau, ratio: Ratio) -> Float[Array, ""]:
     """The ratio at the current point: -inf at a pole where it falls, and +inf wherever else it is undefined."""
     value = tableau.nonbasic.value
-    top, bottom = tableau.basic.value[NUM], tableau.basic.value[DEN] + ratio.den0
+    top = tableau.basic.value[NUM]
+    bottom = tableau.basic.value[DEN] + ratio.den0
     defined = bottom > DROP * (xp.abs(tableau.matrix[DEN] * value).sum() + 0.01 * ratio.den_size)
     falls = top < -DROP * (xp.abs(tableau.matrix[NUM] * value).sum() + ratio.num_size)
     return xp.where(defined, top / bottom, xp.where(falls, -xp.inf, xp.inf))
@@ -108,7 +112,9 @@ def at_vertex(tableau: tb.Tableau, ratio: Ratio) -> Float[Array, ""]:
 
 def _gains(tableau: tb.Tableau, ratio: Ratio, level: Float[Array, ""]) -> Float[Array, " columns"]:
     """How fast the cost falls as each variable rises; zero where it cannot move the way that helps."""
-    den, num, (_, lo, hi, value) = tableau.matrix[DEN], tableau.matrix[NUM], tableau.nonbasic
+    den = tableau.matrix[DEN]
+    num = tableau.matrix[NUM]
+    _, lo, hi, value = tableau.nonbasic
     # Until a point with a positive denominator is met, look for one.
     gain = xp.where(xp.isinf(level), den, level * den - num)
     noise = 0.1 * CANCELLED * xp.where(xp.isinf(level), ratio.den_size, ratio.num_size + xp.abs(level) * ratio.den_size)
@@ -123,7 +129,8 @@ def _flipped(
     change: Float[Array, " rows"],
     wanted: Bool[Array, ""],
 ) -> tb.Tableau:
-    basic, nonbasic = tableau.basic, tableau.nonbasic
+    basic = tableau.basic
+    nonbasic = tableau.nonbasic
     value = xp.where(wanted & (xp.arange(len(nonbasic.value)) == column), end, nonbasic.value)
     basic = basic._replace(value=basic.value + xp.where(wanted, change, 0))
     return tableau._replace(basic=basic, nonbasic=nonbasic._replace(value=value))

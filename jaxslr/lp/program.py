@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.device.namespace import xp
 from jaxslr.lazy_jax import Array
+from jaxslr.runtime.namespace import xp
 from jaxslr.tolerances import BLUR, WORKING_EDGE
 
 # From this many entries on, a tableau is worth skipping the zeros of, and worth keeping for a warm start.
@@ -80,7 +80,8 @@ class Curves(NamedTuple):
 
     @staticmethod
     def none(columns: int) -> "Curves":
-        forms, numbers = xp.zeros((0, columns)), xp.zeros(0)
+        forms = xp.zeros((0, columns))
+        numbers = xp.zeros(0)
         return Curves(forms, numbers, numbers, forms, numbers, numbers)
 
     def roots(self, z: Float[Array, " columns"]) -> Float[Array, " curves"]:

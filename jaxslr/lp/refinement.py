@@ -7,11 +7,11 @@ from __future__ import annotations  # or inner functions would build their shape
 
 from jaxtyping import Bool, Float
 
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import argmax, at, for_each, gather, when
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import tableau as tb
 from jaxslr.lp.program import Basis
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import argmax, at, for_each, gather, when
 from jaxslr.tolerances import GOOD_PIVOT, REFINED, TINY
 
 
@@ -23,7 +23,8 @@ def refined_values(
     `kept` says which of the rows the tableau still holds.
     """
     tableau = tb.recomputed(tableau)
-    (m, n), labels = rows.shape, len(tableau.slot)
+    m, n = rows.shape
+    labels = len(tableau.slot)
     values = tb.by_label(tableau, tableau.nonbasic.value, tableau.basic.value)
     first_row = len(tableau.nonbasic.value)
     residual = xp.where(kept, rows @ values[:n] - values[first_row : first_row + m], 0)

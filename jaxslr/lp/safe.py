@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from jaxtyping import Bool, Float
 
-from jaxslr.device.namespace import xp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp.program import Polytope, Program, Solution
+from jaxslr.runtime.namespace import xp
 from jaxslr.tolerances import CANCELLED, DUAL_FEASIBILITY, EPS, VAST_EDGE, WORKING_EDGE
 
 
@@ -25,14 +25,16 @@ def linearised(
     program: Program, solution: Solution
 ) -> tuple[Float[Array, " columns"], Float[Array, " columns"], Float[Array, " terms"]]:
     """The cost with the solution's tangents and planes for the curves, the size of its terms, and its constants."""
-    cost, constants = program.cost, xp.zeros(1)
+    cost = program.cost
+    constants = xp.zeros(1)
     size = xp.abs(cost) if program.cost_terms is None else program.cost_terms
     if (curves := program.curves) is not None:
         on_planes = 0 if solution.on_planes is None else xp.clip(solution.on_planes, 0, 1)
         on_root = (1 - on_planes) * 2 * solution.slopes
         on_num = on_root * curves.share
         on_den = (1 - on_planes) * (solution.slopes**2 + xp.maximum(solution.spread, 0))
-        cost, constants = cost + on_num @ curves.num - on_den @ curves.den, on_root * curves.root0
+        cost = cost + on_num @ curves.num - on_den @ curves.den
+        constants = on_root * curves.root0
         size = size + xp.abs(on_num) @ xp.abs(curves.num) + on_den @ xp.abs(curves.den)
         if program.planes and solution.on_planes is not None:
             cost = cost + on_planes @ program.planes.coefficients
@@ -96,7 +98,8 @@ def lagrangian(
     largest = xp.where((region.lo < region.hi) & (2 * xp.abs(reduced) < size), size, 0).max()
     noise = xp.maximum(size, xp.where(xp.isinf(region.hi - region.lo), largest * xp.minimum(columns.largest, 1), 0))
     cancelled = xp.abs(reduced) <= CANCELLED * noise
-    below, above = xp.minimum(region.hi, 0), xp.maximum(region.lo, 0)
+    below = xp.minimum(region.hi, 0)
+    above = xp.maximum(region.lo, 0)
     lo = xp.where(cancelled & (region.lo < below - VAST_EDGE), below - WORKING_EDGE, region.lo)
     hi = xp.where(cancelled & (region.hi > above + VAST_EDGE), above + WORKING_EDGE, region.hi)
 

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import argmax, at, either, while_loop, with_item
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import dual, refinement, warm
 from jaxslr.lp import tableau as tb
 from jaxslr.lp.program import Curves, Polytope, Program, Solution
 from jaxslr.lp.safe import linearised
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import argmax, at, either, while_loop, with_item
 from jaxslr.tolerances import EPS, FEASIBLE, TINY
 
 DECISIVE_ERROR = 0.3  # tangents stop once their error is this share of the way to the cutoff: more could not prune
@@ -63,12 +63,16 @@ class State(NamedTuple):
 
 def start(program: Program) -> Start:
     """The state with each t_i on its first tangent."""
-    region, given = program.region, program.curves or Curves.none(len(program.cost))
-    curves, weight, p = _relative(given, given.slope, given.share), given.slope**2, len(given.slope)
+    region = program.region
+    given = program.curves or Curves.none(len(program.cost))
+    curves = _relative(given, given.slope, given.share)
+    weight = given.slope**2
+    p = len(given.slope)
     t = xp.concatenate([2 * curves.num - curves.den, xp.eye(p)], axis=1)
     cost = xp.pad(program.cost, (0, p)) + weight @ t
     lo, hi = (region.lo, region.hi) if program.basis else region.working_box()
-    lo, hi = xp.concatenate([lo, 2 * curves.root0]), xp.pad(hi, (0, p), constant_values=xp.inf)
+    lo = xp.concatenate([lo, 2 * curves.root0])
+    hi = xp.pad(hi, (0, p), constant_values=xp.inf)
     scale = xp.where(lo < hi, xp.abs(cost), 0).max()
     scale = xp.where(scale > 0, scale, 1)
     spare = xp.zeros((p + 2 if p else 0, len(lo)))
@@ -90,12 +94,15 @@ def start(program: Program) -> Start:
 
 def solve(program: Program) -> Solution:
     """The last basis's solution, whose duals are feasible however early it stops."""
-    region, (m, n) = program.region, program.region.rows.shape
+    region = program.region
+    m, n = program.region.rows.shape
     first = start(program) if program.start is None else _narrowed(program.start, region)
     _, _, first_slope, first_share, scale = first
-    curves, p = _relative(program.curves or Curves.none(n), first_slope, first_share), len(first_slope)
+    curves = _relative(program.curves or Curves.none(n), first_slope, first_share)
+    p = len(first_slope)
     end = _iterate(first, curves, program._replace(cutoff=program.cutoff / scale, accuracy=program.accuracy / scale))
-    tableau, feasible = end.iterate.tableau, end.shortfall == 0
+    tableau = end.iterate.tableau
+    feasible = end.shortfall == 0
     ray = dual.farkas_ray(tableau, region.rows, end.row, end.shortfall)
 
     def solution(tableau: tb.Tableau, prices: Float[Array, " slots"], feasible: Bool[Array, ""]) -> Solution:
@@ -132,7 +139,8 @@ def solve(program: Program) -> Solution:
 
 def _narrowed(saved: Start, region: Polytope) -> Start:
     """The state within the region's limits. Its tangents stay valid, since roots only rise."""
-    tableau, p = saved.tableau, len(saved.first_slope)
+    tableau = saved.tableau
+    p = len(saved.first_slope)
     region = region._replace(
         lo=xp.pad(region.lo, (0, p), constant_values=-xp.inf), hi=xp.pad(region.hi, (0, p), constant_values=xp.inf)
     )
@@ -149,19 +157,25 @@ def _narrowed(saved: Start, region: Polytope) -> Start:
 
 def _iterate(first: Start, curves: Curves, program: Program) -> State:
     """The state once no row is violated and no tangent is worth adding, or the cost has passed the cutoff."""
-    (m, n), p, weight = program.region.rows.shape, len(curves.slope), first.first_slope**2 / first.scale
+    m, n = program.region.rows.shape
+    p = len(curves.slope)
+    weight = first.first_slope**2 / first.scale
     step_limit = 100 + 20 * (m + n) + 100 * p
 
     def step(state: State) -> State:
-        tableau, tangents = tb.updated(state.iterate.tableau), state.tangents
-        iterate, cost = state.iterate._replace(tableau=tableau), tableau.basic.value[-1]
+        tableau = tb.updated(state.iterate.tableau)
+        tangents = state.tangents
+        iterate = state.iterate._replace(tableau=tableau)
+        cost = tableau.basic.value[-1]
         violation = dual.leaving_row(iterate)
-        row, shortfall = violation.row, violation.shortfall
+        row = violation.row
+        shortfall = violation.shortfall
         cut = Cut(violation, xp.int64(tb.NOWHERE), slope=xp.float64(1), share=xp.float64(1))
         if p:
             tolerated = xp.maximum(program.accuracy, DECISIVE_ERROR * (program.cutoff - cost))
             cut = either(shortfall == 0, lambda: _deepest_tangent(tableau, curves, weight, tolerated, cut), lambda: cut)
-        violation, cutting = cut.violation, cut.curve != tb.NOWHERE
+        violation = cut.violation
+        cutting = cut.curve != tb.NOWHERE
         wanted = (violation.shortfall != 0) & (cost < program.cutoff + program.accuracy) & (state.steps < step_limit)
         if tableau.is_large:
             wanted &= tableau.work < program.work_limit
@@ -173,7 +187,8 @@ def _iterate(first: Start, curves: Curves, program: Program) -> State:
             iterate = iterate._replace(tableau=tableau)
         return State(iterate, tangents, row, shortfall, state.steps + 1, empty=blocked & ~cutting, done=done)
 
-    zero, no = xp.int64(0), xp.bool_(False)
+    zero = xp.int64(0)
+    no = xp.bool_(False)
     iterate = dual.Iterate.first(first.tableau)
     state = State(iterate, first.tangents, row=zero, shortfall=xp.zeros(()), steps=zero, empty=no, done=no)
     return while_loop(lambda state: ~state.done, step, state)
@@ -193,7 +208,8 @@ def _deepest_tangent(
     tableau: tb.Tableau, curves: Curves, weight: Float[Array, " curves"], tolerated: Float[Array, ""], otherwise: Cut
 ) -> Cut:
     """The tangent t - 2 k r + k^2 d >= 0 that cuts deepest, if all curves' error is more than is tolerated."""
-    p, (_, lo, hi, values) = len(weight), tableau.basic
+    p = len(weight)
+    _, lo, hi, values = tableau.basic
     first = len(values) - 1 - 3 * p
     r, d, t = values[first:-1].reshape(3, p)
     r = curves.share * r + curves.root0
@@ -202,7 +218,8 @@ def _deepest_tangent(
     depth = 2 * k * r - k * k * d - t
     depth = xp.where(depth > 16 * EPS * xp.abs(t), depth, 0)
     curve = argmax(weight * depth)
-    slope, share = at(k, curve), at(curves.share, curve)
+    slope = at(k, curve)
+    share = at(curves.share, curve)
     r_row, d_row, t_row = (at(tableau.matrix, first + i * p + curve) for i in range(3))
     # Rows without bounds constrain nothing, so a tangent may overwrite one.
     spare = xp.where((lo[:first] == -xp.inf) & (hi[:first] == xp.inf), xp.arange(first), tb.NOWHERE).max()
@@ -214,7 +231,9 @@ def _deepest_tangent(
 
 def _note_tangent(tableau: tb.Tableau, tangents: Tangents, cut: Cut) -> tuple[tb.Tableau, Tangents]:
     """Both after a pivot: a new tangent has its bound, and the row of one that no longer binds is spare."""
-    (row, column, _, _), basic, nonbasic = tableau.pending, tableau.basic, tableau.nonbasic
+    row, column, _, _ = tableau.pending
+    basic = tableau.basic
+    nonbasic = tableau.nonbasic
     released = xp.where(at(tangents.curve, column) >= 0, row, tb.NOWHERE)
     bounded = xp.where(cut.curve != tb.NOWHERE, column, tb.NOWHERE)
     basic = basic._replace(lo=with_item(basic.lo, released, -xp.inf))

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxslr.device.engine import Engine, Task
-from jaxslr.device.trees import put, take, with_part
 from jaxslr.lp import fractional
 from jaxslr.lp.fractional import SLICE_WORK, Minima, Programs
 from jaxslr.lp.program import Basis, Polytope
+from jaxslr.runtime.engine import Engine, Task
+from jaxslr.runtime.trees import put, take, with_part
 
 CALL_ENTRIES = 2**21  # of all the tableaus in one call, so that the clock is read often
 OVERTIME_WORK = 2 * SLICE_WORK  # allowed after the deadline, so that a problem of moderate size still gets a point
@@ -41,7 +41,10 @@ def in_slices(
     batch, m, n = region.rows.shape
     labels = np.tile(np.arange(n + m), (batch, 1))
     basis = start or Basis(region.rows, labels[:, n:], labels[:, :n], np.zeros((batch, n)))
-    first, spent, has_basis, table = 0 * stop, np.zeros(len(stop)), np.full(batch, start is not None), None
+    first = 0 * stop
+    spent = np.zeros(len(stop))
+    has_basis = np.full(batch, start is not None)
+    table = None
     while len(waiting := np.flatnonzero(first < stop)):
         if clock.overtime > OVERTIME_WORK:
             raise TimeoutError
@@ -66,7 +69,8 @@ def in_slices(
         # An instance goes on from its first lane that was paused, or else from its last lane.
         order = np.concatenate([np.flatnonzero(paused), np.flatnonzero(~paused)[::-1]])
         owners, earliest = np.unique(instance[chosen[order]], return_index=True)
-        basis, has_basis[owners] = with_part(basis, owners, take(run.basis, order[earliest])), ~paused[order[earliest]]
+        basis = with_part(basis, owners, take(run.basis, order[earliest]))
+        has_basis[owners] = ~paused[order[earliest]]
     assert table is not None
     return table, basis
 

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxslr.batches import stretched
-from jaxslr.device.trees import take
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.fractional import Minima, Programs
 from jaxslr.lp.program import Polytope
+from jaxslr.runtime.trees import take
 
 SORT_KEYS = 4
 
@@ -21,9 +21,11 @@ Shared = Float[np.ndarray, "#batch size"]  # a leading axis of length 1 is share
 def minima(region: Polytope, num: Shared, den: Shared, extremes: Extremes) -> Minima:
     """Each program's minimum, in the order given. The region has one matrix, and any of its limits may be shared."""
     fields = num, den, *region[1:]
-    count, order = max(map(len, fields)), _order(fields)
+    count = max(map(len, fields))
+    order = _order(fields)
     num, den, *limits = (stretched(a if len(a) == 1 or order is None else a[order], count)[None] for a in fields)
-    programs, first = Programs(num, den, tuple(limits)), Polytope(region.rows, *(ends[:, 0] for ends in limits))
+    programs = Programs(num, den, tuple(limits))
+    first = Polytope(region.rows, *(ends[:, 0] for ends in limits))
     # The first program finds the basis that every run starts from.
     start = (
         extremes.solve(first, take(programs, np.s_[:, :1]))[1]

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import at, either, for_each, gather, looped_or_whole, repeat, replaced, when, with_item
 from jaxslr.lazy_jax import Array
 from jaxslr.lp.program import LARGE, Basis, Polytope
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import at, either, for_each, gather, looped_or_whole, repeat, replaced, when, with_item
 from jaxslr.tolerances import DROP
 
 NOWHERE = -1
@@ -119,11 +119,14 @@ def exchange(
     The row's variable, which is `entries @ nonbasic`, swaps with the column's, and is held at `value`.
     """
     n = tableau.matrix.shape[1]
-    row, column = xp.where(wanted, row, NOWHERE), xp.where(wanted, column, NOWHERE)
-    inverse, rates = 1 / at(entries, column), at(tableau.matrix, column, axis=1)
+    row = xp.where(wanted, row, NOWHERE)
+    column = xp.where(wanted, column, NOWHERE)
+    inverse = 1 / at(entries, column)
+    rates = at(tableau.matrix, column, axis=1)
     right = either(wanted, lambda: with_item(-entries, column, 1) * inverse, lambda: xp.zeros(n))
     update = Update(row, column, with_item(rates, row, 1), right)
-    old_basic, old_nonbasic = tableau.basic, tableau.nonbasic
+    old_basic = tableau.basic
+    old_nonbasic = tableau.nonbasic
     basic = Side(*(with_item(old, row, at(new, column)) for old, new in zip(old_basic, old_nonbasic)))
     nonbasic = Side(*(with_item(old, column, at(new, row)) for old, new in zip(old_nonbasic, old_basic)))
     nonbasic = nonbasic._replace(value=with_item(old_nonbasic.value, column, value))
@@ -139,7 +142,8 @@ def exchange(
 
 def updated(tableau: Tableau) -> Tableau:
     """The tableau with its pending update made. A small one recomputes its values, which a large one carries along."""
-    (m, n), update = tableau.matrix.shape, tableau.pending
+    m, n = tableau.matrix.shape
+    update = tableau.pending
     tableau = tableau._replace(pending=_no_update(m, n))
     if not tableau.is_large:
         return recomputed(tableau._replace(matrix=_updated_densely(tableau.matrix, update)))
@@ -168,7 +172,8 @@ def _updated_by_rows(matrix: Float[Array, "rows columns"], update: Update) -> Fl
     # The pivot's row and column are written apart, which keeps tests out of the inner loop.
     # XLA changes a row where it lies only if it is read and written in one shape; otherwise it copies it first.
     def update_row(k: Int[Array, ""], matrix: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:
-        start, factor = (k, xp.int64(0)), at(left, k)
+        start = (k, xp.int64(0))
+        factor = at(left, k)
         matrix = write(matrix, _sum(read(matrix, start, (1, len(right))), factor * right[None]), start)
         return write(matrix, (factor * on_column)[None, None], (k, column))
 
@@ -181,7 +186,8 @@ def _updated_at_once(
 ) -> Float[Array, "*lanes rows columns"]:
     """The same on all rows: for NumPy, and for lanes that run together, since those differ in their zeros."""
     m, n = matrix.shape[-2:]
-    in_row, in_column = xp.arange(m) == update.row[..., None], xp.arange(n) == update.column[..., None]
+    in_row = xp.arange(m) == update.row[..., None]
+    in_column = xp.arange(n) == update.column[..., None]
     old = xp.where(in_row[..., None] | in_column[..., None, :], 0, matrix)
     return _sum(old, update.left[..., None] * update.right[..., None, :])
 

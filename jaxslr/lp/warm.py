@@ -4,12 +4,12 @@ from __future__ import annotations  # or inner functions would build their shape
 
 from jaxtyping import Float
 
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import at, repeat, replaced
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import refinement
 from jaxslr.lp import tableau as tb
 from jaxslr.lp.program import Basis, Polytope
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import at, repeat, replaced
 from jaxslr.tolerances import CANCELLED, WORKING_EDGE
 
 
@@ -18,11 +18,14 @@ def first_tableau(region: Polytope, basis: Basis, spare: int, tracked: Float[Arr
 
     The region may have more rows and columns than the basis.
     """
-    (m, n), columns = basis.matrix.shape, len(region.lo)
+    m, n = basis.matrix.shape
+    columns = len(region.lo)
     basic, nonbasic = (xp.where(label < n, label, label + columns - n) for label in (basis.basic, basis.nonbasic))
-    nonbasic, value = xp.concatenate([nonbasic, xp.arange(n, columns)]), xp.pad(basis.value, (0, columns - n))
+    nonbasic = xp.concatenate([nonbasic, xp.arange(n, columns)])
+    value = xp.pad(basis.value, (0, columns - n))
     basis = Basis(_widened(basis.matrix, columns - n), basic, nonbasic, value)
-    forms, others = xp.concatenate([region.rows[m:], tracked]), len(region.rows) - m
+    forms = xp.concatenate([region.rows[m:], tracked])
+    others = len(region.rows) - m
 
     def converted(k: Array, forms: Float[Array, "forms columns"]) -> Float[Array, "forms columns"]:
         return replaced(forms, k, refinement.in_nonbasic_terms(basis, xp.pad(at(forms, k), (0, m))))
@@ -32,7 +35,8 @@ def first_tableau(region: Polytope, basis: Basis, spare: int, tracked: Float[Arr
 
     # A variable whose reduced cost has the wrong sign after all goes to its other bound, or to an artificial one.
     label, lo, hi, value = tableau.nonbasic
-    value, cost = xp.clip(value, lo, hi), tableau.matrix[-1]
+    value = xp.clip(value, lo, hi)
+    cost = tableau.matrix[-1]
     wrong = xp.where(cost > 0, value > lo, value < hi)
     moves = wrong & (xp.abs(cost) > 0.1 * CANCELLED)
     lo = xp.where(moves & xp.isinf(lo), value - WORKING_EDGE, lo)

@@ -8,14 +8,14 @@ import numpy as np
 import pyarrow as pa
 from jaxtyping import Int
 
+from jaxslr.io.columns import Column, tabulate
+from jaxslr.io.table import Scenarios
 from jaxslr.model.poser import Poser
 from jaxslr.model.report import Report, details
 from jaxslr.model.wording import explained
 from jaxslr.options import Deadline
 from jaxslr.problem import Problem
 from jaxslr.result import Result, Status
-from jaxslr.tables.columns import Column, tabulate
-from jaxslr.tables.table import Scenarios
 
 
 class Cases(NamedTuple):
@@ -31,7 +31,8 @@ class Cases(NamedTuple):
         values, _, faults, in_float32 = self.scenarios
         posed = poser.pose(self.settings | values, deadline, in_float32, self.members)
         # A faulty cell fails its row even if the model never uses that parameter.
-        problem, poison = posed.problem, np.zeros(len(self.members))
+        problem = posed.problem
+        poison = np.zeros(len(self.members))
         poison[list(faults)] = np.nan
         poisoned = replace(problem, c0=problem.c0 + poison)._standing_for(problem._epigraphs)
         result = explained(solver(poisoned._known_to_float32(problem._rounded)), posed)
@@ -39,8 +40,10 @@ class Cases(NamedTuple):
         return details(posed, poser.objective, result).attached(rows) if self.in_detail else rows
 
     def rows(self, poser: Poser, result: Result, reported: Sequence[Column]) -> pa.Table:
-        parameters, (values, carried, faults, _) = poser.parameters, self.scenarios
-        result.status[list(faults)], result.message[list(faults)] = Status.INVALID_DATA, list(faults.values())
+        parameters = poser.parameters
+        values, carried, faults, _ = self.scenarios
+        result.status[list(faults)] = Status.INVALID_DATA
+        result.message[list(faults)] = list(faults.values())
         rank = {name: k for k, name in enumerate(parameters.defaults)}
         given = {name: value for name, value in parameters.defaults.items() if name not in parameters.sets}
         given |= self.settings | values

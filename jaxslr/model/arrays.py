@@ -58,7 +58,9 @@ class Arrays(NamedTuple):
 
     def _with_marker(self, defined: Coefficient) -> dict[str, Coefficient]:
         """The ratios and one more, times `defined`. In a sum it is 0 / 1, and in a max or a min the first again."""
-        count, is_sum, more = self.fields["den0"].shape[-1], self.traits["reduce"] == "sum", {}
+        count = self.fields["den0"].shape[-1]
+        is_sum = self.traits["reduce"] == "sum"
+        more = {}
         again = np.append(np.arange(count), 0)
         factor = joined([np.float64(1), defined], [count, 1])
         idle = np.append(np.ones(count), 0 if is_sum else 1)

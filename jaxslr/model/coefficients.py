@@ -40,13 +40,15 @@ def taken(value: Coefficient, places: Int[np.ndarray, "... places"]) -> Coeffici
 
 def joined(values: Sequence[Coefficient], lengths: Sequence[int]) -> Coefficient:
     """The values end to end, each stretched to its length."""
-    xp, batch = namespace(*values), np.broadcast_shapes(*{value.shape[:-1] for value in values})
+    xp = namespace(*values)
+    batch = np.broadcast_shapes(*{value.shape[:-1] for value in values})
     return xp.concatenate([xp.broadcast_to(value, (*batch, length)) for value, length in zip(values, lengths)], axis=-1)
 
 
 def folded(operation: str, value: Coefficient, places: Places, size: int) -> Coefficient:
     """For each of `size` places, the result of "add", "max" or "min" over the entries that go there."""
-    xp, (function, empty) = namespace(value), _FOLDS[operation]
+    xp = namespace(value)
+    function, empty = _FOLDS[operation]
     value = xp.broadcast_to(value, (*value.shape[:-1], len(places)))
     result = xp.full((*value.shape[:-1], size), empty, value.dtype)
     if xp is not np:
@@ -67,9 +69,12 @@ def least_on_box(
     def dot(rows: Coefficient, x: Coefficient) -> Coefficient:  # a GPU's matrix product may round to fewer digits
         return (rows @ x[..., None])[..., 0] if xp is np else (rows * x[..., None, :]).sum(-1)
 
-    least, size, endless = constants, abs(constants), False
+    least = constants
+    size = abs(constants)
+    endless = False
     for slopes, bound in ((xp.maximum(matrix, 0), lb), (xp.minimum(matrix, 0), ub)):
         finite = xp.where(xp.isinf(bound), 0, bound)
-        least, size = least + dot(slopes, finite), size + dot(abs(slopes), abs(finite))
+        least = least + dot(slopes, finite)
+        size = size + dot(abs(slopes), abs(finite))
         endless = endless | (dot(abs(slopes), 1.0 * xp.isinf(bound)) > 0)
     return xp.where(endless, -np.inf, least), size

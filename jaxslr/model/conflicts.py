@@ -28,7 +28,8 @@ def conflict_messages(posed: Posed, result: Result, index: Index) -> Shaped[np.n
     groups: dict[Conflict, list[int]] = defaultdict(list)
     for place, (first, second) in enumerate(zip(linear, result._conflict[index].tolist())):
         groups[first or second].append(place)
-    messages, message = np.empty(len(index), object), _wording(posed.draft)
+    messages = np.empty(len(index), object)
+    message = _wording(posed.draft)
     for conflict, places in groups.items():
         for own, chosen in _with_own_bounds(posed, conflict, index[places]):
             messages[np.array(places)[chosen]] = message(own)
@@ -37,12 +38,14 @@ def conflict_messages(posed: Posed, result: Result, index: Index) -> Shaped[np.n
 
 def _with_own_bounds(posed: Posed, conflict: Conflict, index: Index) -> Iterator[tuple[Conflict, np.ndarray | slice]]:
     """The conflict with each hidden variable's bound traced to those that imply it, and the instances that get that."""
-    hidden, epigraphs = posed.draft.hidden, posed.arrays.epigraphs
+    hidden = posed.draft.hidden
+    epigraphs = posed.arrays.epigraphs
     if not epigraphs or max([*conflict.lower, *conflict.upper], default=-1) < hidden.first:
         yield conflict, slice(None)
         return
     q = fields.select(vars(posed.problem), index)
-    owners, signs = np.array(epigraphs.owners), epigraphs.signs
+    owners = np.array(epigraphs.owners)
+    signs = epigraphs.signs
     floors = np.broadcast_to(hidden.floors(), (math.prod(posed.problem.batch_shape), len(hidden)))[index]
     sides = np.zeros((2, *q.lb.shape), bool)
     sides[0][:, [*conflict.lower]] = sides[1][:, [*conflict.upper]] = True
@@ -68,7 +71,8 @@ def _with_own_bounds(posed: Posed, conflict: Conflict, index: Index) -> Iterator
 def _wording(draft: Draft) -> Callable[[Conflict], str]:
     """The message for a conflict. Rows that only define a max, a min or an abs go without saying."""
     numbers = {kind: constraints.numbers(draft.of_kind(kind)).tolist() for kind in (INEQUALITY, EQUALITY)}
-    firsts, variables = [each.first for each in draft.written], draft.symbols.column_names()
+    firsts = [each.first for each in draft.written]
+    variables = draft.symbols.column_names()
     count = sum(each.members.size * len(each.relations) for each in draft.written)
 
     @cache

@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxslr.io.spelling import shortened
 from jaxslr.model import extremes, forms
 from jaxslr.model.coefficients import Coefficient, Places
 from jaxslr.model.forms import Affine, Form
 from jaxslr.model.sets import Members, Texts
-from jaxslr.tables.spelling import shortened
 
-INEQUALITY, EQUALITY, DIVISOR = "ub", "eq", "divisor"
+INEQUALITY = "ub"
+EQUALITY = "eq"
+DIVISOR = "divisor"
 
 
 class Rows(NamedTuple):

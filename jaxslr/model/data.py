@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxslr.io.encoding import encoding_named
+from jaxslr.io.header import Names, bound_columns, folded
+from jaxslr.io.labelled import DataNames, LabelledTable
+from jaxslr.io.numbers import is_number
+from jaxslr.io.spelling import canonical, nearest, quoted, shortened, unknown
+from jaxslr.io.table import DECIMAL_MARKS, Reading
 from jaxslr.model import limits
 from jaxslr.model.coefficients import Places
 from jaxslr.model.declarations import Key
 from jaxslr.model.sets import ABSENT, Labels, Set, entries, entry_labels, flattened
-from jaxslr.tables.encoding import encoding_named
-from jaxslr.tables.header import Names, bound_columns, folded
-from jaxslr.tables.labelled import DataNames, LabelledTable
-from jaxslr.tables.numbers import is_number
-from jaxslr.tables.spelling import canonical, nearest, quoted, shortened, unknown
-from jaxslr.tables.table import DECIMAL_MARKS, Reading
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,8 @@ class Data:
     """Reads tables in turn. `wanted` are the names that the model reads and that could come from one."""
 
     def __init__(self, sets: Mapping[str, Set], wanted: Collection[str]) -> None:
-        self.sets, self._wanted = dict(sets), Names(sorted(wanted))
+        self.sets = dict(sets)
+        self._wanted = Names(sorted(wanted))
         self.parameters: dict[str, tuple[tuple[Set, ...], np.ndarray]] = {}
         self.words: dict[str, tuple[Set, Labels]] = {}
         self.origins: dict[str, Path] = {}  # of each name
@@ -102,12 +103,14 @@ class Data:
                 kinds = _new_set(parameter, words)
                 self.words[parameter] = over[0], Labels(kinds, np.array([*map(kinds.find, words)])[codes[order]])
         for column in (column for column in table.columns if column not in used.values()):
-            values, parameter = table.lenient([column])[order, 0], "_".join(canonical(titles[column]).split())
+            values = table.lenient([column])[order, 0]
+            parameter = "_".join(canonical(titles[column]).split())
             if parameter.isidentifier() and not np.isnan(values).any():
                 self._define(parameter, path, over, values, False)
 
     def _used_columns(self, table: LabelledTable) -> dict[str, int]:
-        titles, used = table.titles, dict[str, int]()
+        titles = table.titles
+        used = dict[str, int]()
         for match in (self._wanted.plain, self._wanted.with_unit):
             free = {column for column in table.columns if titles[column]} - {*used.values()}
             fitting = (match(title) if column in free else [] for column, title in enumerate(titles))
@@ -155,7 +158,8 @@ class Data:
             pairs = ((self.sets.get(down), table.words(table.label_columns[0])[0]), (self.sets.get(across), titles))
             return [len(over) == len(found) and ABSENT not in map(over.find, found) for over, found in pairs if over]
 
-        as_declared, turned = fits(*names), fits(*names[::-1])
+        as_declared = fits(*names)
+        turned = fits(*names[::-1])
         if all(as_declared) != all(turned):
             return all(turned)
         return all(turned) and folded(table.titles[table.label_columns[0]]) == folded(names[1]) != folded(names[0])
@@ -230,7 +234,8 @@ def _label_columns(titles: list[str], names: Sequence[str]) -> list[int]:
     """A column for each set, or in a matrix for each but the last. If their titles do not say, they are the first."""
     if len(titles) < len(names):
         raise ValueError(f"it has too few columns for {', '.join(names)}")
-    keys, found = [*map(folded, titles)], list[int]()
+    keys = [*map(folded, titles)]
+    found = list[int]()
     for name in map(folded, names):
         if not (columns := [column for column, key in enumerate(keys) if key == name and column not in found]):
             break
@@ -240,7 +245,8 @@ def _label_columns(titles: list[str], names: Sequence[str]) -> list[int]:
 
 def _new_set(name: str, labels: list[str]) -> Set:
     """The set of these labels, with a note on any two that may be one."""
-    over, spellings = Set(name, [*{canonical(label): label for label in labels}.values()]), dict[str, str]()
+    over = Set(name, [*{canonical(label): label for label in labels}.values()])
+    spellings = dict[str, str]()
     for label in (label for label in over if not any(map(str.isdigit, label))):
         if (other := spellings.setdefault(folded(label), label)) != label:
             log.warning(f"{quoted(other)} and {quoted(label)} are taken as two labels of {name}")

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxslr.io.spelling import canonical, quoted, shortened, unknown
 from jaxslr.model import limits
 from jaxslr.model.sets import Labels, Set, entries, entry_names
 from jaxslr.model.syntax import parse
 from jaxslr.model.tree import Call, Chain, Entry, Node
-from jaxslr.tables.spelling import canonical, quoted, shortened, unknown
 
 Bound = float | str
 CONSTANT, LINEAR, RATIONAL = range(3)
@@ -79,7 +79,9 @@ class Symbols:
         words: Mapping[str, tuple[Set, Labels]],
         expressions: Mapping[str, str],
     ) -> None:
-        self.sets, self.words, self.columns = sets, words, 0
+        self.sets = sets
+        self.words = words
+        self.columns = 0
         self.variables: dict[str, Variable] = {}
         keys = [Key.parse("variables", text) for text in variables]
         for key, domain in zip(keys, variables.values()):
@@ -120,7 +122,8 @@ class Symbols:
     def with_variables_fixed(self) -> "Symbols":
         """The same names, of which none is a variable."""
         fixed = copy(self)
-        fixed.variables, fixed._degrees = {}, {}
+        fixed.variables = {}
+        fixed._degrees = {}
         return fixed
 
     def column_names(self) -> list[str]:

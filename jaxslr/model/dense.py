@@ -13,7 +13,8 @@ def assembled(
     blocks: Iterable[tuple[Affine, Places | range]], height: int, width: int
 ) -> tuple[Coefficient, Coefficient]:
     """The matrix and the constants of affine functions. Each block comes with the rows of its members."""
-    matrix, constants = _Entries(height * width), _Entries(height)
+    matrix = _Entries(height * width)
+    constants = _Entries(height)
     for affine, places in blocks:
         rows = int(places[0]) if len(places) == 1 else np.asarray(places, int)
         for key, value in affine.items():

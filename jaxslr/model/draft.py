@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxslr.io.spelling import shortened
 from jaxslr.model import constraints, extremes, forms, limits
 from jaxslr.model.arrays import Arrays
 from jaxslr.model.coefficients import Coefficient
@@ -19,7 +20,6 @@ from jaxslr.model.reader import Reader
 from jaxslr.model.sets import entries
 from jaxslr.model.syntax import TOO_DEEP, TWO_LINES, parse
 from jaxslr.model.tree import Clause, Loop
-from jaxslr.tables.spelling import shortened
 
 # A Problem has at least one ratio, so a linear objective gets this one.
 _ZERO = Ratios(np.float64(1), {}, {ONE: np.float64(1)}, np.zeros(1, int), lambda _: "0")
@@ -42,7 +42,8 @@ class Draft(NamedTuple):
         with reading(f"{sense}imize", objective):
             form = reader.expression(objective, reader.outer)
             limits.check_ratios(sum(len(each.members) for each in form.ratios))
-        written, rows = list[Constraint](), list[Rows]()
+        written = list[Constraint]()
+        rows = list[Rows]()
         for place, name, text in listed(subject_to):
             with reading(place, text):
                 constraint, links = _constraint(reader, name, text, _next_number(rows), objective)
@@ -81,15 +82,18 @@ class Draft(NamedTuple):
         return [rows for rows in self.rows if rows.kind == kind]
 
     def arrays(self) -> Arrays:
-        ratios, (count, _, width) = self.ratios, self.size
+        ratios = self.ratios
+        count, _, width = self.size
         lengths = [len(each.members) for each in ratios]
         places = consecutive(lengths)
         fields = {"weights": vector([each.weight for each in ratios], lengths)}
         fields["num"], fields["num0"] = assembled(zip([each.num for each in ratios], places), count, width)
         fields["den"], fields["den0"] = assembled(zip([each.den for each in ratios], places), count, width)
         c, c0 = assembled([(self.objective.linear, range(1))], 1, width)
-        fields["c"], fields["c0"] = c[..., 0, :], c0[..., 0]
-        signed, sign_of = constraints.numbers(self.signed), {}
+        fields["c"] = c[..., 0, :]
+        fields["c0"] = c0[..., 0]
+        signed = constraints.numbers(self.signed)
+        sign_of = {}
         for kind in (INEQUALITY, EQUALITY):
             numbers = constraints.numbers(blocks := self.of_kind(kind))
             fields[f"A_{kind}"], constants = _stacked(blocks, [rows.affine for rows in blocks], width)
@@ -133,7 +137,9 @@ def _constraint(reader: Reader, key: Key | int, text: str, first: int, objective
     scope = reader.indexing.expanded(Scope(syntax, reader.outer), clauses).scope
     name = key if isinstance(key, int) else key.name
     constraint = Constraint(name, text, relations, scope.members, scope.kept, first)
-    sides, size, blocks = [reader.form(scope, side) for side in syntax.sides], scope.members.size, []
+    sides = [reader.form(scope, side) for side in syntax.sides]
+    size = scope.members.size
+    blocks = []
     is_range = constraint.is_range and sides[0].is_constant and sides[2].is_constant
     if any(syntax.line_starts) or (syntax.line_starts and not is_range):
         raise ValueError(TWO_LINES)

@@ -27,7 +27,8 @@ class Evaluator(Reader):
             for name, (_, sets, first, _) in symbols.variables.items()
         }
         super().__init__(symbols.with_variables_fixed(), {**values, **point}, outer, [])
-        self._as_written, self._count_of_points = symbols, len(x)
+        self._as_written = symbols
+        self._count_of_points = len(x)
         self._quotients: dict[str, float] | None = None
 
     def named(self, name: str, chosen: Places) -> Float[np.ndarray, "batch chosen"]:
@@ -51,7 +52,8 @@ class Evaluator(Reader):
             if self._quotients is not None and symbol == "/" and self._as_written.degree(divisor):
                 quotient = super()._chain(scope, chain._replace(steps=chain.steps[:count])).constant
                 shape = (self._count_of_points, scope.members.size)
-                values, texts = np.broadcast_to(quotient, shape)[0], scope.texts(chain.start, stop)
+                values = np.broadcast_to(quotient, shape)[0]
+                texts = scope.texts(chain.start, stop)
                 kept = np.broadcast_to(True if scope.kept is None else scope.kept, shape)[0]
                 self._quotients |= {texts(k): float(values[k]) for k in np.flatnonzero(kept).tolist()}
         return super()._chain(scope, chain)

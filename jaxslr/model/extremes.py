@@ -13,7 +13,8 @@ NOT_ALONE = "max(), min() or abs() of ratios can have only a linear term beside 
 def extreme(function: str, arguments: list[Form], parents: Places, texts: Texts) -> Form:
     """For each parent, the max, min or abs of its members' arguments. Raises ValueError if no Problem states that."""
     if function == "abs":
-        function, arguments = "max", [*arguments, *map(forms.negate, arguments)]
+        function = "max"
+        arguments = [*arguments, *map(forms.negate, arguments)]
     for argument in arguments:
         if argument.reduce == "sum" and argument.ratios and not is_one_ratio(argument, len(parents)):
             raise ValueError("has a sum of ratios inside; each argument may hold only one")

@@ -5,9 +5,9 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from jaxslr.io.encoding import read_text
+from jaxslr.io.spelling import shortened, unknown
 from jaxslr.model import declarations, limits
-from jaxslr.tables.encoding import read_text
-from jaxslr.tables.spelling import shortened, unknown
 
 _TOP_KEYS = ("maximize", "minimize", "subject_to", "for_each")
 _TABLES = ("sets", "data", "variables", "parameters", "expressions")

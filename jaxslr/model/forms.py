@@ -174,7 +174,8 @@ def regrouped(blocks: list[Ratios], parents: Places) -> list[Ratios]:
         return blocks[block].texts(order[k] - starts[block])
 
     weight = merged([{ONE: each.weight} for each in blocks])[ONE]
-    num, den = merged([each.num for each in blocks]), merged([each.den for each in blocks])
+    num = merged([each.num for each in blocks])
+    den = merged([each.den for each in blocks])
     return [Ratios(weight, num, den, parents[members[order]], texts)]
 
 
@@ -195,7 +196,8 @@ def selected(form: Form, chosen: Places) -> Form:
 
     def of(ratios: Ratios) -> Ratios:
         sources, members = _belonging(ratios.members, chosen)
-        num, den = gathered(ratios.num, sources), gathered(ratios.den, sources)
+        num = gathered(ratios.num, sources)
+        den = gathered(ratios.den, sources)
         return Ratios(taken(ratios.weight, sources), num, den, members, lambda k: ratios.texts(sources[k]))
 
     return Form(gathered(form.linear, chosen), [*map(of, form.ratios)], form.reduce, (*map(of, form.divisors),))

@@ -8,6 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxslr import solver
+from jaxslr.io.frame import Columns, Frame
+from jaxslr.io.spelling import quoted, report_words, rows_named, shortened
+from jaxslr.io.table import Reading, Scenarios, SheetScenarios
+from jaxslr.io.typed import FIRST_ROW
 from jaxslr.model.answers import Cases
 from jaxslr.model.names import EntryNames, proper_name
 from jaxslr.model.poser import Poser
@@ -15,10 +19,6 @@ from jaxslr.model.report import Report
 from jaxslr.options import Deadline, Options
 from jaxslr.problem import Problem
 from jaxslr.result import Result
-from jaxslr.tables.frame import Columns, Frame
-from jaxslr.tables.spelling import quoted, report_words, rows_named, shortened
-from jaxslr.tables.table import Reading, Scenarios, SheetScenarios
-from jaxslr.tables.typed import FIRST_ROW
 
 log = logging.getLogger(__name__)
 

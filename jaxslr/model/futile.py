@@ -17,7 +17,9 @@ def futile_term(draft: Draft) -> str | None:
         return None
     with np.errstate(all="ignore"):
         arrays = draft.arrays()
-    fields, epigraphs, first = arrays.fields, draft.hidden.epigraphs(), draft.hidden.first
+    fields = arrays.fields
+    epigraphs = draft.hidden.epigraphs()
+    first = draft.hidden.first
 
     def always(mask: np.ndarray, rank: int) -> Any:
         return mask.all(tuple(range(mask.ndim - rank)))

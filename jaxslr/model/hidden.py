@@ -34,7 +34,9 @@ class Hidden:
     """The hidden variables of one reading of a model. They follow its `first` columns."""
 
     def __init__(self, first: int) -> None:
-        self.first, self._groups, self._arguments = first, list[_Group](), list[_Arguments]()
+        self.first = first
+        self._groups = list[_Group]()
+        self._arguments = list[_Arguments]()
         self._depths: list[int] = []
 
     def __len__(self) -> int:
@@ -69,7 +71,9 @@ class Hidden:
 
     def bounds(self, lb: Coefficient, ub: Coefficient) -> tuple[Coefficient, Coefficient]:
         """The bounds of all columns, from those of the first ones. They move outward by what rounding can cost."""
-        owners, signs, lengths = self._owners(), self._signs(), [self.first, len(self)]
+        owners = self._owners()
+        signs = self._signs()
+        lengths = [self.first, len(self)]
         blocks = [(each.affine, places) for each, places in zip(self._arguments, self._places())]
         matrix, constants = assembled(blocks, len(owners), sum(lengths))
         xp = namespace(matrix, constants, floor := self.floors(), lb, ub)
@@ -81,7 +85,8 @@ class Hidden:
                 least = least - (sum(lengths) + 2) * xp.finfo(least.dtype).eps * size
                 least = xp.where(xp.isnan(least), -np.inf, least)  # bad data is reported where it stands
                 ends.append(xp.maximum(floor, folded("max", side * least, owners, len(self))))
-            low, high = xp.where(signs > 0, ends[0], -ends[1]), xp.where(signs > 0, ends[1], -ends[0])
+            low = xp.where(signs > 0, ends[0], -ends[1])
+            high = xp.where(signs > 0, ends[1], -ends[0])
             box = joined([lb, low], lengths), joined([ub, high], lengths)
         return box
 

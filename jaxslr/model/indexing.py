@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from jaxslr.io.spelling import quoted, shortened, unknown
 from jaxslr.model import limits
 from jaxslr.model.coefficients import Coefficient, Places, taken
 from jaxslr.model.declarations import Symbols
 from jaxslr.model.sets import ABSENT, Labels, Members, Positions, Set, Texts
 from jaxslr.model.tree import Clause, Entry, Label, Loop, Node, Syntax, Test
-from jaxslr.tables.spelling import quoted, shortened, unknown
 
 Mask = Bool[np.ndarray, "*batch #members"]
 
@@ -52,7 +52,9 @@ class Indexing:
     """`number` works out arithmetic. Errors are ValueError."""
 
     def __init__(self, symbols: Symbols, number: Callable[[Scope, Node], Coefficient], work: limits.Work) -> None:
-        self._symbols, self._number, self._work = symbols, number, work
+        self._symbols = symbols
+        self._number = number
+        self._work = work
         self._translations: dict[tuple[Set, Set], Places] = {}
 
     def set(self, name: str) -> Set:
@@ -61,7 +63,8 @@ class Indexing:
         return self._symbols.sets[name]
 
     def expanded(self, scope: Scope, clauses: Sequence[Clause]) -> Expansion:
-        parents, varies = np.arange(scope.members.size), False
+        parents = np.arange(scope.members.size)
+        varies = False
         for clause in clauses:
             if isinstance(clause, Loop):
                 self._symbols.check_index(clause.name)
@@ -69,9 +72,11 @@ class Indexing:
                 limits.check(size, limits.MOST_MEMBERS, "its for clauses have {} members")
                 self._work.add(1, size * (len(scope.members.indices) + 2))
                 members, places = scope.members.crossed(clause.name, over)
-                scope, parents = scope.take(places, members), parents[places]
+                scope = scope.take(places, members)
+                parents = parents[places]
             elif (holds := self._holds(scope, clause)).ndim > 1:
-                scope, varies = scope._replace(kept=holds if scope.kept is None else scope.kept & holds), True
+                scope = scope._replace(kept=holds if scope.kept is None else scope.kept & holds)
+                varies = True
             else:
                 scope, parents = scope.take(places := np.flatnonzero(holds)), parents[places]
         return Expansion(scope, parents, varies)

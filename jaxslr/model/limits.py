@@ -28,7 +28,8 @@ class Work:
         self._products = self._entries = 0
 
     def add(self, products: int, entries: int) -> None:
-        self._products, self._entries = self._products + products, self._entries + entries
+        self._products = self._products + products
+        self._entries = self._entries + entries
         if self._products > MOST_PRODUCTS or self._entries > MOST_ENTRIES:
             limit = MOST_PRODUCTS if self._products > MOST_PRODUCTS else MOST_ENTRIES
             raise ValueError(f"multiplying it out passes the limit of {limit:,} operations; simplify it")

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxslr.fields import is_float32
+from jaxslr.io.spelling import canonical, quoted, shortened
 from jaxslr.model import declarations, limits, parameters
 from jaxslr.model.declarations import Bound, Key, Symbols
 from jaxslr.model.draft import listed, reading
@@ -23,7 +24,6 @@ from jaxslr.model.syntax import parse
 from jaxslr.model.tree import Syntax
 from jaxslr.options import NEVER
 from jaxslr.problem import Problem
-from jaxslr.tables.spelling import canonical, quoted, shortened
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +74,8 @@ class Model:
     ) -> None:
         if (maximize is None) == (minimize is None):
             raise ValueError("a model needs exactly one of maximize and minimize")
-        text, table = declarations.expression, declarations.table
+        text = declarations.expression
+        table = declarations.table
         self.sense = "min" if maximize is None else "max"
         self.objective = text(f"{self.sense}imize", minimize if maximize is None else maximize)
         self.subject_to = declarations.subject_to(subject_to)
@@ -159,7 +160,9 @@ class Model:
                 origin = tables.origins[canonical(key.name)]
                 raise ValueError(f"{shortened(key.name)} is defined in [parameters], and by {origin} too; delete one")
             found = {name: each for name, each in tables.parameters.items() if name not in own or name in tables.keyed}
-            self.sets, self._words, self._digests = tables.sets, tables.words, tables.digests
+            self.sets = tables.sets
+            self._words = tables.words
+            self._digests = tables.digests
             self._in_float32 = tables.in_float32
         given = [(key.name, key.over(self.sets), value) for key, value in zip(keys, declared.values())]
         given += [(name, *each) for name, each in found.items()]

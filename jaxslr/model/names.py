@@ -4,10 +4,10 @@ import logging
 from collections.abc import Sequence
 from contextlib import suppress
 
+from jaxslr.io.header import Names
+from jaxslr.io.spelling import canonical, quoted, shortened
 from jaxslr.model.parameters import Parameters
 from jaxslr.model.poser import Poser
-from jaxslr.tables.header import Names
-from jaxslr.tables.spelling import canonical, quoted, shortened
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,8 @@ class EntryNames(Names):
 
     def __init__(self, parameters: Parameters) -> None:
         super().__init__(name for name in parameters.defaults if name not in parameters.sets)
-        self._parameters, self._indexed = parameters, Names(parameters.sets)
+        self._parameters = parameters
+        self._indexed = Names(parameters.sets)
 
     def plain(self, title: str) -> list[str]:
         with suppress(ValueError):

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxslr.io.spelling import canonical, quoted, shortened, unknown
 from jaxslr.lazy_jax import is_traced
 from jaxslr.model.coefficients import Coefficient, is_fixed, joined, namespace, taken
 from jaxslr.model.declarations import is_number
 from jaxslr.model.sets import ABSENT, Positions, Set, entries, entry_name
-from jaxslr.tables.spelling import canonical, quoted, shortened, unknown
 
 _ENTRY = re.compile(r"\s*([^\[]*?)\s*\[(.*)\]\s*", re.DOTALL)
 
@@ -116,7 +116,8 @@ def default(name: str, given: Any, sets: Sequence[Set]) -> float | np.ndarray:
 
 def _positions(text: str, sets: Sequence[Set]) -> list[int]:
     """The positions of labels between commas. A label may hold a comma itself, or stand in quotes."""
-    parts, positions = text.split(","), []
+    parts = text.split(",")
+    positions = []
     if len(parts) < len(sets):
         raise ValueError(f"it needs a label for each of {', '.join(over.name for over in sets)}")
     for k, over in enumerate(sets):

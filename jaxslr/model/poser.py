@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxslr.fields import REGION
+from jaxslr.io.spelling import canonical, shortened, unknown
 from jaxslr.lazy_jax import is_traced
 from jaxslr.model import limits
 from jaxslr.model.arrays import Arrays, Signs
@@ -21,7 +22,6 @@ from jaxslr.model.sets import Labels, Members, Set
 from jaxslr.model.syntax import parse
 from jaxslr.options import Deadline
 from jaxslr.problem import Problem
-from jaxslr.tables.spelling import canonical, shortened, unknown
 
 
 class ForEach(NamedTuple):
@@ -65,14 +65,17 @@ class Poser:
         for_each: str | None,
     ) -> None:
         """`statement` has the sense, the objective and the constraints."""
-        self._statement, self.symbols, self.parameters = statement, symbols, parameters
+        self._statement = statement
+        self.symbols = symbols
+        self.parameters = parameters
         self.objective = statement[1]
         self.each = None if for_each is None else ForEach.parse(for_each, symbols)
         # An index such as o + 1 that leaves its set does so at one of the ends.
         self.ends = np.array([0, len(self.each.set) - 1] if self.each else [0])
         self._factor_signs: list[int] = []
         reader = self._reader(parameters.values({})[0], self.ends)
-        self.at_defaults, self._shaping = Draft.read(reader, *statement), reader.shaping
+        self.at_defaults = Draft.read(reader, *statement)
+        self._shaping = reader.shaping
 
     def check(self) -> None:
         """Raise ValueError for whatever would be wrong at any values of the parameters."""

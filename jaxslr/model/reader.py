@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxslr.io.spelling import quoted, shortened, unknown
 from jaxslr.model import extremes, forms, limits
 from jaxslr.model.coefficients import Coefficient, folded, namespace
 from jaxslr.model.declarations import LINEAR, RATIONAL, Expression, Symbols, Variable
@@ -18,7 +19,6 @@ from jaxslr.model.parameters import Values
 from jaxslr.model.sets import Labels, Members, Positions, Texts, flattened
 from jaxslr.model.syntax import parse
 from jaxslr.model.tree import Call, Chain, Entry, Label, Node
-from jaxslr.tables.spelling import quoted, shortened, unknown
 
 _FUNCTIONS = ("abs", "sqrt", "exp", "log", "min", "max", "sum", "len")
 _CONSTANT_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
@@ -27,7 +27,8 @@ _CONSTANT_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "//": operator.floordiv,
 }
 # In products: working out a named expression, and copying one of its terms.
-_COST_OF_A_NAME, _COST_OF_A_COPY = 200, 5
+_COST_OF_A_NAME = 200
+_COST_OF_A_COPY = 5
 
 
 class Reader:
@@ -39,9 +40,15 @@ class Reader:
     """
 
     def __init__(self, symbols: Symbols, values: Mapping[str, Values], outer: Members, signs: list[int]) -> None:
-        self.symbols, self.outer, self.hidden, self.shaping = symbols, outer, Hidden(symbols.columns), set[str]()
-        self._values, self._signs, self._factors = values, signs, 0
-        self._work, self._known = limits.Work(), dict[Any, Form]()
+        self.symbols = symbols
+        self.outer = outer
+        self.hidden = Hidden(symbols.columns)
+        self.shaping = set[str]()
+        self._values = values
+        self._signs = signs
+        self._factors = 0
+        self._work = limits.Work()
+        self._known = dict[Any, Form]()
         self.indexing = Indexing(symbols, self._shaping_number, self._work)
 
     def expression(self, text: str, members: Members, within: Scope | None = None) -> Form:
@@ -69,7 +76,8 @@ class Reader:
         return self.form(scope, node).constant
 
     def _named(self, scope: Scope, node: str | Entry) -> Form:
-        name, symbols = node if isinstance(node, str) else node.name, self.symbols
+        name = node if isinstance(node, str) else node.name
+        symbols = self.symbols
         if name in scope.members.indices:
             self.indexing.positions(scope, node, ())
             return forms.constant(numbers_of(scope.members.indices[name]))
@@ -96,7 +104,8 @@ class Reader:
     def _variable(self, scope: Scope, node: str | Entry, variable: Variable) -> Form:
         if not (positions := self.indexing.positions(scope, node, variable.sets)):
             return Form({variable.first: np.float64(1)}, [])
-        size, flat = scope.members.size, flattened(positions, variable.sets)
+        size = scope.members.size
+        flat = flattened(positions, variable.sets)
         if flat.ndim == 1:
             return Form({Terms(np.arange(size), variable.first + np.broadcast_to(flat, size)): np.float64(1)}, [])
         # Instances differ in the entry that they mean, so each has every one that they could, times 0 or 1.
@@ -171,7 +180,8 @@ class Reader:
             return quotient
         if self._factors == len(self._signs):
             self._signs.append(-1 if np.any(factor.constant < 0) else 1)
-        sign, self._factors = self._signs[self._factors], self._factors + 1
+        sign = self._signs[self._factors]
+        self._factors = self._factors + 1
         value = namespace(factor.constant).where(sign * factor.constant < 0, np.nan, sign * factor.constant)
         return _combined(form if sign > 0 else forms.negate(form), symbol, forms.constant(value), size, texts)
 
@@ -179,7 +189,8 @@ class Reader:
         self._work.add(form.size * times, form.entries(scope.members.size) if self.symbols.sets else 0)
 
     def _call(self, scope: Scope, call: Call) -> Form:
-        name, count = call.function, len(call.arguments)
+        name = call.function
+        count = len(call.arguments)
         if name in self.symbols and not call.clauses and name != "len":
             raise ValueError(f"a * is missing after {shortened(name)}, or an index needs square brackets")
         if name not in _FUNCTIONS:
@@ -209,7 +220,9 @@ class Reader:
         return Form(forms.summed(form.linear, parents, scope.members.size), forms.regrouped(form.ratios, parents))
 
     def _extreme(self, scope: Scope, call: Call) -> Form:
-        name, size, degree = call.function, scope.members.size, self.symbols.degree(call)
+        name = call.function
+        size = scope.members.size
+        degree = self.symbols.degree(call)
         inner, parents, varies = self.indexing.expanded(scope._replace(in_extreme=degree == RATIONAL), call.clauses)
         arguments = [self.form(inner, argument) for argument in call.arguments]
         texts = scope.texts(call.start, call.stop)
@@ -234,14 +247,16 @@ class Reader:
 
 def _combined(left: Form, symbol: str, right: Form, size: int, texts: Texts) -> Form:
     if symbol == "*":
-        form, cause = forms.multiply(left, right), "is a product of variables, which is not linear"
+        form = forms.multiply(left, right)
+        cause = "is a product of variables, which is not linear"
     elif symbol == "/":
         form = forms.divide(left, right, size, texts)
         cause = "is a ratio within a ratio; numerators and denominators must be linear"
     elif left.is_constant and right.is_constant:
         return forms.constant(_CONSTANT_OPERATORS[symbol](left.constant, right.constant))
     else:
-        form, cause = None, "is not linear; powers and remainders take only parameters and numbers"
+        form = None
+        cause = "is not linear; powers and remainders take only parameters and numbers"
     if form is None:
         raise ValueError(cause)
     return form

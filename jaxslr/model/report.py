@@ -7,6 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxslr.io.columns import Column
+from jaxslr.io.report import Details, Prices, affine_at
+from jaxslr.io.spelling import shortened
 from jaxslr.model import constraints, limits
 from jaxslr.model.coefficients import Places
 from jaxslr.model.constraints import EQUALITY, INEQUALITY
@@ -15,9 +18,6 @@ from jaxslr.model.evaluation import Evaluator
 from jaxslr.model.poser import Posed, Poser
 from jaxslr.model.sets import entries, entry_name
 from jaxslr.result import Result
-from jaxslr.tables.columns import Column
-from jaxslr.tables.report import Details, Prices, affine_at
-from jaxslr.tables.spelling import shortened
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +70,8 @@ def as_written(posed: Posed, result: Result) -> Prices:
     The row of N / D <= k is (N - k D) sign(D) <= 0. Adding to k adds |D| times as much to that row's limit, and the
     two sides are |D| times closer than the row's.
     """
-    draft, arrays = posed.draft, posed.arrays
+    draft = posed.draft
+    arrays = posed.arrays
     duals, slacks = Prices.of_rows(posed.problem, result)
     if not (written := [each for each in draft.written if each.members.size]):
         return Prices(duals[:, :0], slacks[:, :0])
@@ -80,14 +81,16 @@ def as_written(posed: Posed, result: Result) -> Prices:
     dens = np.abs(affine_at(arrays.den, arrays.den0, result.x))
     scale = np.column_stack([dens, np.ones(len(dens))])[:, np.concatenate([*arrays.sign_of.values()])[rows]]
     with np.errstate(all="ignore"):
-        duals, slacks = duals[:, rows] * scale * directions, slacks[:, rows] / np.where(scale > 0, scale, np.nan)
+        duals = duals[:, rows] * scale * directions
+        slacks = slacks[:, rows] / np.where(scale > 0, scale, np.nan)
 
     # A chain reports its nearer limit, or of two that are as near, the one that costs more.
     links = np.repeat([len(each.relations) for each in written], [each.members.size for each in written])
     starts = links.cumsum() - links
     least = np.minimum.reduceat(slacks, starts, axis=1)
     nearer = duals * (slacks == least.repeat(links, axis=1))
-    low, high = np.minimum.reduceat(nearer, starts, axis=1), np.maximum.reduceat(nearer, starts, axis=1)
+    low = np.minimum.reduceat(nearer, starts, axis=1)
+    high = np.maximum.reduceat(nearer, starts, axis=1)
     kept = [
         np.broadcast_to(True if each.kept is None else each.kept, (len(dens), each.members.size)) for each in written
     ]
@@ -110,8 +113,10 @@ def _evaluator(posed: Posed, result: Result) -> Evaluator:
 
 def _defined_entries(poser: Poser, name: str, count: int) -> Places:
     """The entries that can be worked out: x[t] - x[t - 1] has no first one. Raises ValueError if none can."""
-    values, outer = poser.parameters.values({})[0], poser.outer(poser.ends)
-    nowhere, errors = np.full((len(poser.ends), poser.symbols.columns), np.nan), []
+    values = poser.parameters.values({})[0]
+    outer = poser.outer(poser.ends)
+    nowhere = np.full((len(poser.ends), poser.symbols.columns), np.nan)
+    errors = []
 
     def among(places: Places) -> list[Places]:
         try:

@@ -12,8 +12,8 @@ from typing import NamedTuple, SupportsIndex
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxslr.io.spelling import canonical, quoted, shortened, unknown
 from jaxslr.model.coefficients import Places, taken
-from jaxslr.tables.spelling import canonical, quoted, shortened, unknown
 
 Positions = Int[np.ndarray, "*batch #members"]
 Texts = Callable[[int], str]  # how a message quotes each member of something

@@ -41,7 +41,8 @@ def denominator_signs(arrays: Arrays, rounded: frozenset[str], deadline: Deadlin
     if not arrays.den0.shape[-1]:
         return Signs(np.zeros(0))
     if not is_traced((arrays.den, arrays.den0, arrays.fields["lb"], arrays.fields["ub"])):
-        above, below = _least_on_box(arrays, 1), _least_on_box(arrays, -1)
+        above = _least_on_box(arrays, 1)
+        below = _least_on_box(arrays, -1)
         if (np.maximum(above, below) > ZERO_SUM).all():
             return Signs(_allowed(arrays, np.where(above > 0, 1.0, -1.0)))
     if is_traced(arrays):
@@ -70,7 +71,8 @@ def _established(arrays: Arrays, solve: Solver) -> Signs:
         return signs
     trial = arrays.problem(signs, touching.shape[:-1])
     x, failure = _solve_where(trial, np.broadcast_to(touching.any(-1), trial.batch_shape), solve)
-    failure, clearance = failure[..., None], _relative(arrays.den, arrays.den0, x[..., None, :]) * signs.value
+    failure = failure[..., None]
+    clearance = _relative(arrays.den, arrays.den0, x[..., None, :]) * signs.value
     return signs._replace(
         value=_allowed(arrays, np.where(touching & (failure > 0), 0.0, signs.value)),
         undefined=touching & (failure == 0) & (clearance <= ZERO_SUM),
@@ -80,7 +82,8 @@ def _established(arrays: Arrays, solve: Solver) -> Signs:
 
 def _signs_on_region(arrays: Arrays, solve: Solver) -> tuple[Signs, Bool[np.ndarray, "*batch denominators"]]:
     """The signs, and whether each denominator reaches zero."""
-    least, failure = {side: _least_on_box(arrays, side) for side in (1, -1)}, np.zeros(1, int)
+    least = {side: _least_on_box(arrays, side) for side in (1, -1)}
+    failure = np.zeros(1, int)
     conflict = np.array(None)
     for side in least:
         doubt = (least[side] <= ZERO_SUM) & (least[-side] < -ZERO_SUM)
@@ -89,7 +92,8 @@ def _signs_on_region(arrays: Arrays, solve: Solver) -> tuple[Signs, Bool[np.ndar
         if not doubt.any() or (not has_no_sign and len({*twins} - {-1}) > _LPS_FOR_A_TRIAL):
             continue
         on_region, failed, conflict = _least_on_region(arrays, side, twins, solve)
-        least[side], failure = np.fmax(least[side], on_region), np.maximum(failure, failed)
+        least[side] = np.fmax(least[side], on_region)
+        failure = np.maximum(failure, failed)
     clearance = np.maximum(least[1], least[-1])
     # NaN compares false and so gets a sign, which leaves it to the solver to report the invalid data.
     signs = np.where(clearance < -ZERO_SUM, 0.0, np.where(least[-1] > least[1], -1.0, 1.0))
@@ -105,7 +109,8 @@ def _least_on_box(arrays: Arrays, side: int) -> Batch:
 
 def _twins(arrays: Arrays, chosen: Bool[np.ndarray, " denominators"]) -> Int[np.ndarray, " denominators"]:
     """For each chosen denominator the first that equals it, so that they can share an LP; and -1 for the others."""
-    first, twins = dict[bytes, int](), np.full(len(chosen), -1)
+    first = dict[bytes, int]()
+    twins = np.full(len(chosen), -1)
     for k in np.flatnonzero(chosen).tolist():
         twins[k] = first.setdefault(arrays.den[..., k, :].tobytes() + arrays.den0[..., k].tobytes(), k)
     return twins
@@ -116,8 +121,10 @@ def _least_on_region(
 ) -> tuple[Batch, Failures, Conflicts]:
     """The least value under the linear constraints too, 1 if there is no point and -1 if unknown; and why so."""
     solved = np.unique(twins[chosen := twins >= 0])
-    den, den0 = side * arrays.den[..., solved, :], side * arrays.den0[..., solved]
-    size, nothing = np.abs(den).max(axis=-1, initial=TINY), np.zeros((1, den.shape[-1]))
+    den = side * arrays.den[..., solved, :]
+    den0 = side * arrays.den0[..., solved]
+    size = np.abs(den).max(axis=-1, initial=TINY)
+    nothing = np.zeros((1, den.shape[-1]))
     objective = dict(c=den / size[..., None], c0=den0 / size, integrality=arrays.traits["integrality"])
     result = solve(Problem(nothing, 0, nothing, 1, **objective, **_linear_region(arrays)), atol=FEASIBLE)
     no_point = np.isin(result.status, [Status.INFEASIBLE, Status.INVALID_DATA])
@@ -156,9 +163,11 @@ def _linear_region(arrays: Arrays) -> dict[str, Any]:
 def _solve_where(problem: Problem, chosen: Bool[np.ndarray, "..."], solve: Solver) -> tuple[np.ndarray, Failures]:
     """The chosen instances' best points, NaN elsewhere, and their failures."""
     result = solve(Problem.tree_unflatten(problem._static, fields.select(vars(problem), np.flatnonzero(chosen))))
-    x, failure = np.full((*chosen.shape, result.x.shape[-1]), np.nan), np.zeros(chosen.shape, int)
+    x = np.full((*chosen.shape, result.x.shape[-1]), np.nan)
+    failure = np.zeros(chosen.shape, int)
     # The solve that follows will report a numerical error by itself.
-    x[chosen], failure[chosen] = result.x, _failure(result) * (result.status != Status.NUMERICAL_ERROR)
+    x[chosen] = result.x
+    failure[chosen] = _failure(result) * (result.status != Status.NUMERICAL_ERROR)
     return x, failure
 
 
@@ -183,11 +192,12 @@ def _through_callback(arrays: Arrays, rounded: frozenset[str]) -> Signs:
 
     from jaxslr.derivatives.devices import callback_devices
     from jaxslr.derivatives.words import from_words, to_words
-    from jaxslr.device.unstable import call_host
+    from jaxslr.runtime.unstable import call_host
 
     named = arrays.fields | {"D": arrays.den, "D0": arrays.den0}
     ranks = {name: len(axes) for name, axes in fields.CORE_AXES.items()} | {"D": 2, "D0": 1}
-    count, solve = arrays.den0.shape[-1], _solver(callback_devices(None), rounded, NEVER)
+    count = arrays.den0.shape[-1]
+    solve = _solver(callback_devices(None), rounded, NEVER)
 
     def batch(named: dict[str, Any]) -> tuple[int, ...]:
         return np.broadcast_shapes(*(array.shape[: array.ndim - ranks[name]] for name, array in named.items()))

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import NoReturn
 
+from jaxslr.io.spelling import canonical, quoted
 from jaxslr.model.tokens import END, LABEL, NAME, NUMBER, Token, check_commas, is_percent, tokens
 from jaxslr.model.tree import Call, Chain, Clause, Entry, Label, Loop, Node, Syntax, Test
-from jaxslr.tables.spelling import canonical, quoted
 
 MAX_NESTING = 100
 TOO_DEEP = f"it is nested past the limit of {MAX_NESTING} levels"
@@ -27,7 +27,10 @@ class _Parser:
     """Recursive descent, with a method for each rank. Precedence is Python's."""
 
     def __init__(self, source: str) -> None:
-        self._source, self._tokens, self._at, self._depth = source, tokens(source), 0, 0
+        self._source = source
+        self._tokens = tokens(source)
+        self._at = 0
+        self._depth = 0
         self._line_starts: list[bool] = []
         self._percentages: list[str] = []
         self._names: set[str] = set()
@@ -39,10 +42,12 @@ class _Parser:
         if self._tokens[0].kind == END:
             raise ValueError("it is empty")
         relations: list[str] = []
-        sides, between = [self._sum()], []
+        sides = [self._sum()]
+        between = []
         while (relation := self._tokens[self._at].kind) in _RELATIONS:
             between += self._line_starts if relations else []
-            self._at, self._line_starts = self._at + 1, []
+            self._at = self._at + 1
+            self._line_starts = []
             relations.append(relation)
             sides.append(self._sum())
         clauses = self._clauses()
@@ -56,7 +61,8 @@ class _Parser:
     def _clauses(self) -> list[Clause]:
         """Any `for` and `if` that follow. Conditions under `and` become clauses of their own."""
         clauses: list[Clause] = []
-        outside, self._in_condition = self._in_condition, True
+        outside = self._in_condition
+        self._in_condition = True
         while (word := self._tokens[self._at]).kind == "for" or (clauses and word.kind == "if"):
             self._descend()
             if word.kind == "for":
@@ -90,7 +96,8 @@ class _Parser:
         if self._tokens[self._at].kind != "not":
             return self._comparison()
         self._descend()
-        test, self._depth = Test("not", [self._negation()]), self._depth - 1
+        test = Test("not", [self._negation()])
+        self._depth = self._depth - 1
         return test
 
     def _comparison(self) -> Node:
@@ -101,7 +108,8 @@ class _Parser:
             if relation == "not" and self._tokens[self._at].kind != "in":
                 self._refuse(self._tokens[self._at])
             self._at += relation == "not"
-            left, side = side, self._sum() if relation in _RELATIONS else self._set()
+            left = side
+            side = self._sum() if relation in _RELATIONS else self._set()
             tests.append(Test("not", [Test("in", [left, side])]) if relation == "not" else Test(relation, [left, side]))
         return Test("and", tests) if tests[1:] else tests[0] if tests else side
 
@@ -112,7 +120,9 @@ class _Parser:
         return canonical(token.text)
 
     def _sum(self) -> Node:
-        start, first, steps = self._tokens[self._at].start, self._product(), []
+        start = self._tokens[self._at].start
+        first = self._product()
+        steps = []
         while (operator := self._tokens[self._at]).kind in ("+", "-"):
             self._at += 1
             if not self._depth and "\n" in operator.gap:
@@ -121,19 +131,24 @@ class _Parser:
         return Chain(start, first, steps) if steps else first
 
     def _product(self) -> Node:
-        start, first, steps = self._tokens[self._at].start, self._signed(), []
+        start = self._tokens[self._at].start
+        first = self._signed()
+        steps = []
         while (operator := self._tokens[self._at].kind) in ("*", "/", "//", "%"):
             self._at += 1
             steps.append((operator, self._signed(), self._stop()))
         return Chain(start, first, steps) if steps else first
 
     def _signed(self) -> Node:
-        first, negative = self._at, False
+        first = self._at
+        negative = False
         while (sign := self._tokens[self._at].kind) in ("+", "-"):
-            self._at, negative = self._at + 1, negative ^ (sign == "-")
+            self._at = self._at + 1
+            negative = negative ^ (sign == "-")
         if self._at - first > MAX_NESTING:
             raise ValueError(TOO_DEEP)
-        start, node = self._tokens[self._at].start, self._atom()
+        start = self._tokens[self._at].start
+        node = self._atom()
         if self._tokens[self._at].kind == "**":
             self._descend()
             node = Chain(start, node, [("**", self._signed(), self._stop())])
@@ -148,9 +163,11 @@ class _Parser:
             node = self._either() if self._in_condition else self._sum()
             self._close(token)
         elif token.kind == LABEL:
-            node, self._at = Label(token.text[1:-1]), self._at + 1
+            node = Label(token.text[1:-1])
+            self._at = self._at + 1
         elif token.kind == NUMBER:
-            node, self._at = _number(token.text), self._at + 1
+            node = _number(token.text)
+            self._at = self._at + 1
         elif token.kind == NAME and token.text.isidentifier():
             node = self._named(token)
         else:
@@ -159,11 +176,13 @@ class _Parser:
             before, sign, *after = self._tokens[self._at - 1 : self._at + 3]
             if is_percent(before, sign, after) and isinstance(node, float):
                 self._percentages.append(before.text)
-                node, self._at = node / 100, self._at + 1
+                node = node / 100
+                self._at = self._at + 1
         return node
 
     def _named(self, token: Token) -> Node:
-        name, self._at = canonical(token.text), self._at + 1
+        name = canonical(token.text)
+        self._at = self._at + 1
         opening = self._tokens[self._at]
         if opening.kind == "(":
             self._descend()
@@ -181,7 +200,8 @@ class _Parser:
         return Entry(name, indices, token.start, self._stop())
 
     def _listed(self, closing: str) -> list[Node]:
-        nodes, commas = [], []
+        nodes = []
+        commas = []
         while self._tokens[self._at].kind != closing:
             nodes.append(self._sum())
             if self._tokens[self._at].kind != ",":
@@ -192,7 +212,8 @@ class _Parser:
         return nodes
 
     def _descend(self) -> None:
-        self._at, self._depth = self._at + 1, self._depth + 1
+        self._at = self._at + 1
+        self._depth = self._depth + 1
         if self._depth > MAX_NESTING:
             raise ValueError(TOO_DEEP)
 
@@ -203,13 +224,15 @@ class _Parser:
             raise ValueError(f"the comparison at character {token.start + 1} must be a constraint of its own")
         if token.kind != {"(": ")", "[": "]"}[opening.kind]:
             self._refuse(token)
-        self._at, self._depth = self._at + 1, self._depth - 1
+        self._at = self._at + 1
+        self._depth = self._depth - 1
 
     def _stop(self) -> int:
         return self._tokens[self._at - 1].stop
 
     def _refuse(self, token: Token) -> NoReturn:
-        place, before = f"at character {token.start + 1}", self._tokens[self._at - 1]
+        place = f"at character {token.start + 1}"
+        before = self._tokens[self._at - 1]
         if token.kind == END:
             raise ValueError("invalid syntax: it ends too soon")
         if token.kind == "=":

@@ -3,9 +3,12 @@
 import re
 from typing import NamedTuple
 
-from jaxslr.tables.spelling import shortened
+from jaxslr.io.spelling import shortened
 
-NUMBER, NAME, LABEL, END = "number", "name", "label", "end"
+NUMBER = "number"
+NAME = "name"
+LABEL = "label"
+END = "end"
 
 _SPELLINGS = {"^": "**", "≤": "<=", "≥": ">=", "·": "*", "×": "*", "−": "-", "–": "-"}
 _KEYWORDS = ("for", "in", "if", "and", "or", "not")
@@ -30,10 +33,12 @@ class Token(NamedTuple):
 
 def tokens(source: str) -> list[Token]:
     """The tokens, of which the last is END."""
-    found, position = [], 0
+    found = []
+    position = 0
     for gap, number, label, name, symbol in _TOKEN.findall(source):
         kind = NUMBER if number else NAME if name else LABEL if label else _SPELLINGS.get(symbol, symbol) or END
-        text, start = number or label or name or symbol, position + len(gap)
+        text = number or label or name or symbol
+        start = position + len(gap)
         found.append(Token._make((kind, text, start, gap)))
         position = start + len(text)
     return _with_keywords(found) if "for" in source else found
@@ -49,12 +54,14 @@ def _with_keywords(found: list[Token]) -> list[Token]:
 def is_percent(before: Token, sign: Token, after: list[Token]) -> bool:
     """Whether this % ends a percentage, as in 90% - 1, and is no remainder, as in 7 % -3. `after` has what follows."""
     if after[0].kind in (NUMBER, NAME, "("):
-        percent, doubtful = False, before.kind == NUMBER and not sign.gap and bool(after[0].gap)
+        percent = False
+        doubtful = before.kind == NUMBER and not sign.gap and bool(after[0].gap)
     elif after[0].kind in ("+", "-"):
         percent = not sign.gap or bool(after[1].gap)
         doubtful = not (sign.gap or after[0].gap)
     else:
-        percent, doubtful = True, False
+        percent = True
+        doubtful = False
     if doubtful or (percent and before.kind != NUMBER):
         written = shortened(before.text, 40)
         raise ValueError(

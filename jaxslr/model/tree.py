@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from jaxslr.tables.spelling import canonical, shortened
+from jaxslr.io.spelling import canonical, shortened
 
 
 class Label(NamedTuple):

@@ -49,8 +49,12 @@ def explained(result: Result, posed: Posed) -> Result:
     """A flat result with its messages in the model's own terms."""
     if (result.status == Status.OPTIMAL).all():
         return result
-    signs, draft, status, messages = posed.signs, posed.draft, result.status.copy(), result.message.copy()
-    marked, by_solver = status == Status.ZERO_DENOMINATOR, np.ones(len(status), bool)
+    signs = posed.signs
+    draft = posed.draft
+    status = result.status.copy()
+    messages = result.message.copy()
+    marked = status == Status.ZERO_DENOMINATOR
+    by_solver = np.ones(len(status), bool)
     count = len(constraints.numbers(draft.signed))
     causes = [
         (signs.value == 0, Status.ZERO_DENOMINATOR, None),
@@ -61,7 +65,8 @@ def explained(result: Result, posed: Posed) -> Result:
         where = marked[:, None] & np.broadcast_to(where, (len(status), count))
         first = where.argmax(1) if count else np.zeros(len(status), int)
         for k in np.unique(first[any_row := where.any(1)]).tolist():
-            chosen, quote = any_row & (first == k), constraints.text_of(draft.signed, k)
+            chosen = any_row & (first == k)
+            quote = constraints.text_of(draft.signed, k)
             status[chosen], messages[chosen] = (code, text.format(quote)) if text else _without_sign(draft, k, quote)
             by_solver[chosen] = False
     clashing = np.array([text.startswith(CLASH) for text in messages.tolist()]) & by_solver

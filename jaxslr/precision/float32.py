@@ -38,7 +38,8 @@ def repair(
     consistent, found = _nearest(fields.select(arrays, index), rounded, options, solve)
     if len(chosen := np.flatnonzero(found)):
         again = solve(fields.subset(consistent, chosen), traits, replace(options, exact=False))
-        again, better = replace(again, message=NEAREST + again.message), again.status != Status.INFEASIBLE
+        better = again.status != Status.INFEASIBLE
+        again = replace(again, message=NEAREST + again.message)
         write(result, index[chosen[better]], again[better])
 
 
@@ -51,10 +52,12 @@ def _nearest(
     if crossed.any():
         middle = (given.lb + given.ub) / 2
         given = given._replace(lb=np.where(crossed, middle, given.lb), ub=np.where(crossed, middle, given.ub))
-    A, b = np.concatenate([given.A_ub, given.A_eq], axis=1), np.concatenate([given.b_ub, given.b_eq], axis=1)
+    A = np.concatenate([given.A_ub, given.A_eq], axis=1)
+    b = np.concatenate([given.b_ub, given.b_eq], axis=1)
     equality = np.arange(b.shape[1]) >= given.b_ub.shape[1]
     in_A, in_b = (np.where(equality, f"{side}_eq" in rounded, f"{side}_ub" in rounded) for side in "Ab")
-    limit, guess = np.where(np.isfinite(b), np.abs(b), 0), _guessed_sizes(A, b, given)
+    limit = np.where(np.isfinite(b), np.abs(b), 0)
+    guess = _guessed_sizes(A, b, given)
 
     def rounded_sizes(x: Float[np.ndarray, "batch variables"]) -> Rows:
         """The size of the rounded terms of each row. A vast x would explain anything, so it counts only so far."""
@@ -66,7 +69,8 @@ def _nearest(
 
     # The sizes depend on the point, so a second LP uses those at the first one's.
     sizes = movable = guess * (in_A | in_b | bounds_rounded)
-    shift, found = np.zeros(b.shape), np.zeros(len(b), bool)
+    shift = np.zeros(b.shape)
+    found = np.zeros(len(b), bool)
     for _ in range(2):
         if not len(index := np.flatnonzero(~found & ~np.isnan(sizes).any(1))):
             break
@@ -77,7 +81,9 @@ def _nearest(
         excess = np.where(equality, apply(A, x) - b, np.maximum(apply(A, x) - b, 0))
         allowed = FLOAT32_ROUNDING * rounded_sizes(x) + PRIMAL_FEASIBILITY * (guess + apply(np.abs(A), np.abs(x)))
         close = (np.abs(excess) <= allowed).all(1) & ~np.isnan(x).any(1)
-        shift[close], found, sizes = excess[close], found | close, rounded_sizes(x) + FLOAT32_ROUNDING * movable
+        shift[close] = excess[close]
+        found = found | close
+        sizes = rounded_sizes(x) + FLOAT32_ROUNDING * movable
     return given._replace(b_ub=(b + shift)[:, ~equality], b_eq=(b + shift)[:, equality]), found
 
 

@@ -20,7 +20,9 @@ from jaxslr.result import Result, Status
 from jaxslr.tolerances import MINUTE, UNDERFLOW_MARGIN
 
 # Exponents of two: tiny forms are lifted to the first, and nothing is moved beyond the others.
-_LIFTED, _LEAST, _MOST = -64, -1000, 300
+_LIFTED = -64
+_LEAST = -1000
+_MOST = 300
 _OF_ZERO = -(2**20)
 
 TOO_SMALL = "The objective is too close to underflow for this tolerance. Give atol above 1e-100, or use larger units."
@@ -40,13 +42,16 @@ def lifted(arrays: Mapping[str, np.ndarray]) -> tuple[Mapping[str, np.ndarray], 
     if not count or not any(_is_minute(array).any() for array in fields.pooled(arrays.values())):
         return arrays, None
     q = fields.distinct(fields.select(arrays, np.arange(count)))
-    top, bottom, weight = _exponent(q.num, q.num0), _exponent(q.den, q.den0), _exponent(q.weights[..., None], 0)
+    top = _exponent(q.num, q.num0)
+    bottom = _exponent(q.den, q.den0)
+    weight = _exponent(q.weights[..., None], 0)
     terms = np.where(bottom > _OF_ZERO, weight + top - bottom, 0).max(1)
     largest = np.maximum(terms, _exponent(q.c, q.c0))
     objective = np.where(largest > _OF_ZERO // 2, np.maximum(_LIFTED - largest, 0), 0)
 
     # Each weight makes up for its numerator and denominator, as far as its own range allows.
-    weight, (by_top, by_bottom) = weight + objective[:, None], (_needed(each) for each in (top, bottom))
+    weight = weight + objective[:, None]
+    by_top, by_bottom = (_needed(each) for each in (top, bottom))
     by_top = np.minimum(by_top, by_bottom + np.maximum(weight - _LEAST, 0))
     by_bottom = np.minimum(by_bottom, by_top + np.maximum(_MOST - weight, 0))
     by_weight = np.where(top > _OF_ZERO, objective[:, None] + by_bottom - by_top, 0)
@@ -66,7 +71,8 @@ def lifted(arrays: Mapping[str, np.ndarray]) -> tuple[Mapping[str, np.ndarray], 
 
 def lowered(result: Result, lift: Lift, maximize: bool, options: Options) -> Result:
     """The results of the instances as they were given. A bound gives way by all that underflow can still have lost."""
-    sign, down = -1 if maximize else 1, -lift.objective
+    sign = -1 if maximize else 1
+    down = -lift.objective
     safe = sign * result.bound - UNDERFLOW_MARGIN * lift.minute
     bound = np.ldexp(safe, down)
     bound = sign * np.where(np.ldexp(bound, -down) > safe, np.nextafter(bound, -np.inf), bound)
@@ -76,8 +82,10 @@ def lowered(result: Result, lift: Lift, maximize: bool, options: Options) -> Res
     for k in np.flatnonzero(result.verified & (down < 0)):
         result._exact[k] = partial(_divided, result._exact[k], int(lift.objective[k]))
     reopened = (result.status == Status.OPTIMAL) & ~(result.gap <= options.tolerance(result.value))
-    result.status[reopened], result.message[reopened] = Status.NUMERICAL_ERROR, TOO_SMALL
-    result.verified[reopened], result._exact[reopened] = False, None
+    result.status[reopened] = Status.NUMERICAL_ERROR
+    result.message[reopened] = TOO_SMALL
+    result.verified[reopened] = False
+    result._exact[reopened] = None
     return result
 
 

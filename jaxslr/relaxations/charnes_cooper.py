@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.batches import largest
-from jaxslr.device.trees import kept
 from jaxslr.lp import Polytope
 from jaxslr.lp.scaling import power_of_two
 from jaxslr.relaxations.objective import apply
 from jaxslr.relaxations.presolved import Presolved
+from jaxslr.runtime.trees import kept
 from jaxslr.tolerances import ROUNDING, SPREAD
 
 
@@ -29,7 +29,8 @@ def transformed(
     rows_each = bound_rows(presolved)
     for count in np.unique(rows_each):
         chosen = np.flatnonzero(rows_each == count)
-        part, tau_range = kept(presolved, chosen), (1 + np.array([-1, 1]) * ROUNDING) / h_range[chosen, ::-1]
+        part = kept(presolved, chosen)
+        tau_range = (1 + np.array([-1, 1]) * ROUNDING) / h_range[chosen, ::-1]
         yield part._replace(
             region=_homogeneous(part, count, tau_range).with_rows(h[chosen, None], *np.ones((2, len(chosen), 1))),
             den_range=np.where(part.den_range == 0, 0, part.den_range * tau_range[..., None]),
@@ -48,7 +49,8 @@ def _needs_row(presolved: Presolved) -> Bool[np.ndarray, "batch 2 variables"]:
 
 def _homogeneous(presolved: Presolved, rows_each: int, tau_range: Float[np.ndarray, "batch 2"]) -> Polytope:
     """The region with each a.x <= b as a.y - b tau <= 0."""
-    region, (batch, columns) = presolved.region, presolved.region.lo.shape
+    region = presolved.region
+    batch, columns = presolved.region.lo.shape
     needed = _needs_row(presolved)
     lower, upper = np.where(needed, presolved.bounds[..., :-1], [[-np.inf], [np.inf]]).swapaxes(0, 1)
     endless = np.full_like(lower, np.inf)
@@ -63,9 +65,12 @@ def _homogeneous(presolved: Presolved, rows_each: int, tau_range: Float[np.ndarr
     rows[..., -1] -= side
     size = power_of_two(largest(np.abs(rows)))
     stretch = np.minimum(tau_range[:, 1:], SPREAD) / size
-    ends, taus = np.stack([region.lo, region.hi])[:, None], tau_range.T[..., None]
+    ends = np.stack([region.lo, region.hi])[:, None]
+    taus = tau_range.T[..., None]
     corners = np.where((ends == 0) | (taus == 0), 0, ends * taus)
-    lo, hi = corners[0].min(0), corners[1].max(0)
-    lo, hi = np.where(region.lo == -np.inf, -np.inf, lo), np.where(region.hi == np.inf, np.inf, hi)
+    lo = corners[0].min(0)
+    hi = corners[1].max(0)
+    lo = np.where(region.lo == -np.inf, -np.inf, lo)
+    hi = np.where(region.hi == np.inf, np.inf, hi)
     rows /= size[..., None]
     return Polytope(rows, (region.row_lo - side) * stretch, (region.row_hi - side) * stretch, lo, hi)

@@ -6,10 +6,10 @@ N / D >= r^2 / D, which is convex.
 
 from jaxtyping import Float
 
-from jaxslr.device.namespace import xp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import Curves
 from jaxslr.relaxations.interface import Box, Scalar
+from jaxslr.runtime.namespace import xp
 from jaxslr.tolerances import HOLE_MARGIN, TINY
 
 BALANCE = 0.35  # a branching point keeps this share of the edge, in sqrt(N), on either side
@@ -38,11 +38,14 @@ def holes(box: Box, slopes: Float[Array, " ratios"], duals: Float[Array, " ratio
     low, high = xp.sqrt(box)
     width = high - low
     bulge = (2 * slopes / (low + high + TINY) - duals) * width**2
-    at_lo, at_hi = xp.maximum(-duals, 0) * (box[1] - box[0]), xp.maximum(duals, 0) * (box[1] - box[0])
-    rise, spare = bulge + at_hi - at_lo, slack * (1 + HOLE_MARGIN) - at_lo
+    at_lo = xp.maximum(-duals, 0) * (box[1] - box[0])
+    at_hi = xp.maximum(duals, 0) * (box[1] - box[0])
+    rise = bulge + at_hi - at_lo
+    spare = slack * (1 + HOLE_MARGIN) - at_lo
     discriminant = rise**2 - 4 * bulge * spare
     far_root = (rise + xp.where(rise < 0, -1, 1) * xp.sqrt(discriminant)) / 2
-    first, second = far_root / bulge, spare / far_root
+    first = far_root / bulge
+    second = spare / far_root
     shares = xp.stack([xp.minimum(first, second) + HOLE_MARGIN, xp.maximum(first, second) - HOLE_MARGIN])
     ends = xp.maximum(low + xp.clip(shares, -1, 2) * width, 0) ** 2 - (shares < 0)
     return xp.where((bulge > 0) & (discriminant > 0) & (slack >= 0) & (width > 0.01 * HOLE_MARGIN * high), ends, -1)

@@ -26,9 +26,11 @@ class Convexity(NamedTuple):
 
 def convexity(presolved: Presolved) -> Convexity:
     """Which ratios are convex, and for those their parts."""
-    (num, den, _, _), region = presolved.objective, presolved.region
+    num, den, _, _ = presolved.objective
+    region = presolved.region
     largest = np.abs(den[..., :-1]).argmax(-1)[..., None]
-    top, bottom = np.take_along_axis(num, largest, -1), np.take_along_axis(den, largest, -1)
+    top = np.take_along_axis(num, largest, -1)
+    bottom = np.take_along_axis(den, largest, -1)
     shift = np.where(bottom == 0, 0, top / bottom)
     rest = num - shift * den
     rest[np.abs(rest) <= 2 * ROUNDING * np.abs(num)] = 0
@@ -48,7 +50,9 @@ def tangent_bound(presolved: Presolved, parts: Convexity, extremes: Extremes) ->
 
     It is the least value of the sum of 2 k r - k^2 D, with the chords r of `chords`, and takes one LP.
     """
-    (_, den, linear, offset), region, z = presolved.objective, presolved.region, presolved.best_point
+    _, den, linear, offset = presolved.objective
+    region = presolved.region
+    z = presolved.best_point
     low, high = np.sqrt(parts.num_range).swapaxes(0, 1)
     share = np.where(high > 0, 1 / (low + high), 0)
     slope = np.nan_to_num(share * (apply(parts.num, z) + low * high) / apply(den, z), posinf=0)

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslr import lp
-from jaxslr.device.namespace import xp
-from jaxslr.device.trees import take
 from jaxslr.lazy_jax import Array
 from jaxslr.lp.extremes import Extremes
 from jaxslr.relaxations.presolved import Presolved
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.trees import take
 from jaxslr.tolerances import LP_SHARE, OUTWARD, ROUNDING
 
 Box = Float[Array, "2 edges"]  # lower ends, upper ends

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslr import lp
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import argmax, at
 from jaxslr.lazy_jax import Array
 from jaxslr.relaxations.interface import Box, Scalar
 from jaxslr.relaxations.objective import Objective
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import argmax, at
 from jaxslr.tolerances import PRIMAL_FEASIBILITY, TINY, WHOLE
 
 ERROR_SHARE = 0.6  # a fractional integer is split unless the relaxation's own error is this share of the box's gap
@@ -23,7 +23,8 @@ def rounded(
     box: Float[np.ndarray | Array, "*batch 2 columns"], step: Float[np.ndarray | Array, "*batch columns"]
 ) -> Box:
     """The box around its whole points. Its ends cross if it has none."""
-    xp, outward = box.__array_namespace__(), np.array([[-1.0], [1.0]])
+    xp = box.__array_namespace__()
+    outward = np.array([[-1.0], [1.0]])
     step = step[..., None, :]
     return xp.where(step > 0, outward * xp.floor(outward * box / step + WHOLE) * step, box)
 

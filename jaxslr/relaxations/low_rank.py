@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import argmax, at
-from jaxslr.device.trees import put, take
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import Polytope, intervals
 from jaxslr.relaxations.chords import branching_points
 from jaxslr.relaxations.convexity import convexity
 from jaxslr.relaxations.interface import Box, Scalar
 from jaxslr.relaxations.presolved import Presolved
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import argmax, at
+from jaxslr.runtime.trees import put, take
 from jaxslr.tolerances import EPS, NEARLY_CONSTANT, NEARLY_DEPENDENT, OUTWARD, TINY, VAST_EDGE
 
 HIGHEST_RANK = 8
@@ -44,10 +44,13 @@ class Span(NamedTuple):
 
     def branching(self, box: Box, z: Float[Array, " columns"], errors: Float[Array, " ratios"]) -> tuple[Array, Scalar]:
         """The edge that is most to blame for the chords' errors, and a point that suits the worst chord on it."""
-        (lo, hi), (least, greatest) = box, self.tops(box)
+        lo, hi = box
+        least, greatest = self.tops(box)
         blame = (errors / (greatest - least + TINY))[:, None] * xp.abs(self.mix) * (hi - lo)
         edge = argmax(blame.sum(0))
-        ratio, low, width = argmax(at(blame, edge, axis=1)), at(lo, edge), at(hi - lo, edge)
+        ratio = argmax(at(blame, edge, axis=1))
+        low = at(lo, edge)
+        width = at(hi - lo, edge)
         ends = xp.stack([at(least, ratio), at(greatest, ratio)])
         rises = at(at(self.mix, ratio), edge) > 0
         share = (at(self.forms, edge) @ z - low) / width
@@ -63,11 +66,13 @@ class Structure(NamedTuple):
 
 def structure(presolved: Presolved) -> Structure:
     """Which instances have numerators of low rank. Those whose floors are not known yet may be missed."""
-    (num, den, _, _), (least_den, greatest_den) = presolved.objective, presolved.den_range.swapaxes(0, 1)
+    num, den, _, _ = presolved.objective
+    least_den, greatest_den = presolved.den_range.swapaxes(0, 1)
     found = Structure(np.zeros(len(num), int), np.zeros(num.shape[:2]))
     if num.shape[1] < FEWEST_RATIOS:
         return found
-    bent, free = ~convexity(presolved).convex[..., None], (presolved.region.lo < presolved.region.hi)[:, None]
+    bent = ~convexity(presolved).convex[..., None]
+    free = (presolved.region.lo < presolved.region.hi)[:, None]
     eligible = presolved.compact & (greatest_den < VAST_EDGE * least_den).all(1)
     shared = ((den != 0) | ~bent).all(1, keepdims=True) & free & bent
     weights = np.where(shared, np.abs(num / den), 0).sum(2)
@@ -105,7 +110,9 @@ def _basis(
     widen the intervals.
     """
     rest = slopes / np.maximum(np.abs(slopes).sum(2, keepdims=True), TINY)
-    each, rank, rows = np.arange(len(rest)), np.zeros(len(rest), int), np.zeros((len(rest), most), int)
+    each = np.arange(len(rest))
+    rank = np.zeros(len(rest), int)
+    rows = np.zeros((len(rest), most), int)
     for k in range(most):
         rows[:, k] = np.vecdot(rest, rest).argmax(1)
         row = rest[each, rows[:, k], None]

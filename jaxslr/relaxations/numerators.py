@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxslr.device.trees import kept
 from jaxslr.lp import intervals
 from jaxslr.relaxations import charnes_cooper
 from jaxslr.relaxations.convexity import Convexity, convexity
 from jaxslr.relaxations.interface import Plan
 from jaxslr.relaxations.objective import Objective, apply
 from jaxslr.relaxations.presolved import Presolved
+from jaxslr.runtime.trees import kept
 from jaxslr.tolerances import DROP, SPREAD
 
 SHIFT = 0.7  # each ratio is shifted to start this share of its span above zero
@@ -24,7 +24,9 @@ def made_positive(presolved: Presolved) -> Iterator[tuple[Presolved, bool]]:
     """The instances with shifted ratios, in groups of one shape; and whether a group is known to be far from poles."""
     parts = convexity(presolved)
     presolved = shifted(presolved, parts)
-    (num, den, linear, _), region, best = presolved.objective, presolved.region, presolved.best_point
+    num, den, linear, _ = presolved.objective
+    region = presolved.region
+    best = presolved.best_point
     live = num.any(2)
     affordable = charnes_cooper.bound_rows(presolved) * (linear.shape[1] - 1) <= BOUND_ROWS
     plain = (region.lo[:, -1] == region.hi[:, -1]) & presolved.steady.all(1) & (presolved.step is None)
@@ -40,7 +42,8 @@ def first_tangents(
     presolved: Presolved, box: Float[np.ndarray, "batch 2 ratios"]
 ) -> tuple[Float[np.ndarray, "batch ratios"], Float[np.ndarray, "batch ratios"]]:
     """sqrt(N) and the slope k = sqrt(N) / D at the best point, both kept from extremes."""
-    top, (least, greatest) = apply(presolved.objective.num, presolved.best_point), box.swapaxes(0, 1)
+    top = apply(presolved.objective.num, presolved.best_point)
+    least, greatest = box.swapaxes(0, 1)
     root = np.sqrt(np.clip(np.nan_to_num(top), np.maximum(least, greatest / SPREAD), greatest))
     slopes = top / apply(presolved.objective.den, presolved.best_point) / root
     slopes = np.maximum(slopes, 0.01 * np.sqrt(greatest) / presolved.den_range[:, 1])
@@ -49,7 +52,8 @@ def first_tangents(
 
 def within_bounds(plan: Plan, reach: float) -> Plan:
     """The plan with its variables within `reach` of zero, and its numerators kept from zero."""
-    region, box = plan.data.region, plan.box.copy()
+    region = plan.data.region
+    box = plan.box.copy()
     lo = np.maximum(region.lo, np.minimum(region.hi, 0) - reach)
     hi = np.minimum(region.hi, np.maximum(region.lo, 0) + reach)
     lo[:, -1] = np.clip(1 / reach, lo[:, -1], hi[:, -1])
@@ -65,7 +69,9 @@ def shifted(
 
     A small margin makes sqrt(N) steep, and a large one the ratio.
     """
-    (num, den, linear, offset), floor, best = presolved.objective, presolved.floor, presolved.best_point
+    num, den, linear, offset = presolved.objective
+    floor = presolved.floor
+    best = presolved.best_point
     # The part of a ratio's range that matters is what it takes where the other terms are least.
     points = np.concatenate([presolved.points, best[:, None]], axis=1)
     span = np.fmax.reduce((num @ points.mT) / (den @ points.mT), axis=2) - floor
@@ -87,12 +93,14 @@ def shifted(
 def _with_one_linear(presolved: Presolved, ratio: Int[np.ndarray, " batch"]) -> Iterator[Presolved]:
     """The instances with that ratio's denominator fixed, which leaves one dimension less to search."""
     num, den, _, offset = presolved.objective
-    each, others = np.arange(len(ratio)), np.arange(num.shape[1] - 1)
+    each = np.arange(len(ratio))
+    others = np.arange(num.shape[1] - 1)
     others = others + (others >= ratio[:, None])
     rest = each[:, None], others
     at_best = (den[each, ratio] * presolved.best_point).sum(1, keepdims=True)
     at_best = np.where(at_best > 0, at_best, 1)
-    h, h_range = den[each, ratio] / at_best, presolved.den_range[each, :, ratio] / at_best
+    h = den[each, ratio] / at_best
+    h_range = presolved.den_range[each, :, ratio] / at_best
     presolved = presolved._replace(
         objective=Objective(num[rest], den[rest], num[each, ratio] / at_best, offset),
         den_range=np.take_along_axis(presolved.den_range, others[:, None], 2),

@@ -18,7 +18,8 @@ class Objective(NamedTuple):
 
     def at(self, z: Float[Any, "*batch columns"]) -> Float[Any, "*batch"]:
         """The value, or +inf where a denominator is not positive."""
-        xp, bottom = z.__array_namespace__(), apply(self.den, z)
+        xp = z.__array_namespace__()
+        bottom = apply(self.den, z)
         ratios = xp.where(bottom > 0, apply(self.num, z) / bottom, xp.inf)
         return self.combined(ratios) + (self.linear * z).sum(-1) + self.offset
 

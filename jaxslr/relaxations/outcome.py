@@ -7,9 +7,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslr import lp
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import argmax, at
-from jaxslr.device.trees import kept, take
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.lp.extremes import Extremes
@@ -20,6 +17,9 @@ from jaxslr.relaxations.convexity import convexity
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, Scalar, tightened, with_offset
 from jaxslr.relaxations.objective import Objective
 from jaxslr.relaxations.presolved import Presolved
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import argmax, at
+from jaxslr.runtime.trees import kept, take
 from jaxslr.tolerances import TINY, WHOLE
 
 Ratios = Float[Array, " ratios"]
@@ -53,7 +53,8 @@ class Data(NamedTuple):
 def start(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -> Any:
     """The kernel's first state. On a large region its roots are the lines under sqrt(N) that suit the basis."""
     data, box, _ = _within(data, box)
-    (program, curves), tops = _program(data, box, slopes, goal), data.tops(box)
+    program, curves = _program(data, box, slopes, goal)
+    tops = data.tops(box)
     if data.tangent:
         basis, share, slope = data.tangent
         curves = curves._replace(share=share, root0=(xp.sqrt(tops) - share * tops).min(0), slope=slope)
@@ -64,24 +65,30 @@ def start(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
 def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -> Bounded:
     """What the LP on the chords says about the box."""
     data, box, empty = _within(data, box)
-    objective, size, (program, curves) = data.objective, row_sizes(data.edges), _program(data, box, slopes, goal)
+    objective = data.objective
+    size = row_sizes(data.edges)
+    program, curves = _program(data, box, slopes, goal)
     solution = kernel.solve(program)
     if solution.tilt is not None:
         on_edges = solution.tilt @ data.span.mix if data.span else solution.tilt
         solution = solution._replace(duals=solution.duals + xp.pad(on_edges * size, (len(data.region.rows), 0)))
     proof = lp.certify(program, solution)
-    lower, z = with_offset(proof.bound, objective.offset), solution.point
+    lower = with_offset(proof.bound, objective.offset)
+    z = solution.point
     if data.step is None:
-        best, value = z, xp.where(solution.feasible, objective.at(z), xp.inf)
+        best = z
+        value = xp.where(solution.feasible, objective.at(z), xp.inf)
     else:
         best, value = lattice.nearest(data.region, objective, data.step, solution)
         lower = xp.where(empty, xp.inf, lower)
 
-    top, bottom = objective.num @ z, xp.maximum(objective.den @ z, curves.least_den)
+    top = objective.num @ z
+    bottom = xp.maximum(objective.den @ z, curves.least_den)
     errors = xp.where(bottom > 0, xp.maximum(top - (curves.share * top + curves.root0) ** 2, 0) / bottom, 0)
     # If the chords are not what holds the bound down, splitting cannot raise it.
     branches = ~proof.sound | (errors.sum() > 0.01 * (goal.incumbent - goal.tolerance - lower))
-    duals, slack = proof.duals[-len(size) :] / size, xp.minimum(goal.incumbent, value) - lower
+    duals = proof.duals[-len(size) :] / size
+    slack = xp.minimum(goal.incumbent, value) - lower
     tight = tightened(box, duals, slack)
     least, greatest = data.tops(tight)
     errors = xp.where(proof.sound, errors, (greatest - least) / (greatest + TINY))
@@ -91,7 +98,8 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
     else:
         tight, points = _around(holes(box, solution.slopes, duals, slack), tight, top)
         points = at(points, edge := argmax(errors), axis=1)
-    slopes, sound = xp.where(solution.slopes > 0, solution.slopes, slopes), proof.sound & branches
+    slopes = xp.where(solution.slopes > 0, solution.slopes, slopes)
+    sound = proof.sound & branches
     bounded = Bounded(lower, value, best, tight, slopes, edge, points, branches, sound, solution)
     return bounded if data.step is None else _with_integers(bounded, data, data.step, proof, errors.sum(), slack)
 
@@ -100,7 +108,8 @@ def _within(data: Data, box: Box) -> tuple[Data, Box, Bool[Array, ""] | bool]:
     """With integers: the data within the variables' edges, the other edges within those, and whether that is empty."""
     if data.step is None:
         return data, box, False
-    box, (lo, hi) = box[:, : len(data.edges)], box[:, len(data.edges) :]
+    lo, hi = box[:, len(data.edges) :]
+    box = box[:, : len(data.edges)]
     least, greatest = intervals.ranges(data.edges, lo, hi)
     data = data._replace(region=data.region._replace(lo=lo, hi=xp.maximum(lo, hi)))
     return data, xp.clip(xp.stack([least, greatest]), *box), (lo > hi).any()
@@ -127,7 +136,8 @@ def _with_integers(
 
 def _program(data: Data, box: Box, slopes: Ratios, goal: Goal) -> tuple[lp.Program, lp.Curves]:
     """The LP of the box, whose last rows are its edges; and its curves."""
-    (num, den, linear, offset), size = data.objective, row_sizes(data.edges)
+    num, den, linear, offset = data.objective
+    size = row_sizes(data.edges)
     region = data.region.with_rows(data.edges / size[:, None], *(box / size))
     curves = chords(num, den, data.tops(box), slopes, goal.incumbent - data.floor)
     return goal.program(region, linear, curves, offset), curves
@@ -158,7 +168,8 @@ def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
         return
     for part, steady in numerators.made_positive(kept(presolved, rank == 0)):
         box = np.maximum(extremes.ranges(part.region, part.objective.num, part.basis).safe, 0)
-        ranged, vanishing = _are_ranges(box), singular.vanishing(part, box) & (not steady and part.step is None)
+        ranged = _are_ranges(box)
+        vanishing = singular.vanishing(part, box) & (not steady and part.step is None)
         if (chosen := ranged & vanishing.any(1)).any():
             yield singular.plan(*take((part, box, vanishing), chosen))
         for compact in (True, False):
@@ -173,20 +184,25 @@ def _are_ranges(box: Float[np.ndarray, "batch 2 edges"]) -> Bool[np.ndarray, " b
 def _plan(
     extremes: Extremes, presolved: Presolved, box: Float[np.ndarray, "batch 2 edges"], span: low_rank.Span | None
 ) -> Plan:
-    region, (num, den, linear, offset) = presolved.region, presolved.objective
+    region = presolved.region
+    num, den, linear, offset = presolved.objective
     tops = np.maximum(np.stack(intervals.ranges(span.mix, box[:, 0], box[:, 1]), 1) + span.rest, 0) if span else box
-    (root, slopes), tangent = numerators.first_tangents(presolved, tops), None
+    root, slopes = numerators.first_tangents(presolved, tops)
+    tangent = None
     if region.is_large:
         share = np.where(root > 0, 0.5 / root, 0)
         cost = linear[:, None] + (2 * slopes * share)[:, None] @ num - (slopes**2)[:, None] @ den
-        basis, rows = extremes.solve(region, Programs(cost, 0 * cost), presolved.basis)[1], region.rows.shape[1]
+        basis = extremes.solve(region, Programs(cost, 0 * cost), presolved.basis)[1]
+        rows = region.rows.shape[1]
         tangent = basis and Tangent(
             basis._replace(matrix=basis.matrix[:, :rows], basic=basis.basic[:, :rows]), share, slopes
         )
     data = Data(region, presolved.objective, offset + presolved.linear_floor, tangent, span, presolved.step)
-    guesses, within_bounds = sum(region.rows.shape[1:]) + box.shape[2], None if span else numerators.within_bounds
+    guesses = sum(region.rows.shape[1:]) + box.shape[2]
+    within_bounds = None if span else numerators.within_bounds
     if presolved.step is not None:
-        box, within_bounds = np.concatenate([box, lattice.rounded(presolved.box, presolved.step)], axis=2), None
+        box = np.concatenate([box, lattice.rounded(presolved.box, presolved.step)], axis=2)
+        within_bounds = None
     return Plan(bound, presolved.index, data, box, slopes, start, guesses, within_bounds=within_bounds)
 
 

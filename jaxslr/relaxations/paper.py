@@ -12,14 +12,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxslr import lp
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import argmax, at
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.lp.extremes import Extremes
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, with_offset
 from jaxslr.relaxations.objective import Objective
 from jaxslr.relaxations.presolved import Presolved
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import argmax, at
 
 NARROW = 0.25  # rule III.A yields to the widest edge when its own choice is narrower than this share of it
 
@@ -43,7 +43,9 @@ class Plane(NamedTuple):
 
 def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
     """The plan of sections I and II.A: add sigma D to each P until it is positive, then range it."""
-    region, objective, den_range = presolved.region, presolved.objective, presolved.den_range
+    region = presolved.region
+    objective = presolved.objective
+    den_range = presolved.den_range
     sigma = 1.01 * np.maximum(-extremes.ranges(region, objective.num).safe[:, 0], 0) / den_range[:, 0]
     objective = objective._replace(
         num=objective.num + sigma[..., None] * objective.den, offset=objective.offset - sigma.sum(1)
@@ -55,13 +57,15 @@ def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
 
 def lower_envelopes(y_range: Range, z_range: Range) -> tuple[Plane, Plane]:
     """(7) and (8): y z is at least each of e^1 and e^2, and so at least their maximum, (9) and (10)."""
-    (l, u), (L, U) = y_range, z_range  # noqa: E741
+    l, u = y_range  # noqa: E741  (the paper's name)
+    L, U = z_range
     return Plane(L, l, -l * L), Plane(U, u, -u * U)
 
 
 def upper_envelopes(y_range: Range, z_range: Range) -> tuple[Plane, Plane]:
     """(11): y z is at most each of e^3 and e^4, and so at most their minimum, (12) and (13). Together, (14)."""
-    (l, u), (L, U) = y_range, z_range  # noqa: E741
+    l, u = y_range  # noqa: E741  (the paper's name)
+    L, U = z_range
     return Plane(U, l, -l * U), Plane(L, u, -L * u)
 
 
@@ -81,7 +85,8 @@ def rlp(data: Data, box: Box) -> lp.Program:
     den_range = range_on_box(den, box, data.den_range)
     z_range = 1 / den_range[::-1]
     p = len(num)
-    no_e, unbounded = xp.zeros((p, p)), xp.full(p, xp.inf)
+    no_e = xp.zeros((p, p))
+    unbounded = xp.full(p, xp.inf)
 
     region = lp.Polytope(
         xp.pad(data.region.rows, ((0, 0), (0, 2 * p))),
@@ -108,12 +113,16 @@ def splitting_edge(box: Box, x: Float[Array, " columns"]) -> Int[Array, ""]:
 
 def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goal: Goal) -> Bounded:
     """Step k2 for one box: the RLP's value is a bound (18), and its x a feasible point. The split is (19) and (20)."""
-    relaxed, offset = rlp(data, box), data.objective.offset
+    relaxed = rlp(data, box)
+    offset = data.objective.offset
     program = goal.program(relaxed.region, relaxed.cost, None, offset)
     solution = kernel.solve(program)
-    proof, x = lp.certify(program, solution), solution.point[: box.shape[1]]
-    value, edge = xp.where(solution.feasible, data.objective.at(x), xp.inf), splitting_edge(box, x)
-    lower, middle = with_offset(proof.bound, offset), xp.full(2, at(box.mean(0), edge))
+    proof = lp.certify(program, solution)
+    x = solution.point[: box.shape[1]]
+    value = xp.where(solution.feasible, data.objective.at(x), xp.inf)
+    edge = splitting_edge(box, x)
+    lower = with_offset(proof.bound, offset)
+    middle = xp.full(2, at(box.mean(0), edge))
     return Bounded(lower, value, x, box, hint, edge, middle, xp.bool_(True), proof.sound, solution)
 
 

@@ -20,7 +20,8 @@ class Incumbent(NamedTuple):
 
     @staticmethod
     def none(region: Polytope) -> "Incumbent":
-        point, duals = np.full(region.lo.shape, np.nan), np.full(region.row_lo.shape, np.nan)
+        point = np.full(region.lo.shape, np.nan)
+        duals = np.full(region.row_lo.shape, np.nan)
         return Incumbent(np.full(len(point), np.inf), point, duals, np.zeros(point.shape, int))
 
 

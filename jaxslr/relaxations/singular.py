@@ -15,8 +15,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslr import lp
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import argmax, at, repeat, when
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.lp.scaling import in_units, power_of_two
@@ -25,6 +23,8 @@ from jaxslr.relaxations.chords import BALANCE, branching_points, chords, row_siz
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Scalar, tightened, with_offset
 from jaxslr.relaxations.objective import Objective
 from jaxslr.relaxations.presolved import Presolved
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import argmax, at, repeat, when
 from jaxslr.tolerances import (
     HORIZON,
     INFINITE,
@@ -75,12 +75,14 @@ def plan(
     presolved: Presolved, tops: Float[np.ndarray, "batch 2 ratios"], near: Bool[np.ndarray, "batch ratios"]
 ) -> Plan:
     """The plan whose first box has the numerators' ranges, and the ratios' floors."""
-    objective, columns = presolved.objective, presolved.best_point.shape[1]
+    objective = presolved.objective
+    columns = presolved.best_point.shape[1]
     tau = (presolved.region.lo[:, None, -1:] <= 0) * np.eye(1, columns, columns - 1)
     guards = np.concatenate([objective.den * (near & presolved.touching)[..., None], tau], axis=1)
     data = Data(presolved.region, objective, objective.offset + presolved.linear_floor, presolved.den_range, guards)
     values = np.stack([np.maximum(presolved.floor, 0) * (1 - OUTWARD), np.full_like(presolved.floor, INFINITE)], axis=1)
-    box, slopes = np.concatenate([tops, values], axis=2), numerators.first_tangents(presolved, tops)[1]
+    box = np.concatenate([tops, values], axis=2)
+    slopes = numerators.first_tangents(presolved, tops)[1]
     return Plan(
         bound,
         presolved.index,
@@ -96,12 +98,15 @@ def plan(
 
 def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -> Bounded:
     """What the LP on the chords and the planes says about the box."""
-    p, ceiling = len(slopes), goal.incumbent - data.floor
-    tops, (a, b) = box[:, :p], box[:, p:]
+    p = len(slopes)
+    ceiling = goal.incumbent - data.floor
+    tops = box[:, :p]
+    a, b = box[:, p:]
     b = xp.maximum(a, xp.minimum(b, ceiling * (1 + OUTWARD) - (a.sum() - a)))
     own = _rescaled(data, tops, a, b)
     num, den, linear, offset = own.objective
-    den_unit, (low, high) = power_of_two(xp.sqrt(row_sizes(den))) ** 2, xp.sqrt(tops)
+    den_unit = power_of_two(xp.sqrt(row_sizes(den))) ** 2
+    low, high = xp.sqrt(tops)
     slopes = xp.clip(slopes, xp.maximum(a, xp.minimum(b, 1) / SPREAD) / high, b / xp.maximum(low, high / SPREAD))
     slopes = xp.where(high > 0, slopes, 0)
     curves = chords(
@@ -110,12 +115,14 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
     planes = _planes(own, a)
     program = goal.program(own.region, linear, curves, offset)._replace(planes=planes)
     solution = kernel.solve(program)
-    proof, z = lp.certify(program, solution), solution.point
+    proof = lp.certify(program, solution)
+    z = solution.point
     inner, hollow = _innermost(kernel, own.region, data.guards * own.unit, z, goal)
     lower = xp.where(hollow | own.empty, xp.inf, with_offset(proof.bound, offset))
 
     # Along z + h inner, a ratio that is 0/0 at z keeps its value at `inner`.
-    top, bottom = num @ z, den @ z
+    top = num @ z
+    bottom = den @ z
     defined = (bottom > VANISHING * den_unit) | ((data.den_range[0] > 0) & (2 * bottom > data.den_range[0]))
     from_inner = xp.where(den @ inner > VANISHING * den_unit, (num @ inner) / (den @ inner), xp.inf)
     ratios = xp.where(defined, top / bottom, xp.where(top > 1000 * VANISHING * row_sizes(num), xp.inf, from_inner))
@@ -136,7 +143,8 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
 
 def _rescaled(data: Data, tops: Box, a: Ratios, b: Ratios) -> Rescaled:
     """The box, with each variable measured by the bounds that propagation finds for it."""
-    (num, den, linear, offset), p = data.objective, len(a)
+    num, den, linear, offset = data.objective
+    p = len(a)
     # The cone is widened by the rounding of its coefficients, which may cancel.
     rows = xp.concatenate([num, num - (a * (1 - OUTWARD))[:, None] * den, (b * (1 + OUTWARD))[:, None] * den - num])
     region = data.region.with_rows(
@@ -176,9 +184,14 @@ def _branching(
     its constant is felt. In between only its value is worth splitting, unless it mixes several variables: it is then
     likely to trade off smoothly against another, and only the chord converges fast. `ratios` is NaN at a 0/0.
     """
-    p, (least_den, greatest_den), top = len(ratios), data.den_range, own.objective.num @ z
-    tops, (a, b), terms = box[:, :p], box[:, p:], xp.abs(own.objective.den * z)[:, :-1]
-    spread, width = xp.where(least_den > 0, tops[1] / (tops[0] + TINY), 0), 1 - tops[0] / (tops[1] + TINY)
+    p = len(ratios)
+    least_den, greatest_den = data.den_range
+    top = own.objective.num @ z
+    tops = box[:, :p]
+    a, b = box[:, p:]
+    terms = xp.abs(own.objective.den * z)[:, :-1]
+    spread = xp.where(least_den > 0, tops[1] / (tops[0] + TINY), 0)
+    width = 1 - tops[0] / (tops[1] + TINY)
     felt = xp.minimum(own.greatest_den / greatest_den + least_den * b / (tops[0] + TINY), 1)
     mixed = 1 - (terms.max(1) + TINY) / (terms.sum(1) + TINY)
     blind = (spread > 4 * SPREAD) & ((SPREAD * top < tops[1]) | ~sound)

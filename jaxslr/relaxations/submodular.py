@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslr import lp
-from jaxslr.device.namespace import xp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp.extremes import Extremes
 from jaxslr.relaxations import lattice
@@ -22,6 +21,7 @@ from jaxslr.relaxations.convexity import convexity
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, always, tightened, with_offset
 from jaxslr.relaxations.objective import Objective
 from jaxslr.relaxations.presolved import Presolved
+from jaxslr.runtime.namespace import xp
 from jaxslr.tolerances import EPS, WHOLE
 
 
@@ -33,15 +33,21 @@ class Data(NamedTuple):
 
 def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goal: Goal) -> Bounded:
     """What the LP on the gains says about the box."""
-    (num, den, linear, offset), step, (lo, hi) = data.objective, data.step, box
+    num, den, linear, offset = data.objective
+    step = data.step
+    lo, hi = box
     falls = (den < 0).any(0)  # such a variable counts down from 0, as when it says that a site is closed
-    bottom, pulls = den @ xp.where(falls, hi, lo), xp.abs(den)
-    ratios, rounding = num[:, -1] / bottom, (sum(den.shape) + 8) * EPS
+    bottom = den @ xp.where(falls, hi, lo)
+    pulls = xp.abs(den)
+    ratios = num[:, -1] / bottom
+    rounding = (sum(den.shape) + 8) * EPS
     gains = xp.where(lo < hi, (1 + rounding) * (ratios @ (pulls / (pulls + bottom[:, None]))), 0)
-    cost, constant = linear + xp.where(falls, gains, -gains), with_offset((1 - rounding) * ratios.sum(), offset)
+    cost = linear + xp.where(falls, gains, -gains)
+    constant = with_offset((1 - rounding) * ratios.sum(), offset)
     program = goal.program(data.region._replace(lo=lo, hi=xp.maximum(lo, hi)), cost, None, constant)
     solution = kernel.solve(program)
-    proof, z = lp.certify(program, solution), solution.point
+    proof = lp.certify(program, solution)
+    z = solution.point
     lower = xp.where((lo > hi).any(), xp.inf, with_offset(proof.bound, constant))
     best, value = lattice.nearest(data.region, data.objective, step, solution)
 
@@ -54,7 +60,9 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
 
 def takes(presolved: Presolved) -> Bool[np.ndarray, " batch"]:
     """Which instances have only such ratios, and either more of them than variables, or pulls on many scales."""
-    den, (lo, hi), parts = presolved.objective.den, _box(presolved).swapaxes(0, 1), convexity(presolved)
+    den = presolved.objective.den
+    lo, hi = _box(presolved).swapaxes(0, 1)
+    parts = convexity(presolved)
     up, down = ((presolved.step == 1) & (lo >= end) & (hi <= end + 1) for end in (0, -1))
     binary = up & (den >= 0).all(1) | down & (den <= 0).all(1) | (den == 0).all(1)
     falling = binary[:, :-1].all(1, keepdims=True) & (den[..., -1] > 0)
@@ -65,7 +73,8 @@ def takes(presolved: Presolved) -> Bool[np.ndarray, " batch"]:
 
 def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
     """The one plan, whose first box is the region's."""
-    (_, den, linear, offset), parts = presolved.objective, convexity(presolved)
+    _, den, linear, offset = presolved.objective
+    parts = convexity(presolved)
     offset = offset + parts.shift.sum(1)
     offset = offset - (den.shape[1] + 8) * EPS * np.abs(parts.shift).sum(1)
     data = Data(presolved.region, Objective(parts.num, den, linear, offset), presolved.step)

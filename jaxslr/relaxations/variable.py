@@ -15,8 +15,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxslr import lp
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import argmax, at
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.lp.extremes import Extremes
@@ -24,6 +22,8 @@ from jaxslr.relaxations import lattice
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, Scalar, tightened, with_offset
 from jaxslr.relaxations.objective import Objective
 from jaxslr.relaxations.presolved import Presolved
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import argmax, at
 from jaxslr.tolerances import EPS, TINY, WHOLE
 
 SHRINKS = 0.25  # a box that tightening leaves this share of its volume is bounded again before it is split
@@ -60,7 +60,8 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
     proof = lp.certify(program, solution)
     lower = xp.where(empty | (proof.bound == xp.inf), xp.inf, with_offset(proof.bound, constant))
     if data.step is None:
-        best, value = solution.point, xp.where(solution.feasible, data.objective.at(solution.point), xp.inf)
+        best = solution.point
+        value = xp.where(solution.feasible, data.objective.at(solution.point), xp.inf)
     else:
         best, value = lattice.nearest(region, data.objective, data.step, solution)
 
@@ -76,13 +77,18 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
 
 def _with_integers(bounded: Bounded, given: Box, step: Float[Array, " columns"], blame: Array, goal: Goal) -> Bounded:
     """The same with whole ends. A fractional integer is split, unless the minorant errs by much of the gap."""
-    box, z = lattice.rounded(bounded.box, step), bounded.solution.point
-    empty, box = (box[0] > box[1]).any(), xp.stack([box[0], box.max(0)])
-    errors, fractions = blame * (box[1] - box[0]), lattice.fractions(z, step)
+    box = lattice.rounded(bounded.box, step)
+    z = bounded.solution.point
+    empty = (box[0] > box[1]).any()
+    box = xp.stack([box[0], box.max(0)])
+    errors = blame * (box[1] - box[0])
+    fractions = lattice.fractions(z, step)
     integer, points, is_open = lattice.split(box, step, z, fractions)
     slight = errors.sum() < lattice.ERROR_SHARE * (xp.minimum(goal.incumbent, bounded.value) - bounded.bound)
-    on_integer, worst = is_open & slight & ((fractions.max() >= WHOLE) | ~bounded.sound), argmax(errors)
-    ends, stride = at(box, worst, axis=1), at(step, worst)
+    on_integer = is_open & slight & ((fractions.max() >= WHOLE) | ~bounded.sound)
+    worst = argmax(errors)
+    ends = at(box, worst, axis=1)
+    stride = at(step, worst)
     halves = xp.where(stride > 0, lattice.around(ends, stride, ends.mean()), ends.mean())
     narrowed = ((box != given) & (step > 0)).any()
     return bounded._replace(
@@ -106,26 +112,28 @@ def _tightened(region: lp.Polytope, proof: lp.Certificate, slack: Scalar) -> Box
 
 def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
     """The one plan, whose first box is the region's."""
-    data, hint = (
-        Data(presolved.region, presolved.objective, presolved.den_range, presolved.step),
-        np.zeros((len(presolved.index), 0)),
-    )
+    data = Data(presolved.region, presolved.objective, presolved.den_range, presolved.step)
+    hint = np.zeros((len(presolved.index), 0))
     yield Plan(bound, presolved.index, data, presolved.box, hint, guesses=sum(presolved.region.rows.shape[1:]))
 
 
 def minorant(data: Data, box: Box) -> Minorant:
     """A plane below the objective on the box, with a margin for rounding."""
     _, _, linear, offset = data.objective
-    num, den = data.objective.num.T, data.objective.den.T  # ratios last, since there are many of them
+    num = data.objective.num.T
+    den = data.objective.den.T  # ratios last, since there are many of them
     centre = box.mean(0)
     radius = xp.maximum(box[1] - centre, centre - box[0]) * (1 + 4 * EPS)
-    bottom, den_reach = _mix(centre, den), _mix(radius, xp.abs(den))
+    bottom = _mix(centre, den)
+    den_reach = _mix(radius, xp.abs(den))
     expands = den_reach < EXPANDS * bottom
     inverse = xp.where(expands, 1 / bottom, 0)
     top = _mix(centre, num)
     t = top * inverse
-    g, e = (num - t * den) * inverse, den * inverse
-    g_reach, e_reach = _mix(radius, xp.abs(g)), den_reach * inverse
+    g = (num - t * den) * inverse
+    e = den * inverse
+    g_reach = _mix(radius, xp.abs(g))
+    e_reach = den_reach * inverse
     stretch = 1 / (1 - e_reach)
 
     product = (g[:, None] * e).sum(2)
@@ -137,7 +145,8 @@ def minorant(data: Data, box: Box) -> Minorant:
     # A ratio whose denominator varies too much for the series is bounded by intervals.
     extent = xp.abs(centre) + radius
     rounding = (len(t) + len(centre) + 8) * EPS
-    num_error, den_error = rounding * _mix(extent, xp.abs(num)), rounding * _mix(extent, xp.abs(den))
+    num_error = rounding * _mix(extent, xp.abs(num))
+    den_error = rounding * _mix(extent, xp.abs(den))
     num_reach = _mix(radius, xp.abs(num))
     least_top = top - num_reach - num_error
     least_bottom = xp.maximum(bottom - den_reach - den_error, data.den_range[0])

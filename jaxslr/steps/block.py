@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxslr.device.trees import take
 from jaxslr.fields import Instances, Traits, subset
 from jaxslr.options import Options
 from jaxslr.result import Result, Status
+from jaxslr.runtime.trees import take
+from jaxslr.search import Budget, Stop
 from jaxslr.steps import single_ratio
 from jaxslr.steps.attempts import ATTEMPTS, RELAXED
 from jaxslr.steps.conflicts import with_conflicts
@@ -18,7 +19,6 @@ from jaxslr.steps.postsolve import conclude
 from jaxslr.steps.prepare import Prepared, prepare
 from jaxslr.steps.prepare.whole import IRREGULAR
 from jaxslr.steps.results import PENDING, UNRESOLVED, blank, merged, with_verdicts, write
-from jaxslr.steps.search import Budget, Stop
 from jaxslr.steps.tree import Context, Tree, polished, searched
 from jaxslr.steps.verify import verified
 
@@ -54,7 +54,8 @@ def take_turn(
             return Turn(replace(earlier, status=np.full(len(earlier), PENDING)), [], [])
         paused = []
         for tree in trees:
-            index, tree = tree.plan.index, polished(searched(tree, budget, context), budget, context)
+            index = tree.plan.index
+            tree = polished(searched(tree, budget, context), budget, context)
             part = subset(instances, index)
             found = conclude(part, traits, tree.normal, tree.incumbent, tree.search.bound, tree.search.stop, options)
             found = verified(part, traits, found, tree.incumbent.nonbasic, options, budget.deadline)
@@ -89,7 +90,8 @@ def _start(
     )
     attempt, statement = next((k, each) for k, each in statements if np.any(each.applies))
     index = np.flatnonzero(np.broadcast_to(statement.applies, len(earlier)))
-    stated, guide = subset(statement.instances, index), take(statement.guide, index)
+    stated = subset(statement.instances, index)
+    guide = take(statement.guide, index)
     prepared = prepare(stated, traits, statement.options, guide, context.engine, budget.deadline)
 
     result = blank(instances, traits.maximize, len(earlier))
@@ -110,7 +112,8 @@ def _without_search(
     for plan in prepared.plans:
         left[plan.index] = False
     if len(index := np.flatnonzero(left)):
-        part, (normal, incumbent, bound) = subset(instances, index), take(prepared[:3], index)
+        part = subset(instances, index)
+        normal, incumbent, bound = take(prepared[:3], index)
         stop = np.full(len(index), Stop.PAUSED if prepared.interrupted else Stop.EXHAUSTED)
         found = conclude(part, traits, normal, incumbent, bound, stop, options)
         found = verified(part, traits, found, incumbent.nonbasic, options, budget.deadline)
@@ -125,7 +128,8 @@ def _next_attempt(
     """The turn's outcome. Instances that rounding has defeated get the next attempt, or else a diagnosis."""
     if attempt in RELAXED:
         doubtful = np.isin(result.status, [Status.UNBOUNDED, Status.ZERO_DENOMINATOR])
-        result.status[doubtful], result.message[doubtful] = Status.NUMERICAL_ERROR, ""
+        result.status[doubtful] = Status.NUMERICAL_ERROR
+        result.message[doubtful] = ""
     failed = np.flatnonzero(result.status == Status.NUMERICAL_ERROR)
     failed = failed[result.message[failed] != IRREGULAR]
     if attempt + 1 == len(ATTEMPTS):

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxslr import exact, fields
-from jaxslr.device.engine import Engine
-from jaxslr.device.layout import Size
-from jaxslr.device.trees import kept, take
 from jaxslr.fields import Instances, Traits
 from jaxslr.result import Result, Status
+from jaxslr.runtime.engine import Engine
+from jaxslr.runtime.layout import Size
+from jaxslr.runtime.trees import kept, take
 from jaxslr.steps.prepare import Normal, extremes_for
 from jaxslr.steps.prepare.farkas import in_conflict, proven_empty
 from jaxslr.steps.prepare.screen import region_of
@@ -31,7 +31,8 @@ def with_conflicts(
         return result
     with suppress(TimeoutError):
         if normal and len(index := _unexplained(result)):
-            region, extremes = kept(normal.region, index), extremes_for(Size.of(instances), engine, deadline)
+            region = kept(normal.region, index)
+            extremes = extremes_for(Size.of(instances), engine, deadline)
             rays = extremes.ranges(region, np.zeros_like(region.lo[:, None])).ray
             result = with_verdicts(result, [proven_empty(instances, index, rays, normal.row_unit[index])])
     if not len(index := _unexplained(result)):

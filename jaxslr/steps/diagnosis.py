@@ -18,7 +18,8 @@ OUT_OF_SCALE = "{} is {:.3g}, which fits the scale of its neighbours worst. Chec
 
 def diagnosis(instance: Instances, result: Result, options: Options) -> str:
     """The message for a NUMERICAL_ERROR. Both `instance` and `result` are of one instance, without a batch axis."""
-    x, den = result.x, np.column_stack([instance.den, instance.den0])
+    x = result.x
+    den = np.column_stack([instance.den, instance.den0])
     z = np.append(x, 1)
     size = np.abs(instance.weights * (instance.num @ x + instance.num0) / (den @ z)).sum() + np.abs(
         instance.c
@@ -38,7 +39,8 @@ def _outlier(instance: Instances) -> tuple[str, float]:
     groups = ("num", "num0"), ("den", "den0"), ("A_ub", "b_ub"), ("A_eq", "b_eq")
     names = [(*group, k) for group in groups for k in range(len(getattr(instance, group[1])))]
     forms = np.concatenate([np.column_stack([getattr(instance, name) for name in group]) for group in groups])
-    sizes, variables = np.where(np.isfinite(forms), np.abs(forms), 0), forms.shape[1] - 1
+    sizes = np.where(np.isfinite(forms), np.abs(forms), 0)
+    variables = forms.shape[1] - 1
     logs: Float[np.ndarray, "forms columns"] = np.log2(np.where(sizes > 0, sizes, 1))
     logs[:, :-1] += balance(sizes[None], None, *np.zeros((2, 1, variables)))[0]
     mean = (logs * (sizes > 0)).sum(1, keepdims=True) / np.maximum((sizes > 0).sum(1, keepdims=True), 1)

@@ -12,7 +12,8 @@ Points = Float[np.ndarray, "batch variables"]
 
 def terms_at(instances: Instances, reduce: str, x: Points) -> Float[np.ndarray, "batch terms"]:
     """What adds up to the value: each weighted ratio, or only the one that counts, and then the linear term."""
-    top, bottom = apply(instances.num, x) + instances.num0, apply(instances.den, x) + instances.den0
+    top = apply(instances.num, x) + instances.num0
+    bottom = apply(instances.den, x) + instances.den0
     ratios = instances.weights * top / bottom
     if (bottom == 0).any():
         ratios[marks(instances)] = {"sum": 0, "max": -np.inf, "min": np.inf}[reduce]

@@ -9,11 +9,11 @@ from jaxslr.options import Options
 from jaxslr.relaxations.objective import Largest, Objective, apply
 from jaxslr.relaxations.presolved import Incumbent
 from jaxslr.result import Result, Status
+from jaxslr.search import Stop
 from jaxslr.steps.evaluation import marks, terms_at, vanishes
 from jaxslr.steps.limits import at_infinity, at_zero_over_zero
 from jaxslr.steps.prepare import Normal
 from jaxslr.steps.results import NO_POINT, PENDING, listed, verdict, with_verdicts
-from jaxslr.steps.search import Stop
 from jaxslr.tolerances import EPS, FEASIBLE, LEAST_ROW_SIZE, LEEWAY, LP_SHARE
 
 APPROACH = 10.0 ** -np.r_[:12, 12:60:3]  # steps from an undefined point toward the interior
@@ -47,9 +47,11 @@ def conclude(
         undefined &= (step < LEEWAY)[:, None]  # after a longer one, the point was only tied with an ordinary one
     result = judged(instances, traits, x, bound, _size(normal.objective, z), incumbent.duals, normal.row_unit, options)
 
-    closed, far = result.status == Status.OPTIMAL, at_infinity(normal.box, z)
+    closed = result.status == Status.OPTIMAL
+    far = at_infinity(normal.box, z)
     undefined |= at_zero_over_zero(normal.objective, normal.touching, z)
-    limit, mark = np.round(result.value, 8) + 0.0, marks(instances)
+    limit = np.round(result.value, 8) + 0.0
+    mark = marks(instances)
     return with_verdicts(
         result,
         [
@@ -84,7 +86,8 @@ def judged(
     The bound and the duals are those of a scaled minimisation. Making it rounded each coefficient by a few parts in
     1e16, and `size` is that of the terms of its objective at x.
     """
-    sign, terms = -1.0 if traits.maximize else 1.0, terms_at(instances, traits.reduce, x)
+    sign = -1.0 if traits.maximize else 1.0
+    terms = terms_at(instances, traits.reduce, x)
     value = terms.sum(1)
     bound = bound - 16 * EPS * np.nan_to_num(size + np.abs(terms).sum(1))
     found = np.isfinite(value) & _feasible(instances, x, row_unit)
@@ -130,7 +133,8 @@ def _user_point(
     x = np.clip(
         normal.origin + normal.unit * np.clip(z, normal.box[:, 0], normal.box[:, 1])[:, :-1], instances.lb, instances.ub
     )
-    on_lb, on_ub = (z == normal.region.lo)[:, :-1], (z == normal.region.hi)[:, :-1]
+    on_lb = (z == normal.region.lo)[:, :-1]
+    on_ub = (z == normal.region.hi)[:, :-1]
     on_bounds = np.where(on_lb, instances.lb, np.where(on_ub, instances.ub, x))
     return on_bounds if normal.step is None else np.where(normal.step[:, :-1] > 0, np.rint(x) + 0.0, on_bounds)
 
@@ -143,12 +147,15 @@ def _approached(
     enough: Float[np.ndarray, " batch"],
 ) -> tuple[Float[np.ndarray, "batch variables"], Float[np.ndarray, " batch"]]:
     """The points after the longest step toward the interior that leaves a value good enough; and that step, or 0."""
-    moved, taken, sign = x.copy(), np.zeros(len(x)), -1 if traits.maximize else 1
+    moved = x.copy()
+    taken = np.zeros(len(x))
+    sign = -1 if traits.maximize else 1
     for step in APPROACH:
         near = np.clip(x + step * (interior - x), instances.lb, instances.ub)
         good = (taken == 0) & (sign * terms_at(instances, traits.reduce, near).sum(1) <= enough)
         good &= ~vanishes(instances, near).any(1)
-        moved[good], taken[good] = near[good], step
+        moved[good] = near[good]
+        taken[good] = step
     return moved, taken
 
 
@@ -159,7 +166,8 @@ def _feasible(
     on_ub, on_eq = (batches.apply(rows, x) for rows in (instances.A_ub, instances.A_eq))
     excess = [on_ub - instances.b_ub, np.abs(on_eq - instances.b_eq)]
     size_needed = np.concatenate(excess, axis=1) / FEASIBLE - LEAST_ROW_SIZE * row_unit
-    feasible, (instance, row) = ~np.isnan(size_needed).any(1), np.nonzero(size_needed > 0)
+    feasible = ~np.isnan(size_needed).any(1)
+    instance, row = np.nonzero(size_needed > 0)
     if not len(row):
         return feasible
     for rows, first in ((instances.A_ub, 0), (instances.A_eq, instances.b_ub.shape[1])):

@@ -66,9 +66,13 @@ def blank(like: Instances, maximize: bool, count: int) -> Result:
 
 def with_verdicts(result: Result, verdicts: Iterable[Verdict]) -> Result:
     """The results with these statuses and messages. An instance's first verdict stands."""
-    status, message, conflict = result.status.copy(), result.message.copy(), result._conflict.copy()
+    status = result.status.copy()
+    message = result.message.copy()
+    conflict = result._conflict.copy()
     for index, code, messages, conflicts in reversed([*verdicts]):
-        status[index], message[index], conflict[index] = code, messages, conflicts
+        status[index] = code
+        message[index] = messages
+        conflict[index] = conflicts
     return replace(result, status=status, message=message, _conflict=conflict)
 
 
@@ -97,7 +101,9 @@ def merged(old: Result, new: Result, maximize: bool, options: Options) -> Result
     if not unresolved.any():
         return new
     result = new[np.arange(len(new))]
-    result.message[refuted], result.verified[refuted], result._exact[refuted] = old.message[refuted], False, None
+    result.message[refuted] = old.message[refuted]
+    result.verified[refuted] = False
+    result._exact[refuted] = None
     result._conflict[refuted] = None
     older = unresolved & had_point & ~(sign * new.value < sign * old.value)
     for name in ("x", "value", "dual_ub", "dual_eq"):

@@ -9,8 +9,6 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from jaxslr.device.engine import Engine
-from jaxslr.device.trees import take
 from jaxslr.fields import Instances, Traits, distinct
 from jaxslr.lp import Polytope, intervals, sweep
 from jaxslr.lp.extremes import Extremes
@@ -18,6 +16,8 @@ from jaxslr.lp.scaling import in_units, power_of_two
 from jaxslr.lp.slices import Clock
 from jaxslr.options import Options
 from jaxslr.result import Result, Status
+from jaxslr.runtime.engine import Engine
+from jaxslr.runtime.trees import take
 from jaxslr.steps.postsolve import judged
 from jaxslr.steps.prepare.farkas import proven_empty
 from jaxslr.steps.prepare.floors import ratio_floor
@@ -54,26 +54,32 @@ def capacity(like: Result) -> int:
 def solve(instances: Instances, maximize: bool, options: Options, engine: Engine, deadline: float) -> Result:
     """The results that LPs prove. Raises TimeoutError soon after the deadline."""
     screened, verdicts = screen(instances)
-    given, count = distinct(capped(screened, maximize)[0]), len(instances.c0)
+    given = distinct(capped(screened, maximize)[0])
+    count = len(instances.c0)
     region, num, den, unit, row_unit = _scaled(given, maximize)
     extremes = Extremes(engine, 0, RUN_LENGTH, Clock(deadline))
     sign, least_den = _denominator(region, den, extremes)
-    num, den = sign[:, None] * num, sign[:, None] * den
+    num = sign[:, None] * num
+    den = sign[:, None] * den
     least = sweep.minima(region, num, den, extremes)
     least = least if len(least.value) == count else take(least, np.zeros(count, int))
 
     touching = least_den == 0
     floor = ratio_floor(take(least, np.s_[:, None]), num[:, None], least_den[:, None], touching[:, None], region)[:, 0]
     floor = np.where(np.isfinite(floor + least_den), floor, -np.inf)
-    z, on_ray = least.point, least.ray.any(1)
+    z = least.point
+    on_ray = least.ray.any(1)
     # From a 0/0, a ray attains its limit at once. From any other vertex it only approaches it, however closely.
     attained = ~on_ray | (np.vecdot(den, z) < TOUCHING)
     if on_ray.any():
         z = z + least.ray / np.where(on_ray, np.vecdot(den, least.ray), 1)[:, None]
-    bottom, x, bound = np.vecdot(den, z), z[:, :-1] * unit, floor + (-given.c0 if maximize else given.c0)
+    bottom = np.vecdot(den, z)
+    x = z[:, :-1] * unit
+    bound = floor + (-given.c0 if maximize else given.c0)
     x[~(attained & (bottom > touching / SPREAD))] = np.nan
     for faulty in verdicts:  # what was solved in their place says nothing about them
-        x[faulty.index], bound[faulty.index] = np.nan, -np.inf
+        x[faulty.index] = np.nan
+        bound[faulty.index] = -np.inf
     size = np.vecdot(np.abs(num), np.abs(z)) / bottom + np.abs(given.c0)
     result = judged(screened, Traits(maximize), x, bound, size, least.duals / bottom[:, None], row_unit, options)
 
@@ -92,14 +98,21 @@ def _scaled(
     num = (-given.weights if maximize else given.weights) * num
     if given.c.any():
         num = num + (-given.den0 if maximize else given.den0) * _appended(given.c, np.zeros((1, 1)))
-    (_, m1, n), m2, one = given.A_ub.shape, given.A_eq.shape[1], np.ones((1, 1))
-    rows, region = np.zeros((1, m1 + m2, n + 1)), region_of(given._replace(A_ub=one[:, :0], A_eq=one[:, :0]))
-    rows[0, :m1, :n], rows[0, m1:, :n] = given.A_ub[0], given.A_eq[0]
+    _, m1, n = given.A_ub.shape
+    m2 = given.A_eq.shape[1]
+    one = np.ones((1, 1))
+    rows = np.zeros((1, m1 + m2, n + 1))
+    region = region_of(given._replace(A_ub=one[:, :0], A_eq=one[:, :0]))
+    rows[0, :m1, :n] = given.A_ub[0]
+    rows[0, m1:, :n] = given.A_eq[0]
     region = region._replace(rows=rows, lo=_appended(region.lo, one), hi=_appended(region.hi, one))
 
-    sizes, limits = np.zeros((3 + m1 + m2, n + 1)), typical(region.row_hi)
+    sizes = np.zeros((3 + m1 + m2, n + 1))
+    limits = typical(region.row_hi)
     np.abs(rows[0], out=sizes[3:])
-    sizes[0], sizes[1], sizes[3:, -1] = typical(num), typical(den), np.where(limits < np.inf, limits, 0)
+    sizes[0] = typical(num)
+    sizes[1] = typical(den)
+    sizes[3:, -1] = np.where(limits < np.inf, limits, 0)
     width = typical(region.hi - region.lo)[None, :-1]
     natural = natural_units(sizes[None], 1, width, 0 * sizes[:1, :-1], BALANCE_ITERATIONS)
     unit = np.append(power_of_two(np.minimum(np.maximum(width, natural / WORKING_EDGE), natural)), 1)
@@ -110,7 +123,8 @@ def _scaled(
 
 def _appended(matrix: Float[np.ndarray, "#batch variables"], column: Float[np.ndarray, "#batch 1"]) -> Forms:
     joined = np.empty((max(len(matrix), len(column)), matrix.shape[1] + 1))
-    joined[:, :-1], joined[:, -1:] = matrix, column
+    joined[:, :-1] = matrix
+    joined[:, -1:] = column
     return joined
 
 
@@ -125,7 +139,8 @@ def _denominator(
         region.rows, *(extreme(ends, axis=0, keepdims=True) for extreme, ends in zip([np.min, np.max] * 2, region[1:]))
     )
     least, greatest = (end[:, 0] for end in intervals.ranges(den[:, None], hull.lo, hull.hi))
-    sign, clearance = np.where((greatest <= 0) & (least < 0), -1.0, 1.0), np.maximum(least, -greatest)
+    sign = np.where((greatest <= 0) & (least < 0), -1.0, 1.0)
+    clearance = np.maximum(least, -greatest)
     found = np.nan
     for where in (hull, region) if len(den) == 1 and max(map(len, region)) > 1 else (region,):
         if (clearance > 1 / SPREAD).all():
@@ -134,6 +149,7 @@ def _denominator(
         if (lowest.value < -TOUCHING).all() and len(den) == 1:  # it may be negative throughout
             other = sweep.minima(where, -sign[:, None] * den, 0 * den, extremes)
             sign, lowest = (-sign, other) if (other.value >= -TOUCHING).all() else (sign, lowest)
-        found, clearance = lowest.value, np.fmax(clearance, lowest.bound)
+        found = lowest.value
+        clearance = np.fmax(clearance, lowest.bound)
     keeps_sign = (clearance >= 0) | ((found >= -TOUCHING) & (clearance >= -VANISHING))
     return sign, np.where(keeps_sign, np.maximum(clearance, 0), np.nan)

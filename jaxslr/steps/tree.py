@@ -9,17 +9,17 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslr import lp
-from jaxslr.device.engine import Engine, Task
-from jaxslr.device.trees import kept, take, with_part
 from jaxslr.lp.slices import affordable_work
 from jaxslr.options import Options
 from jaxslr.relaxations.interface import Plan
 from jaxslr.relaxations.presolved import Incumbent
-from jaxslr.steps.incumbents import Polisher
+from jaxslr.runtime.engine import Engine, Task
+from jaxslr.runtime.trees import kept, take, with_part
+from jaxslr.search import Budget, Search, Strategy, advance
+from jaxslr.search.dive import Explored, Node, Terms, dive
+from jaxslr.search.incumbents import Polisher
 from jaxslr.steps.limits import at_infinity, at_zero_over_zero
 from jaxslr.steps.prepare import Normal, Prepared
-from jaxslr.steps.search import Budget, Search, Strategy, advance
-from jaxslr.steps.search.dive import Explored, Node, Terms, dive
 from jaxslr.tolerances import SEARCH_SHARE
 
 ROUND_WORK = 2**28  # operations between two looks at the clock
@@ -74,7 +74,8 @@ def polished(tree: Tree, budget: Budget, context: Context) -> Tree:
         return tree
     # A limit may only be tied with an ordinary point. A second search, within artificial bounds, looks for one.
     part = tree.only(limits)
-    plan, (value, point, _, _) = tree.plan.within_bounds(part.plan, ORDINARY), part.incumbent
+    plan = tree.plan.within_bounds(part.plan, ORDINARY)
+    value, point, _, _ = part.incumbent
     tolerance = tree.options.tolerance(value)
     search = Search.at_root(plan.box, plan.hint, np.full(len(value), -np.inf), value + 2 * tolerance, point.shape[1])
     part = Tree(
@@ -93,7 +94,8 @@ def polished(tree: Tree, budget: Budget, context: Context) -> Tree:
 
 
 def _with_found_points(tree: Tree, budget: Budget, context: Context) -> Tree:
-    search, normal = tree.search, tree.normal
+    search = tree.search
+    normal = tree.normal
     if not len(index := np.flatnonzero(~np.isnan(search.point).any(1))):
         return tree
     polisher = Polisher(context.engine, normal.polishing, normal.touching.any(), budget.deadline)
@@ -115,8 +117,12 @@ def _kernel(plan: Plan, options: Options) -> str:
 
 
 def _strategy(tree: Tree, budget: Budget, context: Context) -> Strategy:
-    plan, options, layout = tree.plan, tree.options, context.engine.layout
-    (_, rows, columns), curves, edges = plan.data.region.rows.shape, plan.hint.shape[1], plan.box.shape[2]
+    plan = tree.plan
+    options = tree.options
+    layout = context.engine.layout
+    _, rows, columns = plan.data.region.rows.shape
+    curves = plan.hint.shape[1]
+    edges = plan.box.shape[2]
     tableau = (rows + 5 * curves + 8) * (columns + curves)
     depth = min(max(STACK_ENTRIES // tableau, 3), 4 + 2 * edges, DEEPEST) if plan.dives and not layout.vectorised else 2
     kernel = _kernel(plan, options)

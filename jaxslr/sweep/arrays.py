@@ -12,17 +12,17 @@ import numpy as np
 import pyarrow as pa
 
 from jaxslr import fields
+from jaxslr.io.columns import Column, tabulate
+from jaxslr.io.damage import reading_as
+from jaxslr.io.digest import digest_of
+from jaxslr.io.encoding import read_text
+from jaxslr.io.report import Details, Prices
+from jaxslr.io.spelling import shortened, unknown
 from jaxslr.options import Deadline
 from jaxslr.problem import Problem
 from jaxslr.result import Result
 from jaxslr.sweep.grid import Axis
 from jaxslr.sweep.source import Solver, out_of_time
-from jaxslr.tables.columns import Column, tabulate
-from jaxslr.tables.damage import reading_as
-from jaxslr.tables.digest import digest_of
-from jaxslr.tables.encoding import read_text
-from jaxslr.tables.report import Details, Prices
-from jaxslr.tables.spelling import shortened, unknown
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +56,8 @@ class ArraySource:
             log.warning(warning)
         if "expressions" in report:
             log.warning(f"{path} has no expressions to report; only a model can")
-        self.count, self._report = math.prod(fields.batch_shape(self._arrays)), report
+        self.count = math.prod(fields.batch_shape(self._arrays))
+        self._report = report
         self.variables = self._arrays["num"].shape[-1]
         self.weight = sum(
             math.prod(self._arrays[name].shape[self._arrays[name].ndim - len(axes) :])
@@ -87,7 +88,8 @@ class ArrayChunk(NamedTuple):
         result = solver(problem := Problem(**self.arguments))
         if not (self.report or self.in_detail):
             return self._rows(result, [])
-        prices, labels = Prices.of_rows(problem, result), self._labels()
+        prices = Prices.of_rows(problem, result)
+        labels = self._labels()
         rows = self._rows(result, prices.columns(labels, self.report))
         if not self.in_detail:
             return rows
@@ -95,7 +97,8 @@ class ArrayChunk(NamedTuple):
         return Details(ratios, prices.binding([*zip(labels, self._labels("A_{}[{}]"))])).attached(rows)
 
     def unsolved(self) -> pa.Table:
-        count, labels = len(self.arguments["c0"]), self._labels() if self.report else []
+        count = len(self.arguments["c0"])
+        labels = self._labels() if self.report else []
         result = out_of_time(count, self.arguments["num"].shape[-1], self.arguments["sense"])
         return self._rows(result, Prices.unknown(count, len(labels)).columns(labels, self.report))
 

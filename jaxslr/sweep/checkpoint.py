@@ -22,13 +22,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
+from jaxslr.io.spelling import shortened
 from jaxslr.sweep.output import replacing
-from jaxslr.tables.spelling import shortened
 
 log = logging.getLogger(__name__)
 
 FORMAT = 1
-_MARK, _BLANK = b"jaxslr-crc32:", b"00000000"
+_MARK = b"jaxslr-crc32:"
+_BLANK = b"00000000"
 _OWN_FILES = re.compile(r"manifest\.json|lock|chunk-\d+\.parquet|\w+\.tmp")
 
 
@@ -36,7 +37,9 @@ class Checkpoint:
     """A folder of finished chunks, by their number."""
 
     def __init__(self, folder: Path, chunk_size: int, out: Path) -> None:
-        self.folder, self.chunk_size, self._out = folder, chunk_size, out
+        self.folder = folder
+        self.chunk_size = chunk_size
+        self._out = out
 
     def save(self, number: int, rows: pa.Table) -> None:
         # Plain, since packing costs more time than this short-lived file is worth.
@@ -129,7 +132,8 @@ def _check_manifest(folder: Path, fingerprint: dict[str, str], resume: bool) -> 
     try:
         manifest = json.loads((folder / "manifest.json").read_bytes())
         if (version := manifest["format"]) == FORMAT:
-            earlier, chunk_size = dict(manifest["fingerprint"]), max(int(manifest["chunk_size"]), 1)
+            earlier = dict(manifest["fingerprint"])
+            chunk_size = max(int(manifest["chunk_size"]), 1)
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         raise ValueError(f"{folder} has no readable manifest.json; {afresh}") from None
     if version != FORMAT:

@@ -27,7 +27,9 @@ class Cluster:
     """A cluster that has workers, all with this version of jaxslr. Raises ConnectionError otherwise."""
 
     def __init__(self, client: Any, deadline: Deadline) -> None:
-        self._client, self._deadline, self._last_seen = client, deadline, time.monotonic()
+        self._client = client
+        self._deadline = deadline
+        self._last_seen = time.monotonic()
         # Not pure, or Dask would hash every chunk to look for duplicates.
         self.executor: Executor = client.get_executor(pure=False)
         self._patience = WORKERLESS_SECONDS if deadline.time_limit is None else deadline.time_limit

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxslr.tables.spelling import quoted
+from jaxslr.io.spelling import quoted
 
 
 class Axis(NamedTuple):

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from jaxslr.dispatch.executor import Inline, completed
 from jaxslr.options import Deadline, Options
 from jaxslr.problem import Problem
 from jaxslr.result import Result
+from jaxslr.runtime.executor import Inline, completed
 from jaxslr.sweep.checkpoint import Checkpoint
 from jaxslr.sweep.cluster import Cluster
 from jaxslr.sweep.source import Chunk, Source
@@ -117,7 +117,7 @@ def _here(job: Job, number: int, chunk: Chunk, several: bool, progress: Callable
 
 def _on_worker(job: Job, number: int, chunk: Chunk) -> tuple[int, pa.Table]:
     """Solve on one thread: the cluster decides how many run at once."""
-    from jaxslr.dispatch.claims import share_device_memory
+    from jaxslr.runtime.claims import share_device_memory
 
     share_device_memory()
     return number, job.solve(chunk, progress=False, executor=Inline())

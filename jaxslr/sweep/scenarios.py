@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from jaxslr.device.layout import Size
+from jaxslr.io.spelling import shortened
+from jaxslr.io.table import Scenarios, Table
 from jaxslr.model import Model
 from jaxslr.model.answers import Cases
 from jaxslr.model.names import proper_name
 from jaxslr.model.report import Report
 from jaxslr.options import Deadline
+from jaxslr.runtime.layout import Size
 from jaxslr.sweep.grid import Axis
 from jaxslr.sweep.source import Solver, out_of_time
-from jaxslr.tables.spelling import shortened
-from jaxslr.tables.table import Scenarios, Table
 
 log = logging.getLogger(__name__)
 
@@ -43,11 +43,17 @@ class ModelSource:
             "set": [name for name, _ in settings],
         }
         _check_once(origins)
-        self._model, self._settings, self._grid, self._table = model, dict(settings), axes, table
-        self._each, self._report = poser.each, Report.planned(poser, report)
+        self._model = model
+        self._settings = dict(settings)
+        self._grid = axes
+        self._table = table
+        self._each = poser.each
+        self._report = Report.planned(poser, report)
         self._shape = (len(self._each.set) if self._each else 1, len(table) if table else 1, *(a.size for a in axes))
-        self.count, self.has_table = math.prod(self._shape), table is not None
-        self.variables, self.weight = poser.symbols.columns, poser.at_defaults.coefficients + self._report.width
+        self.count = math.prod(self._shape)
+        self.has_table = table is not None
+        self.variables = poser.symbols.columns
+        self.weight = poser.at_defaults.coefficients + self._report.width
         Size.checked(*poser.at_defaults.size)
 
         unlisted = {name for names in origins.values() for name in names} | model._over.keys()
@@ -94,7 +100,8 @@ class ModelChunk(NamedTuple):
         return self.cases.solve(self.model._poser, solver, deadline)
 
     def unsolved(self) -> pa.Table:
-        poser, count = self.model._poser, len(self.cases.members)
+        poser = self.model._poser
+        count = len(self.cases.members)
         result = out_of_time(count, poser.symbols.columns, self.model.sense)
         return self.cases.rows(poser, result, self.cases.report.blank_columns(count))
 

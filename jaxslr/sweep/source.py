@@ -48,7 +48,8 @@ class Source(Protocol):
 
 def out_of_time(count: int, variables: int, sense: str) -> Result:
     """The results of instances that were never started."""
-    nothing, bound = np.full((count, variables), np.nan), np.full(count, np.inf if sense == "max" else -np.inf)
+    nothing = np.full((count, variables), np.nan)
+    bound = np.full(count, np.inf if sense == "max" else -np.inf)
     return Result(
         status=np.full(count, Status.TIME_LIMIT),
         message=np.full(count, NOT_STARTED, object),

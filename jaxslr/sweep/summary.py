@@ -9,9 +9,9 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxslr.io.columns import STATUS_NAMES, answer_names
+from jaxslr.io.report import Details
 from jaxslr.sweep.source import Source
-from jaxslr.tables.columns import STATUS_NAMES, answer_names
-from jaxslr.tables.report import Details
 
 _DEFINITE = {"optimal", "infeasible", "unbounded", "zero_denominator"}
 _LONG_LIST = 40  # of variables, ratios or constraints
@@ -31,7 +31,8 @@ class Summary:
         self._source = source
         self.counts: Counter[str] = Counter()
         self._verified = 0
-        self._least, self._greatest = math.inf, -math.inf
+        self._least = math.inf
+        self._greatest = -math.inf
         self._first: dict[str, tuple[int, pa.Table]] = {}
 
     def add(self, rows: pa.Table) -> None:
@@ -44,7 +45,8 @@ class Summary:
         self._verified += pc.sum(rows["verified"], min_count=0).as_py()
         extremes = pc.min_max(rows["value"]).as_py()
         if extremes["min"] is not None:
-            self._least, self._greatest = min(self._least, extremes["min"]), max(self._greatest, extremes["max"])
+            self._least = min(self._least, extremes["min"])
+            self._greatest = max(self._greatest, extremes["max"])
 
     @property
     def all_definite(self) -> bool:
@@ -61,7 +63,8 @@ class Summary:
         if row["value"] is None:
             return lines
         names = answer_names(table)
-        variables, reported = names[: self._source.variables], names[self._source.variables :]
+        variables = names[: self._source.variables]
+        reported = names[self._source.variables :]
         zeros = {name for name in variables if name.endswith("]") and row[name] == 0 and len(variables) > _LONG_LIST}
         facts = [Fact(name, _number(row[name])) for name in (*variables, "value") if name not in zeros]
         facts.append(Fact("gap", "unknown" if row["gap"] is None else f"{row['gap']:.1e}"))

@@ -11,7 +11,9 @@ import pyarrow as pa
 log = logging.getLogger(__name__)
 
 # What a sheet can hold. Its first row is the header.
-MOST_ROWS, MOST_COLUMNS, LONGEST_TEXT = 2**20 - 1, 2**14, 2**15 - 1
+MOST_ROWS = 2**20 - 1
+MOST_COLUMNS = 2**14
+LONGEST_TEXT = 2**15 - 1
 
 
 def check_sheet_size(rows: int, columns: int) -> None:
@@ -29,7 +31,8 @@ def write_xlsx(chunks: Iterable[pa.Table], file: IO[bytes]) -> None:
 
     with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         book = Workbook(file, {"constant_memory": True, "tmpdir": folder, "use_zip64": True})
-        sheet, number = book.add_worksheet("results"), 0
+        sheet = book.add_worksheet("results")
+        number = 0
         sheet.freeze_panes(1, 0)
         for position, rows in enumerate(chunks):
             header = [rows.column_names] if position == 0 else []

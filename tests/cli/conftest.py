@@ -11,7 +11,7 @@ from typing import NamedTuple
 import pytest
 
 from jaxslr.cli import main
-from jaxslr.dispatch import on_numpy
+from jaxslr.runtime import on_numpy
 
 PLANT = """
 maximize = "(4*x + 3*y + 50) / (3*y + 50) + 2 * (x + price*y + 50) / (x + 5*y + shift) - 0.01*x"

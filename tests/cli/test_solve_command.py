@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from jaxslr import Model, fields, solve, solver
-from jaxslr.dispatch import scheduler
+from jaxslr.runtime import scheduler
 
 RESULT_COLUMNS = ["status", "value", "bound", "gap", "verified", "nodes"]
 

@@ -6,14 +6,14 @@ import pytest
 from scipy.optimize import linprog
 
 from jaxslr import lp
-from jaxslr.device.engine import Task
-from jaxslr.device.jax_engine import JaxEngine
-from jaxslr.device.layout import Layout
-from jaxslr.dispatch.workers import WorkerPool
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.fractional import Programs
 from jaxslr.lp.program import Curves
 from jaxslr.lp.slices import Clock
+from jaxslr.runtime.engine import Task
+from jaxslr.runtime.jax_engine import JaxEngine
+from jaxslr.runtime.layout import Layout
+from jaxslr.runtime.workers import WorkerPool
 
 COUNT, ROWS, COLUMNS = 200, 7, 6
 

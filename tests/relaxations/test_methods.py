@@ -7,11 +7,11 @@ from experiments.campaign import kinds
 from experiments.campaign.oracle import fault
 from experiments.families import Family, signed
 from jaxslr import Status, solve
-from jaxslr.device.jax_engine import JaxEngine
-from jaxslr.device.trees import take
 from jaxslr.examples.paper import EXAMPLES
 from jaxslr.relaxations import low_rank
 from jaxslr.relaxations.objective import apply
+from jaxslr.runtime.jax_engine import JaxEngine
+from jaxslr.runtime.trees import take
 
 PROBLEM = Family(signed, ratios=3, rows=3, variables=3, batch=60).problem(seed=5)
 METHODS = ["outcome", "variable", "paper"]
@@ -74,7 +74,7 @@ def test_no_better_point_is_lost_from_a_dive(method, kernel, monkeypatch):
         return checking if task.function.__name__ == "dive" else explore
 
     monkeypatch.setattr(JaxEngine, "bind", checking_bind)
-    monkeypatch.setattr("jaxslr.dispatch.workers.cores", lambda: 1)
+    monkeypatch.setattr("jaxslr.runtime.workers.cores", lambda: 1)
     solve(PROBLEM, method=method, kernel=kernel, exact=False)
     assert sum(checked) > 100
 

@@ -13,7 +13,7 @@ from experiments.campaign.disguises import mirrored, padded, plain, repeated, un
 from experiments.campaign.oracle import fault
 from experiments.campaign.worst_kinds import WORST_KINDS, largest_whole, slowest_queue
 from jaxslr import Problem, Status, solve
-from jaxslr.dispatch import on_numpy
+from jaxslr.runtime import on_numpy
 
 inf = math.inf
 

@@ -14,9 +14,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslr import lp
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import either
-from jaxslr.device.trees import kept, mapped
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.lp.extremes import Extremes
@@ -26,6 +23,9 @@ from jaxslr.relaxations.objective import Objective
 from jaxslr.relaxations.presolved import Presolved
 from jaxslr.relaxations.worst import lifting
 from jaxslr.relaxations.worst.lifting import Rows
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import either
+from jaxslr.runtime.trees import kept, mapped
 from jaxslr.tolerances import HORIZON, LEEWAY, OUTWARD, WHOLE
 
 Hint = Float[Array, " ratios+1"]  # the mix, and the least value of its denominator; NaN if this node is to find that
@@ -42,7 +42,9 @@ class Data(NamedTuple):
 
 def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Hint, goal: Goal) -> Bounded:
     """What the LP says about the box; or else only the box with the hint that it lacked."""
-    (_, den, linear, offset), mix, measures = data.objective, hint[:-1], xp.isnan(hint[-1])
+    _, den, linear, offset = data.objective
+    mix = hint[:-1]
+    measures = xp.isnan(hint[-1])
     data, band, empty = _within(data, box, goal.incumbent)
     unit = lifting.units(data.objective, data.point, lifting.weights(data.objective, data.point))
     least = xp.fmax(hint[-1], (1 - OUTWARD) * mix @ data.den_range[0])
@@ -60,13 +62,16 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Hint, goal: Goal) -> Bo
     )
     # An interior point that stops early has multipliers on idle ratios too, which would spoil the mix.
     solution = kernel.solve(program if kernel.start else program._replace(cutoff=xp.inf))
-    proof, (z, t) = lp.certify(program, solution), xp.split(solution.point * unit, [len(linear)])
+    proof = lp.certify(program, solution)
+    z, t = xp.split(solution.point * unit, [len(linear)])
     lower = xp.where(empty | (proof.bound == xp.inf), xp.inf, with_offset(proof.bound, offset))
-    best, value = z, xp.where(solution.feasible, data.objective.at(z), xp.inf)
+    best = z
+    value = xp.where(solution.feasible, data.objective.at(z), xp.inf)
     if data.step is not None:
         best, value = lattice.nearest(data.region, data.objective, data.step, solution._replace(point=z))
 
-    slack, prices = xp.minimum(goal.incumbent, value) - lower, proof.reduced_costs / unit
+    slack = xp.minimum(goal.incumbent, value) - lower
+    prices = proof.reduced_costs / unit
     ends = xp.stack([lifted.region.lo, lifted.region.hi]) * unit
     tight = tightened(ends, prices, slack)  # NaN where an open end binds
     ends = xp.where(measures | xp.isnan(tight), ends, tight)
@@ -92,7 +97,8 @@ def _within(data: Data, box: Box, incumbent: Scalar) -> tuple[Data, Float[Array,
     """The data within the variables' edges, the part of t's edge that can beat the incumbent, and whether none can."""
     empty = (box[0] > box[1]).any()
     if data.step is not None:
-        lo, hi = box[0, 1:], box[:, 1:].max(0)
+        lo = box[0, 1:]
+        hi = box[:, 1:].max(0)
         forms = xp.concatenate([data.objective.den, data.objective.linear[None]])
         ranges = xp.stack(intervals.ranges(forms, lo, hi))
         data = data._replace(
@@ -106,7 +112,8 @@ def _within(data: Data, box: Box, incumbent: Scalar) -> tuple[Data, Float[Array,
 
 def _rows(data: Data, band: Float[Array, " 2"], mix: Float[Array, " ratios"], least: Scalar, cut: Scalar) -> Rows:
     """The rows at b, those at a, the mix's, and t + linear.z <= cut. One with an infinite part is left idle."""
-    objective, tau = data.objective, xp.append(0 * data.point[:-1], 1)
+    objective = data.objective
+    tau = xp.append(0 * data.point[:-1], 1)
 
     def about(level: Scalar, rows: Rows) -> Rows:
         shift = (level * rows.slope)[:, None] * tau
@@ -140,7 +147,8 @@ def _middle(band: Float[Array, " 2"], size: Scalar) -> Scalar:
 
 def _with_integers(bounded: Bounded, box: Box, step: Array, z: Array, hint: Hint, errs: Bool[Array, ""]) -> Bounded:
     """What is known of the variables' edges too. A fractional integer is split unless the band `errs` by much."""
-    box, fractions = lattice.rounded(box, step), lattice.fractions(z, step)
+    box = lattice.rounded(box, step)
+    fractions = lattice.fractions(z, step)
     variable, points, is_open = lattice.split(box, step, z, fractions)
     on_band = bounded._replace(box=xp.concatenate([bounded.box, box], axis=1))
     on_integer = on_band._replace(

@@ -9,11 +9,11 @@ from typing import NamedTuple
 from jaxtyping import Float
 
 from jaxslr import lp
-from jaxslr.device.namespace import xp
-from jaxslr.device.primitives import argmax, at
 from jaxslr.lazy_jax import Array
 from jaxslr.lp.scaling import in_units, power_of_two
 from jaxslr.relaxations.objective import Objective
+from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import argmax, at
 from jaxslr.tolerances import LEAST_UNIT
 
 Columns = Float[Array, " columns"]
@@ -62,7 +62,8 @@ def units(objective: Objective, z: Columns, bottom: Float[Array, " ratios"]) -> 
 
 def lifted(region: lp.Polytope, rows: Rows, ends: Float[Array, " 2"], unit: Float[Array, " columns+1"]) -> Lifted:
     """The region with these rows, and one more column for a t between the ends."""
-    widened, count = xp.pad(region.rows, ((0, 0), (0, 1))), len(rows.slope)
+    widened = xp.pad(region.rows, ((0, 0), (0, 1)))
+    count = len(rows.slope)
     region = lp.Polytope(widened, *region[1:3], xp.append(region.lo, ends[0]), xp.append(region.hi, ends[1]))
     forms, terms = (xp.column_stack([a, sign * rows.slope]) for a, sign in ((rows.forms, -1), (rows.terms, 1)))
     region, row_unit = in_units(region.with_rows(forms, xp.full(count, -xp.inf), xp.zeros(count)), unit)

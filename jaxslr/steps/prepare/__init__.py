@@ -6,9 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxslr.device.engine import Engine
-from jaxslr.device.layout import Size
-from jaxslr.device.trees import put
 from jaxslr.fields import Instances, Traits
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.slices import Clock
@@ -16,7 +13,10 @@ from jaxslr.options import Options
 from jaxslr.relaxations import candidates
 from jaxslr.relaxations.interface import Plan
 from jaxslr.relaxations.presolved import Incumbent
-from jaxslr.steps.incumbents import Polisher
+from jaxslr.runtime.engine import Engine
+from jaxslr.runtime.layout import Size
+from jaxslr.runtime.trees import put
+from jaxslr.search.incumbents import Polisher
 from jaxslr.steps.prepare.findings import Effort, Estimate, Finding, Tools
 from jaxslr.steps.prepare.normal import Normal
 from jaxslr.steps.prepare.planning import planned
@@ -43,7 +43,8 @@ def prepare(
 ) -> Prepared:
     """What LPs and local descent find without branching. Raises TimeoutError if the deadline leaves nothing."""
     ratios, _, variables = size = Size.of(instances)
-    relaxations, extremes = candidates(options.method, traits), extremes_for(size, engine, deadline)
+    relaxations = candidates(options.method, traits)
+    extremes = extremes_for(size, engine, deadline)
     favoured = [each for each in relaxations if each.excels(variables, ratios)]
     # Equalities that agree only up to rounding need the LPs' forgiveness, and a second attempt needs all help.
     brief = guide is None and not instances.b_eq.size and any(each.is_cheap(variables, ratios) for each in favoured)
@@ -63,7 +64,9 @@ def extremes_for(size: Size, engine: Engine, deadline: float) -> Extremes:
 
 
 def _gathered(normal: Normal, verdicts: list[Verdict], findings: Iterator[Finding]) -> Prepared:
-    incumbent, bound, plans = Incumbent.none(normal.region), np.full(len(normal.unit), -np.inf), []
+    incumbent = Incumbent.none(normal.region)
+    bound = np.full(len(normal.unit), -np.inf)
+    plans = []
     try:
         for finding in findings:
             if isinstance(finding, Estimate):

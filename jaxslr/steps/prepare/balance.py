@@ -26,23 +26,28 @@ def balance(
     """
     batch, forms, columns = sizes.shape
     # The unknowns are u, a zero that stands for the constants' unit, each r, and f.
-    width, zero = columns + forms + 1, columns - 1
-    own_r, own_f = columns + np.arange(forms), np.full(forms, zero)
+    width = columns + forms + 1
+    zero = columns - 1
+    own_r = columns + np.arange(forms)
+    own_f = np.full(forms, zero)
     present = sizes > 0
     if ratios is not None:
-        own_r[:ratios], own_r[2 * ratios] = own_r[ratios : 2 * ratios], zero
+        own_r[:ratios] = own_r[ratios : 2 * ratios]
+        own_r[2 * ratios] = zero
         own_f[:ratios] = own_f[2 * ratios] = width - 1
         present[:, 2 * ratios, -1] = False
     entries = np.flatnonzero(present)
     instance, form, column = np.unravel_index(entries, sizes.shape)
     unknowns = np.array([column, own_r[form], own_f[form]]) + instance * width
-    logs, flat = np.log2(sizes.ravel()[entries]), unknowns.ravel()
+    logs = np.log2(sizes.ravel()[entries])
+    flat = unknowns.ravel()
 
     def gradient(residuals: Float[np.ndarray, " entries"]) -> Float[np.ndarray, "batch width"]:
         return np.bincount(flat, np.concatenate([residuals] * 3), batch * width).reshape(batch, width)
 
     weight, solution = np.zeros((2, batch, width))
-    weight[:, :zero], solution[:, :zero] = pull, anchor
+    weight[:, :zero] = pull
+    solution[:, :zero] = anchor
     diagonal = gradient(np.ones_like(logs)) + weight
     inverse = np.where(diagonal > 0, 1 / np.maximum(diagonal, BALANCED), 0)
     inverse[:, zero] = 0
@@ -56,8 +61,10 @@ def balance(
             break
         bent = gradient(direction.take(unknowns).sum(0)) + weight * direction
         length = np.where(moving, norm / np.vecdot(direction, bent)[:, None], 0)
-        solution, residual = solution + length * direction, residual - length * bent
-        step, last = inverse * residual, norm
+        solution = solution + length * direction
+        residual = residual - length * bent
+        step = inverse * residual
+        last = norm
         norm = np.vecdot(residual, step)[:, None]
         direction = step + np.where(moving, norm / last, 0) * direction
     return np.where(np.isnan(solution), 0, np.minimum(np.maximum(solution, -300), 300))[:, :zero]

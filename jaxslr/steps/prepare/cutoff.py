@@ -9,7 +9,6 @@ from collections.abc import Generator, Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslr.device.trees import kept, take
 from jaxslr.lp.extremes import Extremes, with_idle_rows
 from jaxslr.lp.fractional import Minima
 from jaxslr.relaxations import charnes_cooper, low_rank
@@ -17,6 +16,7 @@ from jaxslr.relaxations.convexity import convexity
 from jaxslr.relaxations.objective import Objective
 from jaxslr.relaxations.presolved import Presolved
 from jaxslr.result import Status
+from jaxslr.runtime.trees import kept, take
 from jaxslr.steps.prepare.findings import Finding, Step, Tools, settling
 from jaxslr.steps.prepare.floors import descended, still_open, term_floors, with_floors
 from jaxslr.steps.prepare.presolve import with_new_ranges
@@ -49,7 +49,9 @@ def regularised(presolved: Presolved, tools: Tools) -> Generator[Finding, None, 
 
 def _with_cones_sliced(presolved: Presolved, tools: Tools) -> Iterator[Presolved]:
     """The instances, in groups. Without constants every ray has one value, so a cone is cut to its mean D = 1."""
-    den, region, live = presolved.objective.den, presolved.region, presolved.objective.num.any(2)
+    den = presolved.objective.den
+    region = presolved.region
+    live = presolved.objective.num.any(2)
     cone = _scale_free(presolved.objective)
     if cone.any():
         ends = np.concatenate([region.row_lo, region.row_hi, *presolved.bounds[..., :-1].swapaxes(0, 1)], axis=1)
@@ -58,14 +60,16 @@ def _with_cones_sliced(presolved: Presolved, tools: Tools) -> Iterator[Presolved
         yield presolved
         return
     yield take(presolved, ~cone)
-    part, mean = take(presolved, cone), ((live[:, None] @ den) / live.sum(1)[:, None, None])[cone]
+    part = take(presolved, cone)
+    mean = ((live[:, None] @ den) / live.sum(1)[:, None, None])[cone]
     part = with_new_ranges(part._replace(region=part.region.with_rows(mean, *np.ones((2, len(mean), 1)))), tools)
     yield part._replace(touching=part.den_range[:, 0] == 0)
 
 
 def _scale_free(objective: Objective) -> Bool[np.ndarray, " batch"]:
     """Which objectives have one value along every ray from the origin."""
-    (num, den, linear, _), live = objective, objective.num.any(2)
+    num, den, linear, _ = objective
+    live = objective.num.any(2)
     return ~(num[..., -1].any(1) | (den[..., -1] * live).any(1) | linear.any(1)) & live.any(1)
 
 
@@ -90,7 +94,8 @@ def _cut_off(presolved: Presolved, tools: Tools) -> Generator[Finding, None, lis
 
 def _explored(presolved: Presolved, least: Minima, tools: Tools) -> Step:
     """The instances with a first incumbent, but for those where a pole or a ray rules out an optimum."""
-    index, pole = presolved.index, falls_at_poles(presolved, least)
+    index = presolved.index
+    pole = falls_at_poles(presolved, least)
     points, rays = _outer_points(presolved, least)
     presolved = descended(presolved, ~pole.any(1), inner_points(presolved, least), tools.polisher)
     # Where no denominator vanishes, a vertex may be far better than all around it.
@@ -107,13 +112,15 @@ def _explored(presolved: Presolved, least: Minima, tools: Tools) -> Step:
 
 def inner_points(presolved: Presolved, least: Minima) -> Points:
     """Points to descend from, a little inside the known ones and those of each term's LP."""
-    centre, points = presolved.points.mean(1, keepdims=True), _outer_points(presolved, least)[0]
+    centre = presolved.points.mean(1, keepdims=True)
+    points = _outer_points(presolved, least)[0]
     return points + (centre - points) / np.maximum(1 / INWARD, np.abs(centre - points).max(2, keepdims=True))
 
 
 def _outer_points(presolved: Presolved, least: Minima) -> tuple[Points, Points]:
     """The known points, their centre, those of each term's LP and far along its ray; and the rays where terms fall."""
-    centre, rays = presolved.points.mean(1, keepdims=True), least.ray * (least.value == -np.inf)[..., None]
+    centre = presolved.points.mean(1, keepdims=True)
+    rays = least.ray * (least.value == -np.inf)[..., None]
     return np.concatenate([presolved.points, least.point, centre, centre + rays / INWARD], axis=1), rays
 
 
@@ -127,7 +134,8 @@ def _with_cutoffs(presolved: Presolved, extremes: Extremes) -> Step:
     presolved = _with_cuts(presolved, minorant[:, None], room[:, None])
 
     padded, least = with_floors(presolved._replace(region=with_idle_rows(presolved.region, num.shape[1])), extremes)
-    presolved, floors = padded._replace(region=presolved.region), np.column_stack([padded.floor, padded.linear_floor])
+    presolved = padded._replace(region=presolved.region)
+    floors = np.column_stack([padded.floor, padded.linear_floor])
     slack = np.maximum(value - floors.sum(1), 0) * (1 + LEEWAY) + FEASIBLE * np.abs(floors).sum(1)
     ceiling = presolved.floor + slack[:, None] + LEEWAY**2 * np.abs(num).max(2)
     rays = np.abs(least.ray * (least.value == -np.inf)[..., None]).sum(1)
@@ -147,8 +155,10 @@ def _minorant(
 
     That holds for the ratio's least value t and the greatest d, and also for its greatest t and the least d.
     """
-    (num, den, linear, _), (least_den, greatest_den) = presolved.objective, presolved.den_range.swapaxes(0, 1)
-    level, divisor = presolved.floor, np.where(greatest_den < VAST_EDGE, greatest_den, np.inf)
+    num, den, linear, _ = presolved.objective
+    least_den, greatest_den = presolved.den_range.swapaxes(0, 1)
+    level = presolved.floor
+    divisor = np.where(greatest_den < VAST_EDGE, greatest_den, np.inf)
     if (falling := np.isinf(level)).any():
         level = np.where(falling, -term_floors(presolved, extremes, -1)[0][:, :-1], level)
         divisor = np.where(falling, least_den, divisor)
@@ -160,7 +170,8 @@ def _with_cuts(
 ) -> Presolved:
     size = np.abs(rows).max(2)
     usable = np.isfinite(size + limits) & (size > 0)
-    rows, limits = np.where(usable[..., None], rows / size[..., None], 0), np.where(usable, limits / size, np.inf)
+    rows = np.where(usable[..., None], rows / size[..., None], 0)
+    limits = np.where(usable, limits / size, np.inf)
     return presolved._replace(
         region=presolved.region.with_rows(rows, np.full_like(limits, -np.inf), limits), basis=None
     )
@@ -173,7 +184,9 @@ def _compactified(presolved: Presolved, tools: Tools) -> Iterator[Presolved]:
     term falls all the way to such a bound cannot do without it, and is left for an attempt in other units.
     """
     presolved = _linear_as_ratio(presolved)
-    (num, den, linear, offset), lo, hi = presolved.objective, presolved.region.lo, presolved.region.hi
+    num, den, linear, offset = presolved.objective
+    lo = presolved.region.lo
+    hi = presolved.region.hi
     region = presolved.region._replace(
         lo=np.where(lo < -VAST_EDGE, -np.inf, lo), hi=np.where(hi > VAST_EDGE, np.inf, hi)
     )
@@ -181,8 +194,10 @@ def _compactified(presolved: Presolved, tools: Tools) -> Iterator[Presolved]:
     kept = ~(dropped & (presolved.floor < -LEEWAY * VAST_EDGE * np.abs(num).max(2)).any(1))
 
     live = np.abs(num).max(2) > 0
-    h, h_range = (den * live[..., None]).sum(1), np.where(live[:, None], presolved.den_range, 0).sum(2)
-    h_range[dropped, 1], presolved.den_range[:, 0] = np.inf, presolved.den_range[:, 0] * live
+    h = (den * live[..., None]).sum(1)
+    h_range = np.where(live[:, None], presolved.den_range, 0).sum(2)
+    h_range[dropped, 1] = np.inf
+    presolved.den_range[:, 0] = presolved.den_range[:, 0] * live
     objective = Objective(num, np.where(live[..., None], den, h[:, None]), linear, offset)
     for part in charnes_cooper.transformed(
         *take((presolved._replace(region=region, objective=objective), h, h_range), kept)

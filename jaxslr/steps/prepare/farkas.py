@@ -41,11 +41,14 @@ def in_conflict(instances: Instances, index: Int[np.ndarray, " batch"], members:
     names = [f"{name.replace('b_', 'A_')}[{k}]" for name, size in sizes.items() for k in range(size)]
     packed = np.ascontiguousarray(np.packbits(members, axis=1))
     _, first, inverse = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], return_index=True, return_inverse=True)
-    places, ends = members[first].nonzero()[1].tolist(), members[first].sum(1).cumsum().tolist()
-    messages, conflicts = np.full(len(first), NO_POINT, object), np.full(len(first), None)
+    places = members[first].nonzero()[1].tolist()
+    ends = members[first].sum(1).cumsum().tolist()
+    messages = np.full(len(first), NO_POINT, object)
+    conflicts = np.full(len(first), None)
     for k, span in enumerate(pairwise([0, *ends])):
         if chosen := places[slice(*span)]:
-            numbers, cuts = tuple([own[place] for place in chosen]), [bisect_left(chosen, start) for start in starts]
+            numbers = tuple([own[place] for place in chosen])
+            cuts = [bisect_left(chosen, start) for start in starts]
             conflicts[k] = Conflict._make([numbers[start:stop] for start, stop in pairwise(cuts)])
             messages[k] = clash([names[place] for place in chosen])
     return Verdict(index, Status.INFEASIBLE, messages[inverse], conflicts[inverse])
@@ -60,16 +63,17 @@ def _members(
     positive with each product at its least.
     """
     rows, row_lo, row_hi, lb, ub = region_of(fields.distinct(instances))
-    columns, magnitudes = rows.swapaxes(1, 2), np.abs(rows).swapaxes(1, 2)
+    columns = rows.swapaxes(1, 2)
+    magnitudes = np.abs(rows).swapaxes(1, 2)
     rays = rays / batches.largest(np.abs(rays))[:, None]
     in_rows = np.abs(rays) > NEGLIGIBLE
     y = np.where(in_rows, rays, 0) / row_unit
-    r, size = -batches.apply(columns, y), batches.apply(magnitudes, in_rows / row_unit)
-    in_lower, in_upper = r > CANCELLED * size, r < -CANCELLED * size
-    side, bound = (
-        np.where(in_rows, np.where(y > 0, row_lo, row_hi), 0),
-        np.where(in_lower, lb, np.where(in_upper, ub, 0)),
-    )
+    r = -batches.apply(columns, y)
+    size = batches.apply(magnitudes, in_rows / row_unit)
+    in_lower = r > CANCELLED * size
+    in_upper = r < -CANCELLED * size
+    side = np.where(in_rows, np.where(y > 0, row_lo, row_hi), 0)
+    bound = np.where(in_lower, lb, np.where(in_upper, ub, 0))
     least = np.vecdot(y, side) + np.vecdot(r, bound)
     terms = np.vecdot(np.abs(y), np.abs(side)) + np.vecdot(batches.apply(magnitudes, np.abs(y)), np.abs(bound))
     count = np.count_nonzero(in_rows, axis=1)

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxslr.device.layout import Size
-from jaxslr.device.trees import take
 from jaxslr.lp.extremes import Extremes
 from jaxslr.options import Options
 from jaxslr.relaxations.interface import Plan
 from jaxslr.relaxations.presolved import Incumbent, Presolved
-from jaxslr.steps.incumbents import Polisher
+from jaxslr.runtime.layout import Size
+from jaxslr.runtime.trees import take
+from jaxslr.search.incumbents import Polisher
 from jaxslr.steps.results import Verdict
 
 

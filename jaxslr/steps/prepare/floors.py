@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslr.device.trees import kept, take, with_part
 from jaxslr.lp import Basis, Polytope
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.fractional import Minima, Programs
 from jaxslr.relaxations.convexity import convexity, tangent_bound
 from jaxslr.relaxations.presolved import Presolved
-from jaxslr.steps.incumbents import Polisher
+from jaxslr.runtime.trees import kept, take, with_part
+from jaxslr.search.incumbents import Polisher
 from jaxslr.steps.limits import may_be_limit
 from jaxslr.steps.prepare.findings import Estimate, Step, Tools
 from jaxslr.tolerances import CANCELLED, EPS, ROUNDING, SEARCH_SHARE, SPREAD, WORKING_EDGE
@@ -28,7 +28,8 @@ def with_floors(presolved: Presolved, extremes: Extremes) -> tuple[Presolved, Mi
 
 def _mediant_floor(presolved: Presolved) -> Float[np.ndarray, "batch ratios"]:
     """A bound below each ratio that is a weighted mean: the least of its parts. It holds however small D is."""
-    (num, den, _, _), (lo, hi) = presolved.objective, presolved.box[:, :, None].swapaxes(0, 1)
+    num, den, _, _ = presolved.objective
+    lo, hi = presolved.box[:, :, None].swapaxes(0, 1)
     sign = np.where(lo == hi, np.sign(lo), np.where(lo >= 0, 1, np.where(hi <= 0, -1, np.nan)))
     top, bottom = (np.where(form == 0, 0, sign * form) for form in (num, den))
     least = np.where(bottom > 0, top / bottom, np.where((bottom == 0) & (top >= 0), np.inf, -np.inf)).min(2)
@@ -40,7 +41,8 @@ def term_floors(
 ) -> tuple[Float[np.ndarray, "batch terms"], Minima, Basis | None]:
     """A bound below each term times `sign`, or -inf; the LPs behind them, and their last basis."""
     num, den, linear, _ = presolved.objective
-    tops, bottoms = sign * np.concatenate([num, linear[:, None]], axis=1), np.pad(den, ((0, 0), (0, 1), (0, 0)))
+    tops = sign * np.concatenate([num, linear[:, None]], axis=1)
+    bottoms = np.pad(den, ((0, 0), (0, 1), (0, 0)))
     least, basis = extremes.solve(presolved.region, Programs(tops, bottoms))
     ratios = ratio_floor(
         take(least, np.s_[:, :-1]), num, presolved.den_range[:, 0], presolved.touching, presolved.region
@@ -93,8 +95,10 @@ def descended(
 def still_open(presolved: Presolved, tools: Tools) -> Step:
     """The instances whose gap neither their floors nor, if they are convex, one tangent plane can close."""
     terms = np.column_stack([presolved.floor, presolved.linear_floor, presolved.objective.offset])
-    bound, value = terms.sum(1) - terms.shape[1] * EPS * np.abs(terms).sum(1), presolved.incumbent.value
-    cutoff, parts = value - SEARCH_SHARE * tools.options.tolerance(value), convexity(presolved)
+    bound = terms.sum(1) - terms.shape[1] * EPS * np.abs(terms).sum(1)
+    value = presolved.incumbent.value
+    cutoff = value - SEARCH_SHARE * tools.options.tolerance(value)
+    parts = convexity(presolved)
     if (convex := parts.convex.all(1) & (bound < cutoff) & np.isfinite(value)).any():
         bound[convex] = np.maximum(
             bound[convex], tangent_bound(take(presolved, convex), take(parts, convex), tools.extremes)

@@ -48,8 +48,11 @@ def normal_form(
     instances: Instances, traits: Traits, box: Float[np.ndarray, "batch 2 variables"], guide: Guide
 ) -> Normal:
     """The instances in the normal form, given a box around each region."""
-    p, inequalities = instances.num.shape[1], instances.b_ub.shape[1]
-    origin, fixed, whole = _origin(instances, box), instances.lb == instances.ub, traits.whole(box.shape[2])
+    p = instances.num.shape[1]
+    inequalities = instances.b_ub.shape[1]
+    origin = _origin(instances, box)
+    fixed = instances.lb == instances.ub
+    whole = traits.whole(box.shape[2])
     origin[:, whole] = np.rint(origin[:, whole])
     limit = np.concatenate([instances.b_ub, instances.b_eq], axis=1)
     slopes = np.concatenate([instances.num, instances.den, instances.c[:, None], instances.A_ub, instances.A_eq], 1)
@@ -87,8 +90,13 @@ def normal_form(
     if traits.integers:  # an integer is never measured in less than its steps, nor in more than its range
         unit = np.where(whole, np.maximum(np.minimum(unit, power_of_two(np.clip(width, 1, INFINITE))), 1), unit)
     forms[..., :-1] *= unit[:, None]
-    num, den, linear, rows = forms[:, :p], forms[:, p : 2 * p], forms[:, 2 * p].copy(), forms[:, 2 * p + 1 :].copy()
-    offset, row_limit, noise = linear[:, -1].copy(), -rows[..., -1], noise[:, 2 * p + 1 :]
+    num = forms[:, :p]
+    den = forms[:, p : 2 * p]
+    linear = forms[:, 2 * p].copy()
+    rows = forms[:, 2 * p + 1 :].copy()
+    offset = linear[:, -1].copy()
+    row_limit = -rows[..., -1]
+    noise = noise[:, 2 * p + 1 :]
     linear[:, -1] = rows[..., -1] = 0
     den_unit = power_of_two(largest(np.abs(den)))[..., None]
     row_size = largest(np.abs(rows))
@@ -126,13 +134,15 @@ def _moved(
     fixed: Bool[np.ndarray, "batch variables"],
 ) -> tuple[Float[np.ndarray, "batch forms columns"], Float[np.ndarray, "batch forms"]]:
     """The forms about a new origin, without the fixed variables, and how much of each constant may be rounding."""
-    forms, noise = forms.copy(), np.zeros(forms.shape[:2])
+    noise = np.zeros(forms.shape[:2])
+    forms = forms.copy()
     if len(moving := np.flatnonzero(origin.any(1))):
         slopes = forms[moving, :, :-1]
         constant = (apply(slopes.astype(np.longdouble), origin[moving]) + forms[moving, :, -1]).astype(float)
         error = ROUNDING * apply(np.abs(slopes), np.abs(origin[moving]))
         cancelled = np.abs(constant) <= error
-        forms[moving, :, -1], noise[moving] = np.where(cancelled, 0, constant), np.minimum(np.abs(constant), error)
+        forms[moving, :, -1] = np.where(cancelled, 0, constant)
+        noise[moving] = np.minimum(np.abs(constant), error)
     if fixed.any():
         forms[..., :-1] *= ~fixed[:, None]
     return forms, noise

@@ -20,12 +20,15 @@ DETERRENT = 2.0**8  # becomes this many times
 
 def capped(instances: Instances, maximize: bool) -> tuple[Instances, Bool[np.ndarray, " batch"]]:
     """The instances with their prohibitive costs lowered, and which of them had any."""
-    count, given = len(instances.c0), distinct(instances)
+    count = len(instances.c0)
+    given = distinct(instances)
     if not any(_uneven(np.abs(costs)) for costs in (given.num, given.c)):
         return instances, np.zeros(count, bool)
     least, greatest = (end + given.den0 for end in intervals.ranges(given.den, given.lb, given.ub))
     harm = np.sign(given.weights) * np.where(least >= 0, 1, np.where(greatest <= 0, -1, 0))
-    sense, unit, from_zero = -1 if maximize else 1, _units(given), given.lb == 0
+    sense = -1 if maximize else 1
+    unit = _units(given)
+    from_zero = given.lb == 0
     num = _capped(given.num, unit[:, None], (sense * harm[..., None] * given.num > 0) & from_zero[:, None])
     c = _capped(given.c, unit, (sense * given.c > 0) & from_zero)
     changed = np.broadcast_to((num != given.num).any((1, 2)) | (c != given.c).any(1), count)

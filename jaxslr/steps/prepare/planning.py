@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Bool
 
-from jaxslr.device.trees import kept, take
 from jaxslr.relaxations.convexity import convexity
 from jaxslr.relaxations.interface import Relaxation, always
 from jaxslr.relaxations.objective import Largest
 from jaxslr.relaxations.presolved import Presolved
 from jaxslr.result import Status
+from jaxslr.runtime.trees import kept, take
 from jaxslr.steps.prepare import worst
 from jaxslr.steps.prepare.cutoff import regularised
 from jaxslr.steps.prepare.findings import Effort, Estimate, Finding, Step, Tools, settling
@@ -45,7 +45,9 @@ def planned(presolved: Presolved, relaxations: Sequence[Relaxation], tools: Tool
 
 
 def _refusing_irregular(presolved: Presolved) -> Step:
-    index, endless, touching = presolved.index, np.isinf(presolved.region.hi - presolved.region.lo), presolved.touching
+    index = presolved.index
+    endless = np.isinf(presolved.region.hi - presolved.region.lo)
+    touching = presolved.touching
     return settling(
         presolved,
         verdict(endless.any(1), Status.INVALID_DATA, lambda k: NEEDS_BOUNDS.format(listed("x[{}]", endless[k])), index),
@@ -60,7 +62,8 @@ def _refusing_irregular(presolved: Presolved) -> Step:
 
 def _suits(relaxation: Relaxation, presolved: Presolved) -> Bool[np.ndarray, " batch"]:
     """Which instances the relaxation wants, and can take."""
-    free, live = (presolved.region.lo < presolved.region.hi).sum(1), presolved.objective.num.any(2)
+    free = (presolved.region.lo < presolved.region.hi).sum(1)
+    live = presolved.objective.num.any(2)
     suits = np.broadcast_to(relaxation.excels(free, live.sum(1)), len(free))
     if suits.any() and relaxation.excels is not always:
         suits = suits & relaxation.excels(free, np.count_nonzero(~convexity(presolved).convex, axis=1))

@@ -3,14 +3,14 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.device.trees import kept, put, take
 from jaxslr.fields import Instances, Traits
 from jaxslr.lp import Polytope, intervals
 from jaxslr.lp.extremes import Extremes, Ranges
 from jaxslr.relaxations.objective import Largest, apply
 from jaxslr.relaxations.presolved import Incumbent, Presolved
 from jaxslr.result import Status
-from jaxslr.steps.incumbents import Polisher
+from jaxslr.runtime.trees import kept, put, take
+from jaxslr.search.incumbents import Polisher
 from jaxslr.steps.prepare import whole
 from jaxslr.steps.prepare.farkas import proven_empty
 from jaxslr.steps.prepare.findings import Effort, Tools, without
@@ -46,7 +46,8 @@ def presolve(
 
 def with_new_ranges(presolved: Presolved, tools: Tools) -> Presolved:
     """The instances with their box and their denominators' ranges found again, for a region that has changed."""
-    region, extremes = presolved.region, tools.extremes
+    region = presolved.region
+    extremes = tools.extremes
     if tools.effort == Effort.TIGHT or _cheap_to_enclose(region):
         region = extremes.enclose(region, region.lo.shape[1])[0]
     ranges = extremes.ranges(region, presolved.objective.den)
@@ -77,17 +78,20 @@ def _enclosed(
     instances: Instances, normal: Normal, unsettled: Bool[np.ndarray, " batch"], extremes: Extremes, effort: Effort
 ) -> tuple[Normal, Float[np.ndarray, "batch columns"], list[Verdict]]:
     """The normal form with its box shrunk by LPs where that pays, a feasible point or NaN, and any verdicts."""
-    region, variables = normal.boxed, normal.unit.shape[1]
+    region = normal.boxed
+    variables = normal.unit.shape[1]
     inside = np.zeros_like(region.lo)
     inside[:, -1] = 1
     inside[~region.holds(inside, 0)] = np.nan
-    tight_box, no_point = effort == Effort.TIGHT, np.isnan(inside[:, 0]) & (effort != Effort.BRIEF)
+    tight_box = effort == Effort.TIGHT
+    no_point = np.isnan(inside[:, 0]) & (effort != Effort.BRIEF)
     doubtful = tight_box | (region.hi - region.lo > WORKING_EDGE).any(1) | no_point
     if not (tight_box or _cheap_to_enclose(region)) or not len(index := np.flatnonzero(unsettled & doubtful)):
         return normal, inside, []
     shrunk, ranges = extremes.enclose(kept(region, index), variables)
     box = normal.box.copy()
-    box[index], inside[index] = np.stack([shrunk.lo, shrunk.hi], axis=1), ranges.points.mean(1)
+    box[index] = np.stack([shrunk.lo, shrunk.hi], axis=1)
+    inside[index] = ranges.points.mean(1)
     return normal._replace(box=box), inside, _failures(instances, normal, ranges, index)
 
 
@@ -100,11 +104,14 @@ def _rescaled(
     guide: Guide,
 ) -> tuple[Normal, Float[np.ndarray, "batch columns"]]:
     """The normal form and the point, with a better origin and better units where the first box has shrunk a lot."""
-    (lo, hi), origin, unit = normal.box[..., :-1].swapaxes(0, 1), normal.origin, normal.unit
+    lo, hi = normal.box[..., :-1].swapaxes(0, 1)
+    origin = normal.origin
+    unit = normal.unit
     if len(
         index := np.flatnonzero(((16 * (hi - lo) * unit < first[:, 1] - first[:, 0]) | (lo > 4) | (hi < -4)).any(1))
     ):
-        origin, unit = origin[index], unit[index]
+        origin = origin[index]
+        unit = unit[index]
         ends = origin[:, None] + unit[:, None] * normal.box[index, :, :-1]
         ends = np.clip(ends + 2 * EPS * np.abs(ends) * [[-1], [1]], first[index, :1], first[index, 1:])
         put(normal, index, normal_form(take(instances, index), traits, ends, take(guide, index)))
@@ -120,7 +127,8 @@ def _oriented(
     extremes: Extremes,
 ) -> tuple[Normal, Presolved, list[Verdict]]:
     """The normal form with every denominator >= 0, all its instances as Presolved, and verdicts where none can be."""
-    region, (num, den, _, _) = normal.boxed, normal.objective
+    region = normal.boxed
+    num, den, _, _ = normal.objective
     verdicts: list[Verdict] = []
     den_range = np.stack(intervals.ranges(den, region.lo, region.hi), axis=1)
     if len(index := np.flatnonzero(((den_range[:, 0] <= 0) & (den_range[:, 1] >= 0)).any(1))):
@@ -133,16 +141,20 @@ def _oriented(
     negative = den_range[:, 1] < 0
     if len(index := np.flatnonzero(unsettled & doubtful)):
         ranges = extremes.ranges(kept(region, index), den[index])
-        den_range[index], points[index] = _intersection(den_range[index], ranges.safe), ranges.points
+        den_range[index] = _intersection(den_range[index], ranges.safe)
+        points[index] = ranges.points
         negative[index], verdicts = _signs(kept(normal, index), ranges, den_range[index], index)
         verdicts = _failures(instances, normal, ranges, index) + verdicts
 
     # A ratio of zero has no say in where the search goes.
-    sign, void, tau = np.where(negative, -1, 1)[..., None], ~num.any(2), np.eye(1, den.shape[2], den.shape[2] - 1)
+    sign = np.where(negative, -1, 1)[..., None]
+    void = ~num.any(2)
+    tau = np.eye(1, den.shape[2], den.shape[2] - 1)
     objective = normal.objective._replace(num=sign * num, den=np.where(void[..., None], tau, sign * den))
     den_range = np.where(void[:, None], 1, np.maximum(np.where(negative[:, None], -den_range[:, ::-1], den_range), 0))
     normal = normal._replace(objective=objective, touching=den_range[:, 0] == 0, interior=points.mean(1))
-    incumbent, bounds = Incumbent.none(region), np.stack([normal.region.lo, normal.region.hi], axis=1)
+    incumbent = Incumbent.none(region)
+    bounds = np.stack([normal.region.lo, normal.region.hi], axis=1)
     presolved = Presolved(
         np.arange(len(den)),
         region,
@@ -168,10 +180,12 @@ def _signs(
     blur = TOUCHING + 32 * EPS * apply(np.abs(den[..., :-1]), np.abs(normal.origin / normal.unit))
     at_points = (ranges.points.reshape(len(den), 2, *den.shape[1:]) * den[:, None]).sum(3)
     least, greatest = _intersection(safe, np.where(np.isfinite(ranges.found), at_points, ranges.found)).swapaxes(0, 1)
-    below, above = (least < -blur) | (safe[:, 1] < 0), (greatest > blur) | (safe[:, 0] > 0)
+    below = (least < -blur) | (safe[:, 1] < 0)
+    above = (greatest > blur) | (safe[:, 0] > 0)
     # An end that no point shows to be past zero must be proven to be next to it.
     unproven = (~below & (safe[:, 0] < -blur - VANISHING)) | (~above & (safe[:, 1] > blur + VANISHING))
-    changes, zero = below & above, ~below & ~above
+    changes = below & above
+    zero = ~below & ~above
     unproven |= zero & np.isnan(ranges.found).any(1)
     if (suspect := changes.any(1)).any():
         feasible = take(normal.region, (suspect, None)).holds(ranges.points[suspect], FEASIBLE)

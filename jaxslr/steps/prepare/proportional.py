@@ -20,7 +20,8 @@ def merged(forms: Forms, den: Float[np.ndarray, "batch ratios columns"]) -> Form
     It is left as 0 / 1. A ratio like x / x joins the constant and is left as 0 / x, so that its pole is still seen.
     `forms` holds the numerators, the denominators and the linear term; `den` is what is compared.
     """
-    (batch, p, columns), forms = den.shape, forms.copy()
+    batch, p, columns = den.shape
+    forms = forms.copy()
     tau = np.eye(1, columns, columns - 1)
     den = np.concatenate([np.broadcast_to(tau, (batch, 1, columns)), den], axis=1)
     for ratio, instance, first in _alike(den, OUTWARD * columns):
@@ -31,7 +32,8 @@ def merged(forms: Forms, den: Float[np.ndarray, "batch ratios columns"]) -> Form
             a[fits][np.unique(instance[fits], return_index=True)[1]] for a in (instance, first, multiple)
         )
         forms[instance, np.where(first > 0, first - 1, 2 * p)] += forms[instance, ratio - 1] / multiple[:, None]
-        forms[instance, ratio - 1], forms[instance, p + ratio - 1] = 0, tau
+        forms[instance, ratio - 1] = 0
+        forms[instance, p + ratio - 1] = tau
 
     level, rest = _multiple(forms[:, :p], forms[:, p : 2 * p])
     if (constant := (np.abs(rest) <= 2 * ROUNDING * np.abs(forms[:, :p])).all(2) & (level != 0)).any():
@@ -45,7 +47,9 @@ def nearly_merged(presolved: Presolved, allowance: float) -> Presolved:
 
     If D = m E + rest, then N / D and N / (m E) differ by at most |N / D| |rest| / (m E).
     """
-    (num, den, linear, offset), den_range, (lo, hi) = presolved.objective, presolved.den_range, presolved.region[3:]
+    num, den, linear, offset = presolved.objective
+    den_range = presolved.den_range
+    lo, hi = presolved.region[3:]
     for ratio, instance, first in _alike(np.where(num.any(2, keepdims=True), den, np.nan), NEARLY_PROPORTIONAL):
         num, den, offset, den_range = (a.copy() for a in (num, den, offset, den_range))
         multiple, rest = _multiple(den[instance, ratio], den[instance, first])
@@ -54,27 +58,30 @@ def nearly_merged(presolved: Presolved, allowance: float) -> Presolved:
         error = 2 * top / den_range[instance, 0, ratio] * (rest + rounding) / (multiple * den_range[instance, 0, first])
         fits = (error >= 0) & (error * num.shape[1] <= allowance) & num[instance, first].any(1)
         chosen = np.flatnonzero(fits)[np.unique(instance[fits], return_index=True)[1]]
-        instance, first = instance[chosen], first[chosen]
+        instance = instance[chosen]
+        first = first[chosen]
         num[instance, first] += num[instance, ratio] / multiple[chosen, None]
-        num[instance, ratio], den[instance, ratio], den_range[instance, :, ratio] = (
-            0,
-            np.eye(1, den.shape[2], den.shape[2] - 1),
-            1,
-        )
+        num[instance, ratio] = 0
+        den[instance, ratio] = np.eye(1, den.shape[2], den.shape[2] - 1)
+        den_range[instance, :, ratio] = 1
         offset[instance] -= error[chosen]
     return presolved._replace(objective=Objective(num, den, linear, offset), den_range=den_range)
 
 
 def ranges_from_rows(den: Forms, region: Polytope) -> Float[np.ndarray, "batch 2 ratios"]:
     """The range that a row gives a denominator whose slopes are a multiple of its own, as in D >= 0.01."""
-    slopes, ranges = den[..., :-1], np.full((len(den), 2, den.shape[1]), np.inf) * [[-1], [1]]
-    of_den, of_rows = _fingerprints(slopes)[..., None], _fingerprints(region.rows[..., :-1])[:, None]
+    slopes = den[..., :-1]
+    ranges = np.full((len(den), 2, den.shape[1]), np.inf) * [[-1], [1]]
+    of_den = _fingerprints(slopes)[..., None]
+    of_rows = _fingerprints(region.rows[..., :-1])[:, None]
     instance, ratio, row = np.nonzero(np.abs(of_den - of_rows) <= OUTWARD * den.shape[2] * of_den)
     for k in np.array_split(np.arange(len(row)), 1 + len(row) // (den.shape[0] * den.shape[1])):  # to bound memory
-        place, on_row = (instance[k], ratio[k]), (instance[k], row[k])
+        place = (instance[k], ratio[k])
+        on_row = (instance[k], row[k])
         multiple, rest = _multiple(slopes[place], region.rows[on_row][:, :-1])
         fits = (np.abs(rest) <= 2 * ROUNDING * np.abs(slopes[place])).all(1) & (multiple != 0)
-        ends, constant = np.sort(multiple * [region.row_lo[on_row], region.row_hi[on_row]], axis=0), den[place][:, -1]
+        ends = np.sort(multiple * [region.row_lo[on_row], region.row_hi[on_row]], axis=0)
+        constant = den[place][:, -1]
         ends = ends + constant + OUTWARD * (np.abs(ends) + np.abs(constant) + 1) * [[-1], [1]]
         np.maximum.at(ranges[:, 0], place, np.where(fits, ends[0], -np.inf))
         np.minimum.at(ranges[:, 1], place, np.where(fits, ends[1], np.inf))
@@ -106,6 +113,7 @@ def _multiple(
 ) -> tuple[Float[np.ndarray, "*batch"], Float[np.ndarray, "*batch columns"]]:
     """The m that matches the largest coefficient of `of`, and form - m * of."""
     largest = np.abs(of).argmax(-1)[..., None]
-    top, bottom = np.take_along_axis(form, largest, -1), np.take_along_axis(of, largest, -1)
+    top = np.take_along_axis(form, largest, -1)
+    bottom = np.take_along_axis(of, largest, -1)
     multiple = top / np.where(bottom == 0, 1, bottom)
     return multiple[..., 0], form - multiple * of

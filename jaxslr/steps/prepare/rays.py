@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslr.device.trees import take
 from jaxslr.lp import Polytope
 from jaxslr.lp.fractional import Minima
 from jaxslr.relaxations.objective import Objective, apply
 from jaxslr.relaxations.presolved import Presolved
+from jaxslr.runtime.trees import take
 from jaxslr.steps.results import listed
 from jaxslr.tolerances import CANCELLED, FEASIBLE, LEVEL, TOUCHING
 
@@ -16,7 +16,8 @@ Rays = Float[np.ndarray, "batch rays columns"]
 
 def falls_at_poles(presolved: Presolved, least: Minima) -> Bool[np.ndarray, "batch ratios"]:
     """Which ratios have a feasible point, their LP's last, with a zero denominator under a negative numerator."""
-    (num, den, _, _), z = presolved.objective, least.point[:, :-1]
+    num, den, _, _ = presolved.objective
+    z = least.point[:, :-1]
     pole = ((least.value == -np.inf) & ~least.ray.any(2))[:, :-1] & presolved.touching
     if pole.any():
         size = 1 + np.abs(z).max(2)

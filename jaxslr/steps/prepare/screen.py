@@ -15,7 +15,8 @@ LIMITS = ("b_ub", "b_eq", "lb", "ub")  # the fields that may be infinite
 
 def screen(instances: Instances) -> tuple[Instances, list[Verdict]]:
     """The data with a harmless problem in place of each instance that has bad values, and the verdicts on those."""
-    count, given = len(instances.c0), distinct(instances)
+    count = len(instances.c0)
+    given = distinct(instances)
     if _is_sound(given):
         return instances, []
     verdicts = [each for name, field in given._asdict().items() for each in _invalid(name, field, count)]
@@ -41,7 +42,8 @@ def screen(instances: Instances) -> tuple[Instances, list[Verdict]]:
 
 def first_box(instances: Instances) -> tuple[Float[np.ndarray, "batch 2 variables"], Verdict]:
     """The bounds, shrunk by the rows one at a time; and the verdict on instances where they cross."""
-    count, region = len(instances.c0), region_of(distinct(instances))
+    count = len(instances.c0)
+    region = region_of(distinct(instances))
     shrunk = intervals.propagate(region)
     if np.isinf(shrunk.hi - shrunk.lo).any():  # bounds written as rows take one pass, and what they imply another
         again = intervals.propagate(shrunk)
@@ -82,7 +84,8 @@ def _with_infinities(limits: Float[np.ndarray, "batch items"]) -> Float[np.ndarr
 def _invalid(name: str, field: Float[np.ndarray, "batch ..."], count: int) -> list[Verdict]:
     if not (bad := np.isnan(field) if name in LIMITS else ~(np.abs(field) < INFINITE)).any():
         return []
-    field, bad = stretched(field, count), stretched(bad, count)
+    field = stretched(field, count)
+    bad = stretched(bad, count)
 
     def message(k: int) -> str:
         place = tuple(np.argwhere(bad[k])[0].tolist())

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxslr.device.layout import LARGEST
 from jaxslr.relaxations.presolved import Presolved
 from jaxslr.result import Status
+from jaxslr.runtime.layout import LARGEST
 from jaxslr.steps.prepare.findings import Step, settling
 from jaxslr.steps.results import verdict
 

@@ -10,7 +10,8 @@ from jaxslr.steps.prepare.balance import ITERATIONS, balance
 from jaxslr.tolerances import NO_INTERIOR, WORKING_EDGE
 
 LOPSIDED = 2.0**-14  # a form with one term this far below another hints that the box is no guide
-PULL_OF_WIDTH, PULL_OF_DISTANCE = 1e-2, 1e-5  # against 1 for each coefficient, in the balance
+PULL_OF_WIDTH = 1e-2
+PULL_OF_DISTANCE = 1e-5  # against 1 for each coefficient, in the balance
 SAMPLES = 5
 
 # For another attempt, a point whose distance from the origin sets the units. A NaN asks for the box's width.
@@ -30,12 +31,15 @@ def units(
     `forms` holds the numerators, the denominators, the linear term and the rows, each with its constant last. Unless
     `wary`, any width will do that is finite and not thin.
     """
-    sizes, distance = np.abs(forms), np.abs(origin)
-    used, thin = np.einsum("bfv->bv", sizes[..., :-1]) > 0, width <= 0.1 * NO_INTERIOR * distance
+    sizes = np.abs(forms)
+    distance = np.abs(origin)
+    used = np.einsum("bfv->bv", sizes[..., :-1]) > 0
+    thin = width <= 0.1 * NO_INTERIOR * distance
     unit = np.where(used, width, 1)
     lopsided = _lopsided(sizes, ratios, unit) if wary else False
     if len(odd := np.flatnonzero((used & (thin | np.isinf(width))).any(1) | lopsided)):
-        sizes, edge = sizes[odd], width[odd]
+        sizes = sizes[odd]
+        edge = width[odd]
         # What is left of a constant that the change of origin all but cancelled is noise.
         sizes[..., -1] *= sizes[..., -1] > NO_INTERIOR * (sizes[..., :-1] * distance[odd, None]).sum(2)
         large = sizes[0].size >= LARGE

@@ -23,9 +23,11 @@ def rounded(instances: Instances, traits: Traits) -> tuple[Instances, list[Verdi
     """The instances with whole bounds on their integers, and the verdict on those that plainly have no whole point."""
     if not traits.integers:
         return instances, []
-    count, given = len(instances.c0), distinct(instances)
+    count = len(instances.c0)
+    given = distinct(instances)
     whole = traits.whole(given.lb.shape[1])
-    lb, ub = np.where(whole, np.ceil(given.lb) + 0.0, given.lb), np.where(whole, np.floor(given.ub), given.ub)
+    lb = np.where(whole, np.ceil(given.lb) + 0.0, given.lb)
+    ub = np.where(whole, np.floor(given.ub), given.ub)
     impossible = stretched((lb > ub).any(1) | _indivisible(given, whole), count)
     given = given._replace(lb=lb, ub=ub if (lb <= ub).all() else np.maximum(lb, ub))
     return repeated(given, count), [verdict(impossible, Status.INFEASIBLE, NO_WHOLE_POINT)]

@@ -5,11 +5,11 @@ from collections.abc import Generator
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslr.device.trees import kept, take
 from jaxslr.relaxations.objective import apply
 from jaxslr.relaxations.presolved import Presolved
 from jaxslr.relaxations.worst import level
 from jaxslr.result import Status
+from jaxslr.runtime.trees import kept, take
 from jaxslr.steps.limits import may_be_limit
 from jaxslr.steps.prepare.cutoff import POLE, RUNAWAY, inner_points
 from jaxslr.steps.prepare.findings import Estimate, Finding, Step, Tools
@@ -25,12 +25,14 @@ Points = Float[np.ndarray, "batch columns"]
 
 def explored(presolved: Presolved, tools: Tools) -> Generator[Finding, None, list[Presolved]]:
     """The instances that need a search, in groups. Those with a linear term or integers get floors and ranges."""
-    parts, plain = [], level.takes(presolved)
+    parts = []
+    plain = level.takes(presolved)
     if plain.any():
         centre = _centre(part := kept(presolved, plain))
         parts.append((yield from _descended(part, centre, centre[:, None], tools)))
     if not plain.all() and len((part := (yield from within_size(take(presolved, ~plain), tools.size.pairs))).index):
-        centre, (part, least) = _centre(part), with_floors(with_new_ranges(part, tools), tools.extremes)
+        centre = _centre(part)
+        part, least = with_floors(with_new_ranges(part, tools), tools.extremes)
         part = part._replace(points=np.where(np.isnan(part.points), centre[:, None], part.points))
         parts.append((yield from _descended(part, centre, inner_points(part, least), tools)))
     return parts
@@ -38,7 +40,8 @@ def explored(presolved: Presolved, tools: Tools) -> Generator[Finding, None, lis
 
 def _centre(presolved: Presolved) -> Points:
     """The last of these that suits: the origin, the centre of the known points, a feasible origin, the box's middle."""
-    region, known = presolved.region, presolved.points.mean(1)
+    region = presolved.region
+    known = presolved.points.mean(1)
     centre = origin = np.clip(0, region.lo, region.hi)
     for point, suits in ((known, True), (origin, region.holds(origin, 0)), (presolved.box.mean(1), presolved.compact)):
         suits = suits & (apply(presolved.objective.den, point) > 0).all(1)
@@ -53,7 +56,8 @@ def _descended(
     index = presolved.index
     presolved = descended(presolved, np.ones(len(index), bool), points, tools.polisher)
     if (limit := may_be_limit(presolved)).any():
-        pole, ray = _poles(presolved), _runaway(presolved, centre)
+        pole = _poles(presolved)
+        ray = _runaway(presolved, centre)
         yield verdict(pole.any(1), Status.ZERO_DENOMINATOR, lambda k: POLE.format(listed("ratio {}", pole[k])), index)
         yield verdict(ray.any(1), Status.UNBOUNDED, lambda k: RUNAWAY.format(along(ray[k])), index)
     ordinary = ~limit & np.isfinite(presolved.objective.at(presolved.best_point))
@@ -64,9 +68,14 @@ def _descended(
 
 def _poles(presolved: Presolved) -> Bool[np.ndarray, "batch ratios"]:
     """The largest ratios, if descent has taken them to a pole where they fall, and all others can follow."""
-    (num, den, _, _), z, touching = presolved.objective, presolved.incumbent.point, presolved.touching
-    top, bottom, size = apply(num, z), apply(den, z), np.abs(num).max(2)
-    ratios, falls = top / bottom, touching & (top < -100 * VANISHING * size)
+    num, den, _, _ = presolved.objective
+    z = presolved.incumbent.point
+    touching = presolved.touching
+    top = apply(num, z)
+    bottom = apply(den, z)
+    size = np.abs(num).max(2)
+    ratios = top / bottom
+    falls = touching & (top < -100 * VANISHING * size)
     follow = falls | (np.abs(z) > VAST_EDGE).any(1, keepdims=True) & (ratios < -SPREAD * size)
     leads = ratios >= (1 + LEEWAY) * ratios.max(1, keepdims=True)
     return falls & (bottom <= 2 * NEAR_POLE) & leads & follow.all(1, keepdims=True)
@@ -74,7 +83,9 @@ def _poles(presolved: Presolved) -> Bool[np.ndarray, "batch ratios"]:
 
 def _runaway(presolved: Presolved, start: Points) -> Points:
     """The ray that descent has followed, if it stays in the region and the objective falls for ever; or else zero."""
-    (num, den, linear, _), z, region = presolved.objective, presolved.incumbent.point, presolved.region
+    num, den, linear, _ = presolved.objective
+    z = presolved.incumbent.point
+    region = presolved.region
     ray = np.where(np.where(z > 0, region.hi == np.inf, region.lo == -np.inf) & (np.abs(z) > SPREAD), z - start, 0)
     ray = np.nan_to_num(ray / np.abs(ray).max(1, keepdims=True))
     # A ratio whose denominator grows has a limit, and any other the slope num.ray / D.

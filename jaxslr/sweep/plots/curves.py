@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from jaxslr.io.columns import answer_names
 from jaxslr.result import Status
 from jaxslr.sweep.grid import Axis
 from jaxslr.sweep.plots.marks import COLOURS, Cells, status_codes, tick_label
-from jaxslr.tables.columns import answer_names
 
 _POINTS = 4000
 _CURVES = 10
@@ -26,7 +26,9 @@ Series = Float[np.ndarray, " points"]
 
 class Curves:
     def __init__(self, axis: Axis, variables: int) -> None:
-        self._cells, self._seen, self._variables = Cells(axis, _POINTS), 0, variables
+        self._cells = Cells(axis, _POINTS)
+        self._seen = 0
+        self._variables = variables
         self._status = np.zeros(self._cells.count, int)
         self._series: dict[str, Series] = {}
 
@@ -42,7 +44,8 @@ class Curves:
     def draw(self, figure: Figure) -> None:
         top, bottom = figure.subplots(2, sharex=True)
         finite = np.isfinite(self._cells.values)
-        at, status = self._cells.values[finite], self._status[finite]
+        at = self._cells.values[finite]
+        status = self._status[finite]
         variables = {name: series[finite] for name, series in self._series.items()}
         _curve(top, at, variables.pop("value"), color="black")
         ranked = sorted(variables, key=lambda name: (-_spread(variables[name]), -np.nansum(np.abs(variables[name]))))
@@ -102,7 +105,8 @@ def _curve(axes: Axes, at: Series, values: Series, color: str | None = None) -> 
 
 
 def _shade_failures(axes: Axes, at: Series, status: Int[np.ndarray, " points"]) -> None:
-    edges, starts = _edges(at), np.flatnonzero(np.diff(status, prepend=-1))
+    edges = _edges(at)
+    starts = np.flatnonzero(np.diff(status, prepend=-1))
     for start, stop in zip(starts, [*starts[1:], len(status)]):
         if status[start] != Status.OPTIMAL:
             axes.axvspan(edges[start], edges[stop], color=COLOURS[status[start]], zorder=0)

@@ -14,7 +14,8 @@ _SAMPLE = 1_000_000
 class Distribution:
     def __init__(self, count: int) -> None:
         # Drawn at random, since every k-th row of a grid would miss whole values of its last axis.
-        self._share, self._random = _SAMPLE / max(count, _SAMPLE), np.random.default_rng(0)
+        self._share = _SAMPLE / max(count, _SAMPLE)
+        self._random = np.random.default_rng(0)
         self._values: list[np.ndarray] = []
         self._counts = np.zeros(len(Status), int)
 

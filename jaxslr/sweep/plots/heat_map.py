@@ -15,15 +15,19 @@ from jaxslr.sweep.plots.marks import COLOURS, Cells, status_codes, tick_label
 
 # Fewer than the picture has pixels, so that one failed cell still shows.
 _CELLS = 400
-_TICKS, _LABELS = 12, 36
+_TICKS = 12
+_LABELS = 36
 
 
 class HeatMap:
     def __init__(self, slow: Axis, fast: Axis) -> None:
         """The slower axis goes across, unless it has labels, which need the room at the side."""
-        self._fast, self._turned = fast.size, bool(slow.labels)
+        self._fast = fast.size
+        self._turned = bool(slow.labels)
         across, up = (fast, slow) if self._turned else (slow, fast)
-        self._across, self._up, self._seen = Cells(across, _CELLS), Cells(up, _CELLS), 0
+        self._across = Cells(across, _CELLS)
+        self._up = Cells(up, _CELLS)
+        self._seen = 0
         self._values = np.full((self._up.count, self._across.count), np.nan)
         self._status = np.zeros(self._values.shape, int)
 

@@ -9,10 +9,10 @@ from jaxtyping import Bool, Float, Int
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from jaxslr.io.columns import STATUS_NAMES
+from jaxslr.io.spelling import shortened
 from jaxslr.result import Status
 from jaxslr.sweep.grid import Axis
-from jaxslr.tables.columns import STATUS_NAMES
-from jaxslr.tables.spelling import shortened
 
 _LABEL_WIDTH = 30
 
@@ -32,9 +32,11 @@ class Cells:
     """An axis in at most `limit` cells of ascending value. A cell of several values shows the first."""
 
     def __init__(self, axis: Axis, limit: int) -> None:
-        self.axis, self.count = axis, min(axis.size, limit) if axis.is_range or axis.labels else axis.size
+        self.axis = axis
+        self.count = min(axis.size, limit) if axis.is_range or axis.labels else axis.size
         firsts = np.ceil(np.arange(self.count) * (axis.size / self.count)).astype(np.int64)
-        self._firsts, self._order = firsts, np.argsort(axis.at(firsts), kind="stable")
+        self._firsts = firsts
+        self._order = np.argsort(axis.at(firsts), kind="stable")
         self._rank = np.argsort(self._order)
         self.values: Float[np.ndarray, " cells"] = axis.at(firsts)[self._order]
 

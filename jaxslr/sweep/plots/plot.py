@@ -18,7 +18,8 @@ from jaxslr.sweep.source import Source
 
 class Plot:
     def __init__(self, source: Source, title: str, path: Path) -> None:
-        self._title, self._path = title, path
+        self._title = title
+        self._path = path
         self._picture: Curves | Ranking | HeatMap | Distribution
         match source.axes:
             case [axis] if axis.labels:

@@ -16,7 +16,8 @@ _ENDS = 15  # of a longer list, this many are shown from each end, beside the di
 
 class Ranking:
     def __init__(self, axis: Axis) -> None:
-        self._axis, self._distribution = axis, Distribution(axis.size)
+        self._axis = axis
+        self._distribution = Distribution(axis.size)
         self._values: list[np.ndarray] = []
         self._status: list[np.ndarray] = []
 
@@ -26,7 +27,8 @@ class Ranking:
         self._values.append(np.where(status == Status.OPTIMAL, rows["value"].to_numpy(), np.nan))
 
     def draw(self, figure: Figure) -> None:
-        values, status = np.concatenate(self._values), np.concatenate(self._status)
+        values = np.concatenate(self._values)
+        status = np.concatenate(self._status)
         order = np.argsort(-values, kind="stable")  # failures come last
         if len(order) <= _LINES:
             figure.set_figheight(max(figure.get_figheight(), 1.5 + 0.13 * len(order)))

@@ -1,1 +1,0 @@
-"""Who runs which block when: threads, devices, executors and progress."""

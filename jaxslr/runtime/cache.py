@@ -1,0 +1,99 @@
+"""Compiled programs on disk. The cache only ever saves time: whatever goes wrong with it is a miss.
+
+An entry is a file named by the digest of its key, which holds the digest of its content and then the content.
+"""
+
+import hashlib
+import logging
+import os
+import stat
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import platformdirs
+
+log = logging.getLogger(__name__)
+
+MOST_BYTES = 2**29
+_SUFFIX = ".jaxslr"  # of our own files, since the folder may hold others
+_DIGEST_BYTES = 32
+
+
+def load(key: str) -> bytes | None:
+    """What was stored under this key, if it is whole and nobody else can have written it."""
+    with suppress(OSError):
+        if (folder := _folder()) and _is_private(folder.stat()):
+            with (path := folder / _name(key)).open("rb") as file:
+                digest = file.read(_DIGEST_BYTES)
+                content = file.read()
+                if not _is_private(os.fstat(file.fileno())) or digest != _digest(key, content):
+                    return None
+            with suppress(OSError):
+                os.utime(path)
+            return content
+    return None
+
+
+def store(key: str, content: bytes) -> None:
+    """Keep the content, and drop the entries that were used longest ago if there are too many bytes."""
+    with suppress(OSError):
+        if not (folder := _folder()):
+            return
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not _is_private(folder.stat()):
+            return _warn_of(folder)
+        handle, draft = tempfile.mkstemp(_SUFFIX, dir=folder)  # if a kill leaves it behind, it ages out
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.writelines([_digest(key, content), content])
+            os.replace(draft, folder / _name(key))
+        finally:
+            Path(draft).unlink(missing_ok=True)
+            _trim(folder)
+
+
+def is_enabled() -> bool:
+    return _folder() is not None
+
+
+def _folder() -> Path | None:
+    if (chosen := os.environ.get("JAXSLR_CACHE_DIR")) is not None:
+        return Path(os.path.expanduser(chosen)) if chosen else None
+    # Whoever has moved JAX's cache wants programs there, and not in their home.
+    if (of_jax := os.environ.get("JAX_COMPILATION_CACHE_DIR")) and "://" not in of_jax:
+        return Path(of_jax, "jaxslr")
+    folder = platformdirs.user_cache_path("jaxslr", appauthor=False)
+    return folder if folder.is_absolute() else None  # the user has no home
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """Loading a program runs its code. Windows has no such bits, and keeps the user's cache private by itself."""
+    if not hasattr(os, "geteuid"):
+        return True
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+@cache
+def _warn_of(folder: Path) -> None:
+    log.warning(f"others can write to {folder}, so no programs are kept there; chmod go-w it, or set JAXSLR_CACHE_DIR")
+
+
+def _name(key: str) -> str:
+    return hashlib.sha256(key.encode(errors="backslashreplace")).hexdigest() + _SUFFIX
+
+
+def _digest(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(_name(key).encode() + content).digest()
+
+
+def _trim(folder: Path) -> None:
+    entries = []
+    for path in folder.glob(f"*{_SUFFIX}"):
+        with suppress(FileNotFoundError):  # another process is trimming too
+            entries.append(((status := path.stat()).st_mtime, status.st_size, path))
+    total = 0
+    for _, size, path in sorted(entries, reverse=True):
+        if (total := total + size) > MOST_BYTES:
+            path.unlink(missing_ok=True)

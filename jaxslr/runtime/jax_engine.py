@@ -1,0 +1,65 @@
+"""Running the kernels as compiled programs on one device."""
+
+from __future__ import annotations  # or inner functions would build their shape types on every call
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxslr.runtime.engine import Task
+from jaxslr.runtime.layout import Layout
+from jaxslr.runtime.packing import Packing
+from jaxslr.runtime.programs import Signature, compile_ahead, compiled, precise
+
+
+class Threads(Protocol):
+    """Threads that may share the chunks of one call."""
+
+    def available(self) -> int: ...
+    def for_each(self, function: Callable[[Any], None], chunks: Sequence[Any]) -> None: ...
+
+
+@dataclass(frozen=True)
+class JaxEngine:
+    """An Engine that sends the instances' data to the device once, and their lanes in chunks."""
+
+    device: Any
+    layout: Layout
+    threads: Threads
+    grain: int  # the fewest lanes that are worth handing to another thread
+
+    def bind(self, task: Task, data: PyTree) -> Callable[..., Any]:
+        data_packing = Packing.of(data)
+        resident = data_packing.pack(data, self.layout.capacity)
+        if self.device.platform != "cpu":
+            with precise():
+                resident = jax.device_put(resident, self.device)
+
+        def run(*lanes: PyTree) -> PyTree:
+            lane_packing = Packing.of(lanes)
+            count = len(lanes[0])
+            program = compiled(Signature(task, self.layout, data_packing, lane_packing), self.device)
+            size = min(program.lanes, max(self.grain, -(-count // self.threads.available())))
+            leaves = jax.tree.leaves(lanes)
+            results = np.empty((count, program.result.width))
+
+            def run_chunk(first: int) -> None:
+                used = min(size, count - first)
+                packed = lane_packing.pack([leaf[first : first + used] for leaf in leaves], program.lanes)
+                if self.layout.vectorised:  # idle lanes repeat the others, so they never outlast or outvote them
+                    packed[used:] = packed[np.arange(used, program.lanes) % used]
+                with precise():
+                    rows = np.asarray(program.function(resident, np.int64(used), packed))
+                results[first : first + used] = rows[:used]
+
+            self.threads.for_each(run_chunk, range(0, count, size))
+            return program.result.unpack(results)
+
+        return run
+
+    def anticipate(self, task: Task, data: PyTree, *lanes: PyTree) -> None:
+        compile_ahead(Signature(task, self.layout, Packing.of(data), Packing.of(lanes)), self.device)

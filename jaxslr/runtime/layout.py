@@ -1,0 +1,76 @@
+"""How work is cut up for each kind of device."""
+
+from typing import Any, NamedTuple
+
+from jaxslr.fields import Instances
+
+LARGEST = 4_000_000  # entries of one instance's dense tableau, 32 MB
+MOST_RATIOS = 20_000
+CACHE = 2**18  # numbers that a CPU gets at a time
+
+
+class Size(NamedTuple):
+    ratios: int
+    rows: int
+    variables: int
+
+    @staticmethod
+    def of(instances: Instances) -> "Size":
+        """The size of one of these instances."""
+        _, ratios, variables = instances.num.shape
+        return Size.checked(ratios, instances.b_ub.shape[1] + instances.b_eq.shape[1], variables)
+
+    @staticmethod
+    def checked(ratios: int, rows: int, variables: int) -> "Size":
+        """The size of such an instance. Raises ValueError if no method could take it."""
+        size = Size(ratios, rows, variables)
+        shape = f"{ratios:,} ratios, {rows:,} rows and {variables:,} variables"
+        for name, count, limit in (
+            ("(rows + 2 ratios + 1) * (variables + 1)", size.data, LARGEST),
+            ("rows * ratios", rows * ratios, LARGEST),
+            ("the number of ratios", ratios, MOST_RATIOS),
+        ):
+            if count > limit:
+                raise ValueError(
+                    f"an instance with {shape} is too large for dense kernels:"
+                    f" {name} is {count:,}, over the limit of {limit:,}"
+                )
+        return size
+
+    @property
+    def data(self) -> int:
+        """The numbers in one instance."""
+        return (self.rows + 2 * self.ratios + 1) * (self.variables + 1)
+
+    @property
+    def pairs(self) -> int:
+        """The values of every ratio where each one is least."""
+        return self.ratios**2
+
+    @property
+    def tableau(self) -> int:
+        """The entries of an LP with rows for every ratio, which is the largest that any method makes."""
+        return (self.rows + 5 * self.ratios + 2) * (self.variables + self.ratios + 1)
+
+
+class Layout(NamedTuple):
+    capacity: int  # instances on the device at a time
+    lanes: int  # the most in one call
+    vectorised: bool
+
+
+def for_device(device: Any, size: Size) -> Layout:
+    """Chunks that stay in a CPU's cache, or as many lanes as a part of an accelerator's memory holds."""
+    if device.platform == "cpu":
+        return Layout(fitting(CACHE, size.data, 2048), fitting(CACHE, size.data, 1024), vectorised=False)
+    return for_accelerator((device.memory_stats() or {}).get("bytes_limit", 4 * 2**30), size)
+
+
+def for_accelerator(memory: int, size: Size) -> Layout:
+    lanes = fitting(memory // 1024, size.tableau, 8192)  # a lane holds some 32 tableaus, and all may fill a quarter
+    return Layout(max(1, lanes // 4), lanes, vectorised=True)
+
+
+def fitting(room: int, entries: int, most: int) -> int:
+    """How many items of so many entries fit the room: a power of two, and at least 1."""
+    return min(most, 1 << max(0, (room // entries).bit_length() - 1))

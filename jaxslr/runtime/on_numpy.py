@@ -1,0 +1,67 @@
+"""The quick start: a little work on a new shape is done on NumPy, which spares importing JAX and compiling."""
+
+from collections import defaultdict
+from functools import partial
+
+from jaxslr.options import Deadline, Options
+from jaxslr.result import Result, Status
+from jaxslr.runtime import scheduler
+from jaxslr.runtime.executor import Inline
+from jaxslr.runtime.namespace import OutOfSteps
+from jaxslr.runtime.numpy_engine import NumPyEngine
+from jaxslr.runtime.progress import Meter
+from jaxslr.runtime.scheduler import Batch, Order, Site
+from jaxslr.steps.prepare.whole import IRREGULAR
+
+# Pivots that take about as long as importing JAX and loading programs. Unlike seconds, they are the same on every run.
+STEPS: float = 5000
+STEP_ENTRIES = 100_000  # a step on so large a tableau takes twice as long as on a tiny one
+SHORT_LIMIT = 5.0  # seconds, which compiling would use up
+CALLS = 2  # for each shape; more of them are a loop
+
+# For each shape, a hash of the rows of each call so far, or None once it has been compiled.
+_calls: dict[tuple[object, ...], list[int | None]] = defaultdict(list)
+
+
+def attempt(batch: Batch, options: Options, deadline: Deadline, meter: Meter, counted: bool) -> Result | None:
+    """The batch's flat results, or None if it is better compiled. A call that is not `counted` is no sign of a loop."""
+    calls = _calls[_shape(batch, options)]
+    steps = STEPS / (1 + batch.size.tableau / STEP_ENTRIES)
+    if options.kernel == "ipm" or None in calls or len(calls) >= CALLS or _expected_steps(batch) > steps:
+        return None
+    rows = hash((batch.arrays["A_ub"].tobytes(), batch.arrays["A_eq"].tobytes()))
+    hurried = options.time_limit is not None and options.time_limit <= SHORT_LIMIT
+    if counted and batch.count:
+        if rows in calls and not hurried:  # coming back with the same rows is a loop too
+            return None
+        calls.append(rows)
+    engine = NumPyEngine(steps)
+    site = Site(
+        Inline(), partial(Order.carry_out, engine=engine, report=meter.report), lambda _: engine.layout.capacity
+    )
+    try:
+        (result,) = scheduler.run([Batch(batch.arrays, batch.traits)], options, deadline, Meter.silent(), site)
+    except OutOfSteps:
+        return None
+    failed = (result.status == Status.NUMERICAL_ERROR) & (result.message != IRREGULAR)
+    if failed.any() and not hurried:  # XLA rounds otherwise, and has the last word
+        return None
+    meter.advance(batch.count)
+    return result
+
+
+def note_compiled(batch: Batch, options: Options) -> None:
+    """From now on this shape goes straight to its programs."""
+    if batch.count:
+        _calls[_shape(batch, options)] = [None]
+
+
+def _shape(batch: Batch, options: Options) -> tuple[object, ...]:
+    return batch.size, bool(batch.traits.integers), batch.traits.worst, options.method, options.kernel
+
+
+def _expected_steps(batch: Batch) -> int:
+    """More pivots than most such batches take."""
+    ratios, rows, variables = batch.size
+    programs = 4 if batch.traits.worst else ratios * min(ratios, variables)
+    return 4 * batch.count * programs * (rows + variables)

@@ -1,0 +1,6 @@
+"""The host loop of branch and bound, in NumPy. It is handed a way to bound boxes, and knows nothing of ratios."""
+
+from jaxslr.search.loop import Budget, Strategy, advance
+from jaxslr.search.state import Search, Stop
+
+__all__ = ["Budget", "Search", "Stop", "Strategy", "advance"]

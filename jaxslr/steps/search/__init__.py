@@ -1,6 +1,0 @@
-"""The host loop of branch and bound, in NumPy. It is handed a way to bound boxes, and knows nothing of ratios."""
-
-from jaxslr.steps.search.loop import Budget, Strategy, advance
-from jaxslr.steps.search.state import Search, Stop
-
-__all__ = ["Budget", "Search", "Stop", "Strategy", "advance"]
