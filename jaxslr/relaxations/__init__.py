@@ -4,9 +4,8 @@ from importlib import import_module
 
 from jaxslr.fields import Traits
 from jaxslr.options import METHODS
-from jaxslr.relaxations import submodular
+from jaxslr.relaxations import bands, level, submodular
 from jaxslr.relaxations.interface import Relaxation, always
-from jaxslr.relaxations.worst import bands, level
 
 DEFAULT = "outcome"  # it takes any instance
 

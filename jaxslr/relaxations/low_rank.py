@@ -12,8 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import Polytope, intervals
-from jaxslr.relaxations.chords import branching_points
-from jaxslr.relaxations.convexity import convexity
+from jaxslr.relaxations.chords import branching_points, convexity
 from jaxslr.relaxations.interface import Box, Scalar
 from jaxslr.relaxations.presolved import Presolved
 from jaxslr.runtime.namespace import xp

@@ -11,12 +11,11 @@ from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.fractional import Programs
-from jaxslr.relaxations import lattice, low_rank, numerators, singular
-from jaxslr.relaxations.chords import branching_points, chords, holes, row_sizes
-from jaxslr.relaxations.convexity import convexity
+from jaxslr.relaxations import chords as numerators
+from jaxslr.relaxations import integers, low_rank, singular
+from jaxslr.relaxations.chords import branching_points, chords, convexity, holes, row_sizes
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, Scalar, tightened, with_offset
-from jaxslr.relaxations.objective import Objective
-from jaxslr.relaxations.presolved import Presolved
+from jaxslr.relaxations.presolved import Objective, Presolved
 from jaxslr.runtime.namespace import xp
 from jaxslr.runtime.primitives import argmax, at
 from jaxslr.runtime.trees import kept, take
@@ -79,7 +78,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
         best = z
         value = xp.where(solution.feasible, objective.at(z), xp.inf)
     else:
-        best, value = lattice.nearest(data.region, objective, data.step, solution)
+        best, value = integers.nearest(data.region, objective, data.step, solution)
         lower = xp.where(empty, xp.inf, lower)
 
     top = objective.num @ z
@@ -120,10 +119,10 @@ def _with_integers(
 ) -> Bounded:
     """What is known of the variables' edges too. An integer is split unless the chords err by much of the slack."""
     z = bounded.solution.point
-    box = lattice.rounded(tightened(xp.stack([data.region.lo, data.region.hi]), proof.reduced_costs, slack), step)
-    fractions = lattice.fractions(z, step)
-    variable, points, is_open = lattice.split(box, step, z, fractions)
-    on_chord = bounded.branches & ((error > lattice.ERROR_SHARE * slack) | (fractions.max() < WHOLE))
+    box = integers.rounded(tightened(xp.stack([data.region.lo, data.region.hi]), proof.reduced_costs, slack), step)
+    fractions = integers.fractions(z, step)
+    variable, points, is_open = integers.split(box, step, z, fractions)
+    on_chord = bounded.branches & ((error > integers.ERROR_SHARE * slack) | (fractions.max() < WHOLE))
     on_integer = is_open & ~on_chord
     return bounded._replace(
         box=xp.concatenate([bounded.box, box], axis=1),
@@ -201,7 +200,7 @@ def _plan(
     guesses = sum(region.rows.shape[1:]) + box.shape[2]
     within_bounds = None if span else numerators.within_bounds
     if presolved.step is not None:
-        box = np.concatenate([box, lattice.rounded(presolved.box, presolved.step)], axis=2)
+        box = np.concatenate([box, integers.rounded(presolved.box, presolved.step)], axis=2)
         within_bounds = None
     return Plan(bound, presolved.index, data, box, slopes, start, guesses, within_bounds=within_bounds)
 

@@ -16,8 +16,7 @@ from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.lp.extremes import Extremes
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, with_offset
-from jaxslr.relaxations.objective import Objective
-from jaxslr.relaxations.presolved import Presolved
+from jaxslr.relaxations.presolved import Objective, Presolved
 from jaxslr.runtime.namespace import xp
 from jaxslr.runtime.primitives import argmax, at
 

@@ -18,11 +18,10 @@ from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.lp.scaling import in_units, power_of_two
-from jaxslr.relaxations import numerators
+from jaxslr.relaxations import chords as numerators
 from jaxslr.relaxations.chords import BALANCE, branching_points, chords, row_sizes
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Scalar, tightened, with_offset
-from jaxslr.relaxations.objective import Objective
-from jaxslr.relaxations.presolved import Presolved
+from jaxslr.relaxations.presolved import Objective, Presolved
 from jaxslr.runtime.namespace import xp
 from jaxslr.runtime.primitives import argmax, at, repeat, when
 from jaxslr.tolerances import (

@@ -16,11 +16,10 @@ from jaxtyping import Bool, Float
 from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp.extremes import Extremes
-from jaxslr.relaxations import lattice
-from jaxslr.relaxations.convexity import convexity
+from jaxslr.relaxations import integers
+from jaxslr.relaxations.chords import convexity
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, always, tightened, with_offset
-from jaxslr.relaxations.objective import Objective
-from jaxslr.relaxations.presolved import Presolved
+from jaxslr.relaxations.presolved import Objective, Presolved
 from jaxslr.runtime.namespace import xp
 from jaxslr.tolerances import EPS, WHOLE
 
@@ -49,11 +48,11 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
     proof = lp.certify(program, solution)
     z = solution.point
     lower = xp.where((lo > hi).any(), xp.inf, with_offset(proof.bound, constant))
-    best, value = lattice.nearest(data.region, data.objective, step, solution)
+    best, value = integers.nearest(data.region, data.objective, step, solution)
 
-    tight = lattice.rounded(tightened(box, proof.reduced_costs, xp.minimum(goal.incumbent, value) - lower), step)
+    tight = integers.rounded(tightened(box, proof.reduced_costs, xp.minimum(goal.incumbent, value) - lower), step)
     # Opening the site that promises most is the greedy choice, and corrects the bound most.
-    variable, points, is_open = lattice.split(tight, step, z, gains * xp.abs(z) + WHOLE * lattice.fractions(z, step))
+    variable, points, is_open = integers.split(tight, step, z, gains * xp.abs(z) + WHOLE * integers.fractions(z, step))
     narrowed = ((tight != box) & (step > 0)).any()
     return Bounded(lower, value, best, tight, hint, variable, points, is_open, is_open | narrowed, solution)
 
@@ -82,7 +81,7 @@ def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
 
 
 def _box(presolved: Presolved) -> Float[np.ndarray, "batch 2 columns"]:
-    return np.asarray(lattice.rounded(presolved.box, np.asarray(presolved.step)))
+    return np.asarray(integers.rounded(presolved.box, np.asarray(presolved.step)))
 
 
 RELAXATION = Relaxation(plans, always, takes, has_rows_for_ratios=False, needs_incumbent=False)

@@ -18,10 +18,9 @@ from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.lp.extremes import Extremes
-from jaxslr.relaxations import lattice
+from jaxslr.relaxations import integers
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, Scalar, tightened, with_offset
-from jaxslr.relaxations.objective import Objective
-from jaxslr.relaxations.presolved import Presolved
+from jaxslr.relaxations.presolved import Objective, Presolved
 from jaxslr.runtime.namespace import xp
 from jaxslr.runtime.primitives import argmax, at
 from jaxslr.tolerances import EPS, TINY, WHOLE
@@ -49,7 +48,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
     """What the LP on the minorant says about the box."""
     region = intervals.propagate(data.region._replace(lo=box[0], hi=box[1]))
     if data.step is not None:
-        lo, hi = lattice.rounded(xp.stack([region.lo, region.hi]), data.step)
+        lo, hi = integers.rounded(xp.stack([region.lo, region.hi]), data.step)
         region = region._replace(lo=lo, hi=hi)
     empty = (region.lo > region.hi).any()
     region = region._replace(hi=xp.maximum(region.lo, region.hi))
@@ -63,7 +62,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
         best = solution.point
         value = xp.where(solution.feasible, data.objective.at(solution.point), xp.inf)
     else:
-        best, value = lattice.nearest(region, data.objective, data.step, solution)
+        best, value = integers.nearest(region, data.objective, data.step, solution)
 
     tight = _tightened(region, proof, xp.minimum(goal.incumbent, value) - lower)
     shrinks = xp.where(box[1] > box[0], (tight[1] - tight[0]) / (box[1] - box[0]), 1).prod() < SHRINKS
@@ -77,19 +76,19 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
 
 def _with_integers(bounded: Bounded, given: Box, step: Float[Array, " columns"], blame: Array, goal: Goal) -> Bounded:
     """The same with whole ends. A fractional integer is split, unless the minorant errs by much of the gap."""
-    box = lattice.rounded(bounded.box, step)
+    box = integers.rounded(bounded.box, step)
     z = bounded.solution.point
     empty = (box[0] > box[1]).any()
     box = xp.stack([box[0], box.max(0)])
     errors = blame * (box[1] - box[0])
-    fractions = lattice.fractions(z, step)
-    integer, points, is_open = lattice.split(box, step, z, fractions)
-    slight = errors.sum() < lattice.ERROR_SHARE * (xp.minimum(goal.incumbent, bounded.value) - bounded.bound)
+    fractions = integers.fractions(z, step)
+    integer, points, is_open = integers.split(box, step, z, fractions)
+    slight = errors.sum() < integers.ERROR_SHARE * (xp.minimum(goal.incumbent, bounded.value) - bounded.bound)
     on_integer = is_open & slight & ((fractions.max() >= WHOLE) | ~bounded.sound)
     worst = argmax(errors)
     ends = at(box, worst, axis=1)
     stride = at(step, worst)
-    halves = xp.where(stride > 0, lattice.around(ends, stride, ends.mean()), ends.mean())
+    halves = xp.where(stride > 0, integers.around(ends, stride, ends.mean()), ends.mean())
     narrowed = ((box != given) & (step > 0)).any()
     return bounded._replace(
         bound=xp.where(empty, xp.inf, bounded.bound),

@@ -27,7 +27,7 @@ class Node(NamedTuple):
     guess: Float[Any, "*nodes guesses"]  # for a kernel that starts from its parent's solution
 
 
-class Terms(NamedTuple):
+class Limits(NamedTuple):
     """What the host asks of one dive."""
 
     incumbent: Float[Any, "*batch"]
@@ -64,7 +64,7 @@ def dive(
     depth: int,
     data: Any,
     root: Node,
-    terms: Terms,
+    terms: Limits,
 ) -> Explored:
     """What is known once no box is open, or `depth` are, or a limit is reached. It bounds at least the root."""
     kernel = lp.KERNELS[kernel_name]

@@ -7,8 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxslr.lp import Polytope
 from jaxslr.lp.slices import affordable_work
-from jaxslr.relaxations.objective import Largest, Objective
-from jaxslr.relaxations.presolved import Incumbent
+from jaxslr.relaxations.presolved import Incumbent, Largest, Objective
 from jaxslr.runtime.engine import Engine, Task
 from jaxslr.runtime.trees import kept, take, with_part
 from jaxslr.search.level_descent import descend

@@ -17,9 +17,10 @@ from jaxslr.lazy_jax import Array
 from jaxslr.lp import Polytope, passes
 from jaxslr.lp import tableau as tb
 from jaxslr.lp.primal import NUM
-from jaxslr.relaxations.objective import Objective
-from jaxslr.relaxations.worst import lifting
-from jaxslr.relaxations.worst.lifting import Columns, Scalar
+from jaxslr.relaxations import level as lifting
+from jaxslr.relaxations.interface import Scalar
+from jaxslr.relaxations.level import Columns
+from jaxslr.relaxations.presolved import Objective
 from jaxslr.runtime.namespace import xp
 from jaxslr.runtime.primitives import either, while_loop
 from jaxslr.search.polish import Polished, without_dust

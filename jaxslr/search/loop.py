@@ -2,14 +2,104 @@
 
 import time
 from collections.abc import Callable
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.search.dive import Explored, Node
-from jaxslr.search.frontier import Frontier
-from jaxslr.search.state import Search, Stop
+
+
+class Frontier(NamedTuple):
+    """Each box's instance, and its `Node`."""
+
+    instance: Int[np.ndarray, " boxes"]
+    bound: Float[np.ndarray, " boxes"]
+    box: Float[np.ndarray, "boxes 2 edges"]
+    hint: Float[np.ndarray, "boxes hints"]
+    failures: Float[np.ndarray, " boxes"]
+    guess: Float[np.ndarray, "boxes guesses"]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(a.nbytes for a in self)
+
+    def where(self, mask: Bool[np.ndarray, " boxes"]) -> "Frontier":
+        index = np.flatnonzero(mask)
+        return self if len(index) == len(mask) else Frontier(*(a.take(index, axis=0) for a in self))
+
+    def joined(self, other: "Frontier") -> "Frontier":
+        return Frontier(*map(np.concatenate, zip(self, other))) if len(other.instance) else self
+
+    def least_bounds(
+        self, ceiling: Float[np.ndarray, " instances"], among: Bool[np.ndarray, " boxes"] | slice = slice(None)
+    ) -> Float[np.ndarray, " instances"]:
+        """The least of each instance's ceiling and the bounds of its boxes."""
+        least = ceiling.copy()
+        np.minimum.at(least, self.instance[among], self.bound[among])
+        return least
+
+    def first(self, quota: Int[np.ndarray, " instances"], worst: bool) -> Bool[np.ndarray, " boxes"]:
+        """Which are each instance's `quota` boxes of least bound, or of greatest."""
+        counts = np.bincount(self.instance, minlength=len(quota))
+        chosen = (counts <= quota)[self.instance]
+        if len(crowded := np.flatnonzero(((counts > quota) & (quota > 0))[self.instance])):
+            order = crowded[np.lexsort(((-1 if worst else 1) * self.bound[crowded], self.instance[crowded]))]
+            instance = self.instance[order]
+            chosen[order] = np.arange(len(order)) - np.searchsorted(instance, instance) < quota[instance]
+        return chosen
+
+
+class Stop(IntEnum):
+    """Why an instance's search is not running."""
+
+    PAUSED = 0  # its budget is spent, and another would move it on
+    EXHAUSTED = 1  # no box is left
+    NODE_LIMIT = 2
+    STALLED = 3  # more nodes no longer narrow the gap
+
+
+class Search(NamedTuple):
+    frontier: Frontier
+    value: Float[np.ndarray, " instances"]  # the incumbent's
+    point: Float[np.ndarray, "instances columns"]  # NaN until the first incumbent is beaten
+    pruned_bound: Float[np.ndarray, " instances"]  # the least among the boxes that have left the frontier
+    nodes: Int[np.ndarray, " instances"]
+    last_gap: Float[np.ndarray, " instances"]  # when the last budget ran out
+    stop: Int[np.ndarray, " instances"]
+
+    @staticmethod
+    def at_root(
+        box: Float[np.ndarray, "instances 2 edges"],
+        hint: Float[np.ndarray, "instances hints"],
+        bound: Float[np.ndarray, " instances"],
+        value: Float[np.ndarray, " instances"],
+        columns: int,
+        guesses: int = 0,
+    ) -> "Search":
+        """The search of these boxes, given a bound and an incumbent's value for each."""
+        count = len(box)
+        return Search(
+            Frontier(np.arange(count), bound, box, hint, np.zeros(count), guess=np.full((count, guesses), np.nan)),
+            value=value,
+            point=np.full((count, columns), np.nan),
+            pruned_bound=np.full(count, np.inf),
+            nodes=np.zeros(count, int),
+            last_gap=np.full(count, np.nan),
+            stop=np.full(count, Stop.PAUSED),
+        )
+
+    @property
+    def bound(self) -> Float[np.ndarray, " instances"]:
+        """A bound below each optimum. What tightening cut off a box was no better than the incumbent."""
+        return self.frontier.least_bounds(np.minimum(self.pruned_bound, self.value))
+
+    def only(self, chosen: Bool[np.ndarray, " instances"]) -> "Search":
+        frontier = self.frontier.where(chosen[self.frontier.instance])
+        frontier = frontier._replace(instance=(np.cumsum(chosen) - 1)[frontier.instance])
+        return Search(frontier, *(array[chosen] for array in self[1:]))
+
 
 DIVE_NODES = 32, 512  # the limit of a dive in a full round, and in any
 

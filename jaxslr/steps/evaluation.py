@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslr.fields import Instances
-from jaxslr.relaxations.objective import apply
+from jaxslr.relaxations.presolved import apply
 from jaxslr.tolerances import EPS
 
 Points = Float[np.ndarray, "batch variables"]

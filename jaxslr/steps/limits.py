@@ -3,8 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslr.relaxations.objective import Largest, Objective, apply
-from jaxslr.relaxations.presolved import Presolved
+from jaxslr.relaxations.presolved import Largest, Objective, Presolved, apply
 from jaxslr.tolerances import VANISHING, VAST_EDGE
 
 

@@ -6,8 +6,7 @@ from jaxtyping import Bool, Float, Int
 from jaxslr import batches
 from jaxslr.fields import Instances, Traits
 from jaxslr.options import Options
-from jaxslr.relaxations.objective import Largest, Objective, apply
-from jaxslr.relaxations.presolved import Incumbent
+from jaxslr.relaxations.presolved import Incumbent, Largest, Objective, apply
 from jaxslr.result import Result, Status
 from jaxslr.search import Stop
 from jaxslr.steps.evaluation import marks, terms_at, vanishes

@@ -16,7 +16,7 @@ from jaxslr.relaxations.presolved import Incumbent
 from jaxslr.runtime.engine import Engine, Task
 from jaxslr.runtime.trees import kept, take, with_part
 from jaxslr.search import Budget, Search, Strategy, advance
-from jaxslr.search.dive import Explored, Node, Terms, dive
+from jaxslr.search.dive import Explored, Limits, Node, dive
 from jaxslr.search.incumbents import Polisher
 from jaxslr.steps.limits import at_infinity, at_zero_over_zero
 from jaxslr.steps.prepare import Normal, Prepared
@@ -132,7 +132,7 @@ def _strategy(tree: Tree, budget: Budget, context: Context) -> Strategy:
     def explored(instance: np.ndarray, node: Node, incumbent: np.ndarray, node_limit: np.ndarray) -> Explored:
         atol, rtol = (np.full(len(instance), SEARCH_SHARE * tolerance) for tolerance in (options.atol, options.rtol))
         work_limit = affordable_work(budget.deadline, len(instance))
-        return on_device(instance, node, Terms(incumbent, atol, rtol, node_limit, work_limit))
+        return on_device(instance, node, Limits(incumbent, atol, rtol, node_limit, work_limit))
 
     # A pivot touches a whole tableau, and there are about as many pivots as rows.
     work = (rows + 5 * curves + 8) * tableau + 8 * plan.data.objective.num[0].size

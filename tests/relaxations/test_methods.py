@@ -9,7 +9,7 @@ from experiments.families import Family, signed
 from jaxslr import Status, solve
 from jaxslr.examples.paper import EXAMPLES
 from jaxslr.relaxations import low_rank
-from jaxslr.relaxations.objective import apply
+from jaxslr.relaxations.presolved import apply
 from jaxslr.runtime.jax_engine import JaxEngine
 from jaxslr.runtime.trees import take
 

@@ -11,8 +11,8 @@ from jaxslr.lp import Polytope, Solution
 from jaxslr.relaxations.interface import Bounded
 from jaxslr.runtime.engine import Task
 from jaxslr.runtime.numpy_engine import NumPyEngine
-from jaxslr.search import Budget, Search, Stop, Strategy, advance, frontier
-from jaxslr.search.dive import Terms, dive
+from jaxslr.search import Budget, Search, Stop, Strategy, advance, loop
+from jaxslr.search.dive import Limits, dive
 
 PHASES = np.linspace(0, 3, 5)
 AMPLE = Budget(nodes=math.inf, memory=2**25, deadline=math.inf)
@@ -43,7 +43,7 @@ def strategy(steepness=21, nodes=np.inf, sound=True, shortfall=0, seen=None, dep
 
     def dives(instance, node, incumbent, node_limit):
         ones = np.ones(len(instance))
-        return explored(instance, node, Terms(incumbent, 1e-4 * ones, 0 * ones, node_limit, np.inf * ones))
+        return explored(instance, node, Limits(incumbent, 1e-4 * ones, 0 * ones, node_limit, np.inf * ones))
 
     limits = dict(node_limit=np.full(5, nodes), least_progress=0.001, stall_nodes=10_000)
     rounds = dict(breadth=4, growth=32, round_size=1000)
@@ -89,9 +89,9 @@ def test_a_search_whose_gap_stands_still_stalls():
 
 
 def test_a_full_frontier_stops_growing(monkeypatch):
-    sizes, first = [], frontier.Frontier.first
+    sizes, first = [], loop.Frontier.first
     monkeypatch.setattr(
-        frontier.Frontier, "first", lambda self, *a, **k: (sizes.append(len(self.instance)), first(self, *a, **k))[1]
+        loop.Frontier, "first", lambda self, *a, **k: (sizes.append(len(self.instance)), first(self, *a, **k))[1]
     )
     advance(ROOT, AMPLE, strategy(steepness=2e4, nodes=1500))
     unbounded = max(sizes)

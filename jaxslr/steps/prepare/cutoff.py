@@ -12,9 +12,8 @@ from jaxtyping import Bool, Float
 from jaxslr.lp.extremes import Extremes, with_idle_rows
 from jaxslr.lp.fractional import Minima
 from jaxslr.relaxations import charnes_cooper, low_rank
-from jaxslr.relaxations.convexity import convexity
-from jaxslr.relaxations.objective import Objective
-from jaxslr.relaxations.presolved import Presolved
+from jaxslr.relaxations.chords import convexity
+from jaxslr.relaxations.presolved import Objective, Presolved
 from jaxslr.result import Status
 from jaxslr.runtime.trees import kept, take
 from jaxslr.steps.prepare.findings import Finding, Step, Tools, settling

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from jaxslr.lp import Basis, Polytope
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.fractional import Minima, Programs
-from jaxslr.relaxations.convexity import convexity, tangent_bound
+from jaxslr.relaxations.chords import convexity, tangent_bound
 from jaxslr.relaxations.presolved import Presolved
 from jaxslr.runtime.trees import kept, take, with_part
 from jaxslr.search.incumbents import Polisher

@@ -12,7 +12,7 @@ from jaxslr.fields import Instances, Traits
 from jaxslr.lp import Polytope
 from jaxslr.lp.program import LARGE
 from jaxslr.lp.scaling import power_of_two
-from jaxslr.relaxations.objective import Largest, Objective, apply
+from jaxslr.relaxations.presolved import Largest, Objective, apply
 from jaxslr.steps.evaluation import marks
 from jaxslr.steps.prepare.proportional import merged
 from jaxslr.steps.prepare.units import Guide, typical, units

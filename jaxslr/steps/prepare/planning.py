@@ -5,10 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Bool
 
-from jaxslr.relaxations.convexity import convexity
+from jaxslr.relaxations.chords import convexity
 from jaxslr.relaxations.interface import Relaxation, always
-from jaxslr.relaxations.objective import Largest
-from jaxslr.relaxations.presolved import Presolved
+from jaxslr.relaxations.presolved import Largest, Presolved
 from jaxslr.result import Status
 from jaxslr.runtime.trees import kept, take
 from jaxslr.steps.prepare import worst

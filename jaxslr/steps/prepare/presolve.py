@@ -6,8 +6,7 @@ from jaxtyping import Bool, Float, Int
 from jaxslr.fields import Instances, Traits
 from jaxslr.lp import Polytope, intervals
 from jaxslr.lp.extremes import Extremes, Ranges
-from jaxslr.relaxations.objective import Largest, apply
-from jaxslr.relaxations.presolved import Incumbent, Presolved
+from jaxslr.relaxations.presolved import Incumbent, Largest, Presolved, apply
 from jaxslr.result import Status
 from jaxslr.runtime.trees import kept, put, take
 from jaxslr.search.incumbents import Polisher

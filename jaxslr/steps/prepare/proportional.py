@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxslr.lp import Polytope, intervals
-from jaxslr.relaxations.objective import Objective
-from jaxslr.relaxations.presolved import Presolved
+from jaxslr.relaxations.presolved import Objective, Presolved
 from jaxslr.tolerances import NEARLY_PROPORTIONAL, OUTWARD, ROUNDING
 
 Forms = Float[np.ndarray, "batch forms columns"]

@@ -5,8 +5,7 @@ from jaxtyping import Bool, Float
 
 from jaxslr.lp import Polytope
 from jaxslr.lp.fractional import Minima
-from jaxslr.relaxations.objective import Objective, apply
-from jaxslr.relaxations.presolved import Presolved
+from jaxslr.relaxations.presolved import Objective, Presolved, apply
 from jaxslr.runtime.trees import take
 from jaxslr.steps.results import listed
 from jaxslr.tolerances import CANCELLED, FEASIBLE, LEVEL, TOUCHING

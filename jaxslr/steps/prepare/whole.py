@@ -6,8 +6,7 @@ from jaxtyping import Bool
 from jaxslr.batches import stretched
 from jaxslr.fields import Instances, Traits, distinct, repeated
 from jaxslr.relaxations import submodular
-from jaxslr.relaxations.objective import Largest
-from jaxslr.relaxations.presolved import Presolved
+from jaxslr.relaxations.presolved import Largest, Presolved
 from jaxslr.result import Status
 from jaxslr.steps.results import Verdict, verdict
 from jaxslr.tolerances import FEASIBLE, VAST_EDGE

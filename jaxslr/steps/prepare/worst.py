@@ -5,9 +5,8 @@ from collections.abc import Generator
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslr.relaxations.objective import apply
-from jaxslr.relaxations.presolved import Presolved
-from jaxslr.relaxations.worst import level
+from jaxslr.relaxations import level
+from jaxslr.relaxations.presolved import Presolved, apply
 from jaxslr.result import Status
 from jaxslr.runtime.trees import kept, take
 from jaxslr.steps.limits import may_be_limit

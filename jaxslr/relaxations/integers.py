@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.relaxations.interface import Box, Scalar
-from jaxslr.relaxations.objective import Objective
+from jaxslr.relaxations.presolved import Objective
 from jaxslr.runtime.namespace import xp
 from jaxslr.runtime.primitives import argmax, at
 from jaxslr.tolerances import PRIMAL_FEASIBILITY, TINY, WHOLE

@@ -17,12 +17,11 @@ from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.lp.extremes import Extremes
-from jaxslr.relaxations import lattice
+from jaxslr.relaxations import integers
+from jaxslr.relaxations import level as lifting
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, Scalar, always, tightened, with_offset
-from jaxslr.relaxations.objective import Objective
-from jaxslr.relaxations.presolved import Presolved
-from jaxslr.relaxations.worst import lifting
-from jaxslr.relaxations.worst.lifting import Rows
+from jaxslr.relaxations.level import Rows
+from jaxslr.relaxations.presolved import Objective, Presolved
 from jaxslr.runtime.namespace import xp
 from jaxslr.runtime.primitives import either
 from jaxslr.runtime.trees import kept, mapped
@@ -68,7 +67,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Hint, goal: Goal) -> Bo
     best = z
     value = xp.where(solution.feasible, data.objective.at(z), xp.inf)
     if data.step is not None:
-        best, value = lattice.nearest(data.region, data.objective, data.step, solution._replace(point=z))
+        best, value = integers.nearest(data.region, data.objective, data.step, solution._replace(point=z))
 
     slack = xp.minimum(goal.incumbent, value) - lower
     prices = proof.reduced_costs / unit
@@ -83,7 +82,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Hint, goal: Goal) -> Bo
     )
     if data.step is not None:
         error = data.objective.at(z) - (t[0] + linear @ z + offset)
-        split = _with_integers(split, ends[:, :-1], data.step, z, hint, error > lattice.ERROR_SHARE * slack)
+        split = _with_integers(split, ends[:, :-1], data.step, z, hint, error > integers.ERROR_SHARE * slack)
     measured = split._replace(
         bound=xp.where(lower == xp.inf, lower, -xp.inf),
         hint=xp.append(mix, xp.maximum(least, proof.bound)),
@@ -147,9 +146,9 @@ def _middle(band: Float[Array, " 2"], size: Scalar) -> Scalar:
 
 def _with_integers(bounded: Bounded, box: Box, step: Array, z: Array, hint: Hint, errs: Bool[Array, ""]) -> Bounded:
     """What is known of the variables' edges too. A fractional integer is split unless the band `errs` by much."""
-    box = lattice.rounded(box, step)
-    fractions = lattice.fractions(z, step)
-    variable, points, is_open = lattice.split(box, step, z, fractions)
+    box = integers.rounded(box, step)
+    fractions = integers.fractions(z, step)
+    variable, points, is_open = integers.split(box, step, z, fractions)
     on_band = bounded._replace(box=xp.concatenate([bounded.box, box], axis=1))
     on_integer = on_band._replace(
         hint=hint, branching_variable=1 + variable, branching_points=points, sound=xp.bool_(True)
@@ -165,7 +164,7 @@ def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
         data = Data(part.region, part.objective, part.den_range, part.linear_floor, part.best_point, part.step)
         box = np.stack([part.floor.max(1), np.full(len(part.index), np.inf)], axis=1)[..., None]
         if part.step is not None:
-            box = np.concatenate([box, lattice.rounded(part.box, part.step)], axis=2)
+            box = np.concatenate([box, integers.rounded(part.box, part.step)], axis=2)
         hint = np.zeros((len(box), part.floor.shape[1] + 1))
         yield Plan(bound, part.index, data, box, hint, needs_vertices=not compact)
 
