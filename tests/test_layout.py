@@ -33,7 +33,6 @@ LAYERS = [
         "derivatives",
         "model",
         "examples",
-        "sweep",
         "cli",
         "__main__",
     ),

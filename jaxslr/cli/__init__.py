@@ -14,7 +14,7 @@ def main(arguments: "list[str] | tuple[str, ...] | None" = None) -> int:
         from jaxslr.cli.interrupts import remembered_interrupts
 
         with remembered_interrupts():
-            from jaxslr.cli.entry import run
+            from jaxslr.cli.commands import run
 
             return run(sys.argv[1:] if arguments is None else arguments)
     except KeyboardInterrupt as error:

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool
 
-from jaxslr.io.encoding import open_text
+from jaxslr.io.files import open_text
 from jaxslr.io.header import Names, find_header
 from jaxslr.io.sheet import BATCH_ROWS, SEARCHED_ROWS, Rows, Sheet
 

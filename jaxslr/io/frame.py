@@ -11,9 +11,8 @@ import pyarrow as pa
 from jaxtyping import Int
 
 from jaxslr.io.numbers import without_mark
-from jaxslr.io.sheet import Sheet
+from jaxslr.io.sheet import Sheet, typed_sheet
 from jaxslr.io.spelling import quoted, shortened
-from jaxslr.io.typed import typed_sheet
 
 Positions = Int[np.ndarray, " rows"]
 

@@ -6,10 +6,9 @@ from collections.abc import Collection, Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from jaxslr.io.numbers import is_number
+from jaxslr.io.numbers import is_number, without_unit
 from jaxslr.io.sheet import Sheet
 from jaxslr.io.spelling import canonical, nearest, quoted, rows_named, shortened
-from jaxslr.io.units import without_unit
 
 log = logging.getLogger(__name__)
 

@@ -11,14 +11,13 @@ import pyarrow.compute as pc
 from jaxtyping import Float, Int
 
 from jaxslr.io import totals
-from jaxslr.io.asides import Asides
-from jaxslr.io.digest import digest_of
+from jaxslr.io.files import digest_of
 from jaxslr.io.header import Candidate, Names, folded, note_rows_above, titles_of
-from jaxslr.io.numbers import DecimalMarks, Ornaments, is_number, parse_numbers
+from jaxslr.io.numbers import DecimalMarks, Ornaments, is_number, is_unit, parse_numbers
 from jaxslr.io.sheet import Rows, Sheet
 from jaxslr.io.spelling import quoted
+from jaxslr.io.survey import Asides
 from jaxslr.io.table import Reading, fault, open_sheet
-from jaxslr.io.units import is_unit
 
 log = logging.getLogger(__name__)
 

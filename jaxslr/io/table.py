@@ -12,15 +12,13 @@ import pyarrow.compute as pc
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.io import totals
-from jaxslr.io.asides import Asides
 from jaxslr.io.delimited import open_delimited
-from jaxslr.io.digest import digest_of
+from jaxslr.io.files import digest_of
 from jaxslr.io.header import Names, near_misses, read_header
 from jaxslr.io.numbers import DecimalMarks, Ornaments, parse_numbers
-from jaxslr.io.parquet import open_parquet
-from jaxslr.io.sheet import Rows, Sheet
+from jaxslr.io.sheet import Rows, Sheet, Spool, open_parquet
 from jaxslr.io.spelling import quoted
-from jaxslr.io.spool import Spool
+from jaxslr.io.survey import Asides
 from jaxslr.io.workbook import open_workbook
 
 log = logging.getLogger(__name__)

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-from jaxslr.io.damage import reading_as
+from jaxslr.io.files import reading_as
 from jaxslr.io.header import Names, find_header
 from jaxslr.io.markup import Markup, read_markup
 from jaxslr.io.numbers import without_mark

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxslr.io.encoding import encoding_named
+from jaxslr.io.files import encoding_named
 from jaxslr.io.header import Names, bound_columns, folded
 from jaxslr.io.labelled import DataNames, LabelledTable
 from jaxslr.io.numbers import is_number

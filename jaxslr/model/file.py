@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from jaxslr.io.encoding import read_text
+from jaxslr.io.files import read_text
 from jaxslr.io.spelling import shortened, unknown
 from jaxslr.model import declarations, limits
 

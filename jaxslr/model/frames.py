@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxslr import solver
 from jaxslr.io.frame import Columns, Frame
+from jaxslr.io.sheet import FIRST_ROW
 from jaxslr.io.spelling import quoted, report_words, rows_named, shortened
 from jaxslr.io.table import Reading, Scenarios, SheetScenarios
-from jaxslr.io.typed import FIRST_ROW
 from jaxslr.model.answers import Cases
 from jaxslr.model.names import EntryNames, proper_name
 from jaxslr.model.poser import Poser

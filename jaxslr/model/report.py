@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxslr.io.columns import Column
-from jaxslr.io.report import Details, Prices, affine_at
+from jaxslr.io.columns import Column, Details, Prices, affine_at
 from jaxslr.io.spelling import shortened
 from jaxslr.model import constraints, limits
 from jaxslr.model.coefficients import Places

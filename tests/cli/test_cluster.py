@@ -39,7 +39,7 @@ def test_an_existing_cluster_serves_the_command_and_the_library(run):
 
 @pytest.mark.parametrize("limit", ["", "--time-limit 0.5"])
 def test_a_cluster_without_workers_is_not_waited_for_for_ever(run, monkeypatch, limit):
-    monkeypatch.setattr("jaxslr.sweep.cluster.WORKERLESS_SECONDS", 600 if limit else 0.5)
+    monkeypatch.setattr("jaxslr.cli.sweep.WORKERLESS_SECONDS", 600 if limit else 0.5)
     with distributed.LocalCluster(n_workers=0, **LOCAL) as cluster:
         code, _, err = run(f"solve plant.toml --scheduler {cluster.scheduler_address} {limit}")
     assert code == 2 and "the scheduler has no workers; start some" in err

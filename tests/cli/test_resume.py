@@ -12,7 +12,7 @@ import pytest
 from filelock import FileLock
 
 from jaxslr import solver
-from jaxslr.sweep.checkpoint import Checkpoint
+from jaxslr.cli.checkpoint import Checkpoint
 
 SWEEP = "solve plant.toml --sweep budget=5:20:10 --chunk-size 3 --out results.csv"
 PARTIAL = Path("results.csv.partial")

@@ -78,7 +78,7 @@ def test_a_plot_ignores_the_users_settings():
 
 @pytest.mark.parametrize("step", ["add", "save"])
 def test_a_failed_plot_does_not_cost_the_results(run, monkeypatch, step):
-    monkeypatch.setattr(f"jaxslr.sweep.plots.Plot.{step}", lambda *_: 1 / 0)
+    monkeypatch.setattr(f"jaxslr.cli.plots.Plot.{step}", lambda *_: 1 / 0)
     code, out, err = run("solve plant.toml --sweep budget=5,9 --out r.csv --plot r.png")
     assert code == 2 and "2 optimal" in out and "r.png could not be drawn" in err
     assert sorted(os.listdir()) == ["plant.toml", "r.csv"]

@@ -6,7 +6,7 @@ import re
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxslr.sweep.output import write_csv, write_json, write_parquet
+from jaxslr.io.output import write_csv, write_json, write_parquet
 
 TEXTS = ["007", "=1+1", " @SUM(A1)", "-5", "-x", 'a "b", c\nd', "é", ""]
 NUMBERS = [0.1, 1 / 3, 1e-300, -2.5e17, float("inf"), None, 0.0, 5.0]

@@ -7,10 +7,8 @@ import pytest
 from matplotlib.colors import to_rgba
 
 from jaxslr import Status
-from jaxslr.sweep.grid import Axis
-from jaxslr.sweep.plots import Plot
-from jaxslr.sweep.plots.curves import jumps
-from jaxslr.sweep.plots.marks import COLOURS
+from jaxslr.cli.grid import Axis
+from jaxslr.cli.plots import COLOURS, Plot, jumps
 
 T = np.linspace(0, 1, 101)
 

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxslr.io.columns import STATUS_NAMES, answer_names
-from jaxslr.io.report import Details
-from jaxslr.sweep.source import Source
+from jaxslr.cli.sources import Source
+from jaxslr.io.columns import STATUS_NAMES, Details, answer_names
 
 _DEFINITE = {"optimal", "infeasible", "unbounded", "zero_denominator"}
 _LONG_LIST = 40  # of variables, ratios or constraints

@@ -11,12 +11,12 @@ import pyarrow.compute as pc
 from jaxtyping import Bool
 
 from jaxslr.io.header import SECOND_HEADER, Names, folded
-from jaxslr.io.numbers import is_number
+from jaxslr.io.numbers import is_number, is_unit
 from jaxslr.io.sheet import Rows
 from jaxslr.io.spelling import rows_named
-from jaxslr.io.units import is_unit
 
 log = logging.getLogger(__name__)
+
 
 _UNITS = "units"
 _REPEAT = "the header again"

@@ -1,17 +1,24 @@
 """Text files in whichever encoding they were saved."""
 
 import codecs
+import errno
+import hashlib
 import io
 import logging
 import re
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import TextIO
+from xml.etree.ElementTree import ParseError
+from zipfile import BadZipFile
+from zlib import error as ZlibError
 
-from jaxslr.io.spelling import quoted
+from jaxslr.io.spelling import quoted, shortened
 
 log = logging.getLogger(__name__)
+
 
 # UTF-32's marks come first, since one of them starts like UTF-16's.
 _MARKS = {
@@ -118,3 +125,24 @@ def _likeliest(sample: bytes) -> tuple[str, bool]:
 def _first_bad_line(path: Path) -> int:
     with path.open(encoding="utf-8", errors="replace") as file:
         return next(number for number, line in enumerate(file, 1) if "\ufffd" in line)
+
+
+def digest_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+# zipfile raises RuntimeError, or a subclass, for a password or a method that it does not know.
+_SYMPTOMS = BadZipFile, ZlibError, ParseError, EOFError, KeyError, RuntimeError, OSError
+
+
+@contextmanager
+def reading_as(kind: str, *symptoms: type[Exception]) -> Iterator[None]:
+    """Raise ValueError if the open file turns out not to be a sound one of this kind."""
+    try:
+        yield
+    except _SYMPTOMS + symptoms as error:
+        # Arrow's complaints have no errno, and EINVAL is a seek to a damaged offset. The rest are the disk's.
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+            raise
+        raise ValueError(f"it is not a readable {kind} ({shortened(str(error))}); save it again") from None

@@ -22,10 +22,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
+from jaxslr.io.output import replacing
 from jaxslr.io.spelling import shortened
-from jaxslr.sweep.output import replacing
 
 log = logging.getLogger(__name__)
+
 
 FORMAT = 1
 _MARK = b"jaxslr-crc32:"
