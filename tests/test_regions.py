@@ -10,7 +10,7 @@ from experiments import highs, regions
 from experiments.campaign.disguises import mirrored, padded, plain, units, vast_bounds
 from experiments.campaign.oracle import fault, highs_truth
 from jaxslr import Problem, Status, solve
-from jaxslr.lp import fractional, slices
+from jaxslr.lp import extremes, fractional
 
 ROWS = dict(inequalities=12, equalities=70, variables=252)
 
@@ -94,7 +94,7 @@ def test_an_empty_region_is_proven_empty(ratios):
 @pytest.mark.parametrize("ratios", [1, 2])
 @pytest.mark.usefixtures("either_engine")
 def test_a_deadline_ends_the_lps_of_the_preparation(monkeypatch, ratios):
-    monkeypatch.setattr(slices, "OVERTIME_WORK", -1)
+    monkeypatch.setattr(extremes, "OVERTIME_WORK", -1)
     result = solve(drawn(regions.planning, ratios, 0), time_limit=0)
     assert result.status == Status.TIME_LIMIT and result.bound == -math.inf
 

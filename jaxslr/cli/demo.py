@@ -13,7 +13,7 @@ from jaxslr.examples.paper import EXAMPLES
 from jaxslr.model import Model
 from jaxslr.problem import Problem
 from jaxslr.result import Result, Status
-from jaxslr.runtime.bar import progress_bar
+from jaxslr.runtime.progress import progress_bar
 from jaxslr.solver import solve
 
 VARIATIONS = 10_000

@@ -24,8 +24,8 @@ from jaxslr.io.table import DECIMAL_MARKS, Reading, Table
 from jaxslr.model import Model
 from jaxslr.model.names import EntryNames, proper_name
 from jaxslr.options import Deadline, Options
-from jaxslr.runtime.bar import progress_bar
 from jaxslr.runtime.executor import worker_count
+from jaxslr.runtime.progress import progress_bar
 
 _PICTURES = (".png", ".svg", ".pdf")
 

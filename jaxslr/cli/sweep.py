@@ -237,7 +237,7 @@ def _here(job: Job, number: int, chunk: Chunk, several: bool, progress: Callable
 
 def _on_worker(job: Job, number: int, chunk: Chunk) -> tuple[int, pa.Table]:
     """Solve on one thread: the cluster decides how many run at once."""
-    from jaxslr.runtime.claims import share_device_memory
+    from jaxslr.runtime.workers import share_device_memory
 
     share_device_memory()
     return number, job.solve(chunk, progress=False, executor=Inline())

@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslr import fields
-from jaxslr.derivatives.optimum import Optimum
-from jaxslr.derivatives.ties import Ties
+from jaxslr.derivatives.optimum import Optimum, Ties
 from jaxslr.problem import Field, Problem
 from jaxslr.result import Status
 from jaxslr.tolerances import NEGLIGIBLE, PRIMAL_FEASIBILITY

@@ -1,21 +1,20 @@
 """The trip from a JAX computation to `solve` and back: directly on concrete data, by one callback on tracers."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Real, UInt32
 
 from jaxslr import fields, solver
-from jaxslr.derivatives.devices import callback_devices, callers_devices
 from jaxslr.derivatives.face import Face, read_face
 from jaxslr.derivatives.optimum import Optimum, read_optimum
-from jaxslr.derivatives.words import from_words, host_words
-from jaxslr.problem import Problem
-from jaxslr.runtime.unstable import call_host
+from jaxslr.problem import Field, Problem
+from jaxslr.runtime.unstable import call_host, with_own_queue
 
 
 @dataclass(frozen=True)
@@ -83,3 +82,37 @@ def _without_leading_ones(field: np.ndarray, rank: int) -> np.ndarray:
     while field.ndim > rank and len(field) == 1:
         field = field[0, ...]
     return field
+
+
+def callers_devices(arrays: list[Any]) -> tuple[Any, ...]:
+    """The devices that concrete data is committed to, or else the default ones."""
+    for array in arrays:
+        if isinstance(array, jax.Array) and array.committed:
+            return tuple(sorted(array.devices(), key=lambda device: device.id))
+    default = jax.default_device.value
+    return tuple(jax.local_devices(backend=default)) if default is None or isinstance(default, str) else (default,)
+
+
+def callback_devices(asked: Sequence[Any] | None) -> tuple[Any, ...]:
+    """Those for a solve inside a callback: the CPU unless others are asked for.
+
+    An accelerator waits for the callback, so kernels that the callback sends to it may never start.
+    """
+    devices = asked or [device for device in callers_devices([]) if device.platform == "cpu"]
+    return tuple(map(with_own_queue, devices or jax.local_devices(backend="cpu")))
+
+
+def to_words(field: Real[Field, "*shape"]) -> UInt32[Field, "*shape words"]:
+    """The bits of each entry: two words for a float64, one for a float32."""
+    if not isinstance(field, jax.Array):
+        return host_words(np.asarray(field, np.float64))
+    floats = jax.lax.stop_gradient(field).astype(np.float64 if field.dtype == np.float64 else float)
+    return jax.lax.bitcast_convert_type(floats, np.uint32).reshape(*field.shape, floats.dtype.itemsize // 4)
+
+
+def host_words(floats: Float[np.ndarray, "*shape"]) -> UInt32[np.ndarray, "*shape words"]:
+    return floats[..., None].view(np.uint32)
+
+
+def from_words(words: UInt32[Field, "*shape words"]) -> Float[np.ndarray, "*shape"]:
+    return np.ascontiguousarray(words).view(f"f{4 * words.shape[-1]}")[..., 0].astype(np.float64, copy=False)

@@ -11,10 +11,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxslr import solver
 from jaxslr.derivatives.face import Face
-from jaxslr.derivatives.host import Request, each_field, run
+from jaxslr.derivatives.host import Request, each_field, run, to_words
 from jaxslr.derivatives.optimum import Optimum
 from jaxslr.derivatives.tangents import optimum_tangent, value_tangent
-from jaxslr.derivatives.words import to_words
 from jaxslr.problem import Field, Problem
 from jaxslr.result import Status
 from jaxslr.runtime.on_jax import chosen_devices

@@ -1,6 +1,7 @@
 """The exact re-check of final incumbents, in rational arithmetic. Needs no JAX."""
 
-from jaxslr.exact.conflict import conflict
 from jaxslr.exact.recheck import verify
+from jaxslr.exact.simplex import conflict
+from jaxslr.exact.verdicts import Outcome
 
-__all__ = ["conflict", "verify"]
+__all__ = ["Outcome", "conflict", "verify"]

@@ -10,9 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxslr.exact.deadline import require_time
-from jaxslr.exact.integers import append, homogeneous, rounding_error
-from jaxslr.exact.rationals import ZERO, cleared, nearest, rational, subtract
+from jaxslr.exact.arithmetic import (
+    ZERO,
+    append,
+    cleared,
+    homogeneous,
+    nearest,
+    rational,
+    require_time,
+    rounding_error,
+    subtract,
+)
 from jaxslr.exact.region import Polyhedra
 from jaxslr.exact.simplex import Point, Ray
 

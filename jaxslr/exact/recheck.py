@@ -5,17 +5,15 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int
 
 from jaxslr.batches import distinct, take
-from jaxslr.exact.active import held_at
-from jaxslr.exact.basis import basic_points
-from jaxslr.exact.deadline import require_time
-from jaxslr.exact.enclosure import enclose
+from jaxslr.exact.arithmetic import require_time
+from jaxslr.exact.enclosure import basic_points, enclose
 from jaxslr.exact.objective import EXTREMES, Objectives
-from jaxslr.exact.region import Constraints, neighbourhood, polyhedra
+from jaxslr.exact.region import Constraints, Neighbourhood, held_at, neighbourhood, polyhedra
 from jaxslr.exact.sweep import settle
-from jaxslr.exact.verdicts import GAP_OPEN, NOT_FINITE, OUT_OF_TIME, SIGN_LOST, Claims, Verdicts, judge
+from jaxslr.exact.verdicts import Claims, Outcome, Verdicts, check_values
 from jaxslr.fields import Instances
 
 # Coefficients checked at a time: enough to hide NumPy's cost per call, few enough to stay in cache.
@@ -41,8 +39,8 @@ def verify(
     tolerance: Float[np.ndarray, " batch"],
     nonbasic: Int[np.ndarray, "batch variables"] | None,
     deadline: float = math.inf,
-) -> tuple[Shaped[np.ndarray, " batch"], Shaped[np.ndarray, " batch"]]:
-    """For each instance, either a verified point (an entry of `Result._exact`) or the reason why there is none.
+) -> Verdicts:
+    """Return an outcome for each instance, with a verified point (an entry of `Result._exact`) where there is one.
 
     A verified point lies beside x, satisfies every constraint exactly, gives every denominator the sign that it
     has at x, and has |value - bound| <= tolerance.
@@ -51,96 +49,119 @@ def verify(
     A wrong one only costs pivots, and None stands for the active set of x. Instances share work if their bases are
     equal and A_ub and A_eq have stride 0. `deadline` is a value of `time.monotonic()`.
     """
-    verdicts = Verdicts(np.full(len(x), None), np.full(len(x), None))
     finite = _finite(instances, x, bound, tolerance)
-    verdicts.reason[~finite] = NOT_FINITE
-    verdicts.reason[finite] = OUT_OF_TIME
+    # An instance stays OUT_OF_TIME until some check has settled it.
+    verdicts = Verdicts(np.full(len(x), None), np.where(finite, Outcome.OUT_OF_TIME, Outcome.NOT_FINITE))
     constraints = Constraints(*(getattr(instances, name) for name in Constraints._fields))
-    # Deferred values keep the objectives, so they must not change.
-    copies = {name: distinct(getattr(instances, name)).copy() for name in Objectives._fields[:-1]}
-    objectives = Objectives(**copies, extreme=np.array([EXTREMES[reduce]]))
-    claims = Claims(objectives, x, bound, tolerance)
-    held = np.zeros((len(x), x.shape[1] + instances.b_ub.shape[1] + instances.b_eq.shape[1]), bool)
+    claims = Claims(_objectives(instances, reduce), x, bound, tolerance)
+    slice_length = SLICE_COEFFICIENTS // _coefficients(instances)
+
+    labels = x.shape[1] + instances.b_ub.shape[1] + instances.b_eq.shape[1]
+    held = np.zeros((len(x), labels), bool)
     if nonbasic is not None:
         np.put_along_axis(held, nonbasic, True, axis=1)
     else:
         try:
-            for index in _slices(np.flatnonzero(finite), SLICE_COEFFICIENTS // _coefficients(instances)):
+            for index in _slices(np.flatnonzero(finite), slice_length):
                 held[index] = held_at(take(constraints, index), x[index], deadline)
         except TimeoutError:
             return verdicts
-    groups = _groups(constraints, held)
 
-    dense = finite & _suits_dense_check(instances, held) & (np.bincount(groups)[groups] < LEAST_SWEEP)
+    groups = _groups(constraints, held)
+    group_size = np.bincount(groups)[groups]
+    dense = finite & _suits_dense_check(instances, held) & (group_size < LEAST_SWEEP)
     with contextlib.suppress(TimeoutError):
-        for index in _slices(np.flatnonzero(dense), SLICE_COEFFICIENTS // _coefficients(instances)):
+        for index in _slices(np.flatnonzero(dense), slice_length):
             require_time(deadline)
             region = neighbourhood(take(constraints, index), x[index], held[index])
-            if len(left := np.flatnonzero(~enclose(region, claims.take(index), index, verdicts))):
-                points, feasible = basic_points(take(region, left), deadline)
-                if len(index := index[left[feasible]]):
-                    verdicts.write(index, *judge(claims.take(index), points[feasible]))
+            _check_densely(region, claims, index, verdicts, deadline)
 
-    # What looks like dust in x may have mattered, so a point that fails on its value is tried again with it.
-    for reasons, clean in (([OUT_OF_TIME], True), ([GAP_OPEN, SIGN_LOST], False)):
-        for index in _members(groups, _among(verdicts.reason, reasons), SWEEP_LABELS // held.shape[1]):
+    def check_by_simplex(chosen: Bool[np.ndarray, " batch"], clean: bool) -> None:
+        for index in _members(groups, np.flatnonzero(chosen), SWEEP_LABELS // labels):
             with contextlib.suppress(TimeoutError):  # a smaller instance may still fit into the time left
                 require_time(deadline)
                 region = neighbourhood(take(constraints, index), x[index], held[index])
                 settle(polyhedra(region, clean), claims, index, verdicts, deadline)
+
+    check_by_simplex(verdicts.outcome == Outcome.OUT_OF_TIME, clean=True)
+    # What looks like rounding noise in x may have mattered, so a point that fails on its value is tried again with it.
+    failed_on_value = (verdicts.outcome == Outcome.GAP_OPEN) | (verdicts.outcome == Outcome.SIGN_LOST)
+    check_by_simplex(failed_on_value, clean=False)
     return verdicts
 
 
+def _objectives(instances: Instances, reduce: str) -> Objectives:
+    """Return a copy of the objectives. Deferred values keep it, so it must not change with the caller's arrays."""
+    names = [name for name in Objectives._fields if name != "extreme"]
+    copies = {name: distinct(getattr(instances, name)).copy() for name in names}
+    return Objectives(**copies, extreme=np.array([EXTREMES[reduce]]))
+
+
+def _check_densely(
+    region: Neighbourhood, claims: Claims, index: Int[np.ndarray, " chosen"], verdicts: Verdicts, deadline: float
+) -> None:
+    """Write the verdicts of those instances at `index` whose starting basis is feasible as it stands."""
+    proven = enclose(region, claims.take(index), index, verdicts)
+    doubtful = np.flatnonzero(~proven)
+    if not len(doubtful):
+        return
+    points, feasible = basic_points(take(region, doubtful), deadline)
+    index = index[doubtful[feasible]]
+    if len(index):
+        checked = check_values(claims.take(index), points[feasible])
+        verdicts.write(index, checked.exact, checked.outcome)
+
+
 def _finite(instances: Instances, *others: Float[np.ndarray, "batch ..."]) -> Bool[np.ndarray, " batch"]:
-    """Whether all is finite, but for limits that are infinite on their harmless side."""
-    q = Instances(*map(distinct, instances))
-    q = q._replace(b_ub=np.minimum(q.b_ub, 0), lb=np.maximum(q.lb, 0), ub=np.minimum(q.ub, 0))
+    """Return whether all of an instance is finite, apart from limits that are infinite on their harmless side."""
+    data = Instances(*map(distinct, instances))
+    data = data._replace(b_ub=np.minimum(data.b_ub, 0), lb=np.maximum(data.lb, 0), ub=np.minimum(data.ub, 0))
     finite = np.ones(len(instances.lb), bool)
-    for array in (*q, *others):
-        finite &= np.isfinite(array).all(tuple(range(1, array.ndim)))
+    for array in (*data, *others):
+        core_axes = tuple(range(1, array.ndim))
+        finite &= np.isfinite(array).all(core_axes)
     return finite
 
 
 def _coefficients(instances: Instances) -> int:
-    """How many numbers make up one instance."""
+    """Count the numbers that make up one instance."""
     return sum(math.prod(field.shape[1:]) for field in instances)
 
 
 def _suits_dense_check(instances: Instances, held: Bool[np.ndarray, "batch labels"]) -> Bool[np.ndarray, " batch"]:
-    """Whether each instance is small enough for `basic_points`, and would gain nothing from sparse factors."""
-    _, p, n = instances.num.shape
-    block = held[:, n:].sum(1)
-    suits = (block <= DENSE_BLOCK) & (p <= DENSE_RATIOS and _coefficients(instances) <= DENSE_COEFFICIENTS)
-    if (large := suits & (block > SMALL_BLOCK)).any():
+    """Return whether each instance is small enough for `basic_points`, and would gain nothing from sparse factors."""
+    _, ratios, variables = instances.num.shape
+    rows = held.shape[1] - variables
+    block = held[:, variables:].sum(1)
+    small_shape = ratios <= DENSE_RATIOS and _coefficients(instances) <= DENSE_COEFFICIENTS
+    suits = (block <= DENSE_BLOCK) & small_shape
+    large = suits & (block > SMALL_BLOCK)
+    if large.any():
         nonzeros = sum(np.count_nonzero(distinct(A), axis=(1, 2)) for A in (instances.A_ub, instances.A_eq))
-        suits &= ~large | (nonzeros >= DENSITY * n * (held.shape[1] - n))
+        suits &= ~large | (nonzeros >= DENSITY * variables * rows)
     return suits
 
 
 def _groups(constraints: Constraints, held: Bool[np.ndarray, "batch labels"]) -> Int[np.ndarray, " batch"]:
-    """A number for each instance, the same for those that share their matrix and their basis."""
+    """Number the instances, so that those which share their matrix and their basis have the same number."""
     if len(distinct(constraints.A_ub)) > 1 or len(distinct(constraints.A_eq)) > 1:
         return np.arange(len(held))
     bits = np.packbits(held, axis=1)
-    return np.unique(bits.view(f"V{bits.shape[1]}")[:, 0], return_inverse=True)[1]
-
-
-def _among(reasons: Shaped[np.ndarray, " batch"], wanted: list[str]) -> Int[np.ndarray, " chosen"]:
-    """The instances with one of these reasons."""
-    failed = np.flatnonzero(reasons.astype(bool))
-    return failed[[reason in wanted for reason in reasons[failed]]]
+    keys = bits.view(f"V{bits.shape[1]}")[:, 0]  # each row as one value, which sorts much faster
+    return np.unique_inverse(keys).inverse_indices
 
 
 def _members(
     groups: Int[np.ndarray, " batch"], chosen: Int[np.ndarray, " chosen"], most: int
 ) -> Iterator[Int[np.ndarray, " members"]]:
-    """The chosen instances, group by group."""
+    """Yield the chosen instances group by group, and at most so many at a time."""
     chosen = chosen[np.argsort(groups[chosen], kind="stable")]
-    for members in np.split(chosen, np.flatnonzero(np.diff(groups[chosen])) + 1):
+    group_starts = np.flatnonzero(np.diff(groups[chosen])) + 1
+    for members in np.split(chosen, group_starts):
         yield from _slices(members, most)
 
 
 def _slices(index: Int[np.ndarray, " chosen"], most: int) -> Iterator[Int[np.ndarray, " members"]]:
-    """Runs of at most so many instances, but at least one."""
+    """Cut the instances into runs of at most so many, but at least one."""
     step = max(1, most)
     return (index[first : first + step] for first in range(0, len(index), step))

@@ -14,10 +14,9 @@ import numpy as np
 from flint import fmpq
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxslr.exact.deadline import require_time
-from jaxslr.exact.integers import homogeneous
+from jaxslr.exact.arithmetic import ZERO, Vector, cleared, homogeneous, products, rational, require_time, subtract
 from jaxslr.exact.lu import Factors
-from jaxslr.exact.rationals import ZERO, Vector, cleared, products, rational, subtract
+from jaxslr.lp import Polytope
 
 # The largest pivot moves the point least, but may cycle. After this many such pivots for each row,
 # Bland's least-index rule takes over, which cannot.
@@ -189,3 +188,15 @@ def _tableau_row(
     for k in order.tolist():
         if weight := next(exact) if k < len(variables) else fmpq(-y[slacks[k - len(variables)]]):
             yield labels.item(k), weight
+
+
+def conflict(region: Polytope, deadline: float) -> Bool[np.ndarray, " members"]:
+    """Which rows, lower bounds and upper bounds a Farkas ray rests on, if there is one. Raises TimeoutError."""
+    rows, row_lo, row_hi, lb, ub = region
+    m, n = rows.shape
+    polyhedron = Polyhedron(rows, np.concatenate([np.minimum(lb, ub), row_lo]), np.concatenate([ub, row_hi]))
+    found = feasible_point(polyhedron, np.zeros(n + m), np.arange(n + m) < n, deadline)
+    signs = np.zeros(n + m)
+    for label, weight in found.weights.items() if isinstance(found, Ray) else ():
+        signs[label] = 1 if weight > 0 else -1
+    return np.concatenate([signs[n:] != 0, signs[:n] > 0, signs[:n] < 0])

@@ -7,13 +7,12 @@ import numpy as np
 from jaxtyping import Int, Shaped
 
 from jaxslr.batches import take
-from jaxslr.exact.deadline import require_time
+from jaxslr.exact.arithmetic import require_time
 from jaxslr.exact.family import Family, extend, proven_empty, within_bounds
-from jaxslr.exact.gap import surely_closed
-from jaxslr.exact.objective import Objectives, objective
+from jaxslr.exact.objective import Objectives, objective, surely_closed
 from jaxslr.exact.region import Polyhedra
 from jaxslr.exact.simplex import Ray, feasible_point
-from jaxslr.exact.verdicts import INCONSISTENT, Claims, Verdicts, judge
+from jaxslr.exact.verdicts import Claims, Outcome, Verdicts, check_values
 
 # If a basis serves less than this share of the instances, they are halved, so that the work cannot be quadratic.
 LEAST_SHARE = 1 / 8
@@ -45,7 +44,7 @@ def settle(
         found = feasible_point(part.first(), part.start[0], part.nonbasic, deadline)
         if isinstance(found, Ray):
             served = np.flatnonzero(proven_empty(found, part, deadline))
-            verdicts.reason[index[members[served]]] = INCONSISTENT
+            verdicts.outcome[index[members[served]]] = Outcome.INCONSISTENT
         else:
             served = _settle_family(extend(found, part, deadline), part, claims, index[members], verdicts, deadline)
         rest = np.delete(members, served)
@@ -75,12 +74,12 @@ def _settle_family(
     objectives = Objectives(*(field if len(field) == 1 else field[index] for field in claims.objectives))
     build = Deferred(family, objectives).integers
     members = np.flatnonzero(closed)
-    verdicts.write(index[members], [partial(build, member) for member in members.tolist()], None)
+    verdicts.write(index[members], [partial(build, member) for member in members.tolist()], Outcome.VERIFIED)
     for member in np.flatnonzero(~closed).tolist():
         point = _variables(family, member, n)
         bits = own.objectives.num.shape[1] * max(entry.bit_length() for entry in point)
         require_time(deadline, SECONDS_PER_PRODUCT * bits**1.6)
-        verdicts.write(index[[member]], *judge(claims.take(index[[member]]), point[None]))
+        verdicts.write(index[[member]], *check_values(claims.take(index[[member]]), point[None]))
     return served
 
 

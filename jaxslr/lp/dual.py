@@ -5,10 +5,9 @@ from typing import NamedTuple
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.lazy_jax import Array
-from jaxslr.lp import pivoting, refinement
+from jaxslr.lp import pivoting
 from jaxslr.lp import tableau as tb
-from jaxslr.runtime.namespace import xp
-from jaxslr.runtime.primitives import at, either, while_loop, with_item
+from jaxslr.runtime.primitives import at, either, while_loop, with_item, xp
 from jaxslr.tolerances import DROP, DUAL_FEASIBILITY, GOOD_PIVOT, IRREPARABLE, PRIMAL_FEASIBILITY
 
 
@@ -125,7 +124,7 @@ def farkas_ray(
     if tableau.is_large:
         m, n = rows.shape
         ray = tb.by_label(tableau, -entries, own)
-        entries = entries + refinement.cost_correction(tableau, ray[:n] + ray[len(entries) :][:m] @ rows)
+        entries = entries + tb.cost_correction(tableau, ray[:n] + ray[len(entries) :][:m] @ rows)
     return xp.sign(shortfall) * tb.by_label(tableau, -entries, own)
 
 

@@ -2,19 +2,30 @@
 
 from __future__ import annotations  # or inner functions would build their shape types on every call
 
+import math
+import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from jaxslr.batches import stretched
 from jaxslr.lp import fractional
-from jaxslr.lp.fractional import Minima, Programs
+from jaxslr.lp.fractional import SLICE_WORK, Minima, Programs
 from jaxslr.lp.program import Basis, Polytope
-from jaxslr.lp.slices import Clock, in_slices
 from jaxslr.runtime.engine import Engine, Task
-from jaxslr.runtime.trees import mapped, take
+from jaxslr.runtime.trees import mapped, put, take, with_part
 from jaxslr.tolerances import LEVEL
+
+CALL_ENTRIES = 2**21  # of all the tableaus in one call, so that the clock is read often
+OVERTIME_WORK = 2 * SLICE_WORK  # allowed after the deadline, so that a problem of moderate size still gets a point
+WORK_RATE = 5e8  # entries that even a slow core touches in a second
+HOPELESS = 10  # a program fails after the work of this many dense pivots for each of its rows and columns
+
+SORT_KEYS = 4
+
+Shared = Float[np.ndarray, "#batch size"]  # a leading axis of length 1 is shared
 
 
 class Ranges(NamedTuple):
@@ -117,3 +128,90 @@ def with_idle_rows(region: Polytope, count: int) -> Polytope:
     batch, columns = region.lo.shape
     endless = np.full((batch, count), np.inf)
     return region.with_rows(np.zeros((batch, count, columns)), -endless, endless)
+
+
+@dataclass
+class Clock:
+    deadline: float = math.inf  # in time.monotonic()
+    overtime: float = 0.0  # the work done since. Unlike seconds, it leaves compilation out.
+
+
+def in_slices(
+    engine: Engine,
+    clock: Clock,
+    region: Polytope,
+    start: Basis | None,
+    instance: Int[np.ndarray, " lanes"],
+    lanes: Programs,
+    stop: Int[np.ndarray, " lanes"],
+) -> tuple[Minima, Basis]:
+    """The minima of each lane's first `stop` programs, and each instance's last basis. Raises TimeoutError.
+
+    Until an instance has a basis, only one of its lanes runs. The others then start from that basis.
+    """
+    batch, m, n = region.rows.shape
+    labels = np.tile(np.arange(n + m), (batch, 1))
+    basis = start or Basis(region.rows, labels[:, n:], labels[:, :n], np.zeros((batch, n)))
+    first = 0 * stop
+    spent = np.zeros(len(stop))
+    has_basis = np.full(batch, start is not None)
+    table = None
+    while len(waiting := np.flatnonzero(first < stop)):
+        if clock.overtime > OVERTIME_WORK:
+            raise TimeoutError
+        leads = np.concatenate([[True], instance[waiting[1:]] > instance[waiting[:-1]]])
+        chosen = waiting[leads | has_basis[instance[waiting]]][: max(batch, CALL_ENTRIES // (m * n))]
+        span = slice(chosen[0], chosen[-1] + 1) if np.ptp(chosen) < len(chosen) else chosen  # a view, if it can be
+        minima = engine.bind(Task(fractional.minima), (region, basis))
+        run = minima(instance[span], take(lanes, span), first[span], stop[span])
+        clock.overtime += run.work.max() * (time.monotonic() > clock.deadline)
+        paused = run.solved < stop[chosen]
+        if table is None and len(chosen) == len(stop) and not paused.any():
+            return run.minima, take(run.basis, np.s_[len(stop) // batch - 1 :: len(stop) // batch])
+
+        table = table or Minima(*(np.empty((len(stop), *a.shape[1:]), a.dtype) for a in run.minima))
+        lane, program = np.nonzero(np.arange(lanes.num.shape[1]) < first[chosen, None])
+        solved_before = take(table, (chosen[lane], program))
+        put(table, span, run.minima)
+        put(table, (chosen[lane], program), solved_before)
+        spent[chosen] = np.where(run.solved > first[chosen], 0, spent[chosen] + run.work)
+        first[chosen] = run.solved + (spent[chosen] > HOPELESS * (m + n) * m * n)
+
+        # An instance goes on from its first lane that was paused, or else from its last lane.
+        order = np.concatenate([np.flatnonzero(paused), np.flatnonzero(~paused)[::-1]])
+        owners, earliest = np.unique(instance[chosen[order]], return_index=True)
+        basis = with_part(basis, owners, take(run.basis, order[earliest]))
+        has_basis[owners] = ~paused[order[earliest]]
+    assert table is not None
+    return table, basis
+
+
+def affordable_work(deadline: float, lanes: int) -> Float[np.ndarray, " lanes"]:
+    """The work that each of so many lanes may do, so that all end by the deadline or soon after."""
+    return np.full(lanes, max(SLICE_WORK, (deadline - time.monotonic()) * WORK_RATE / lanes))
+
+
+def sweep_minima(region: Polytope, num: Shared, den: Shared, extremes: Extremes) -> Minima:
+    """Each program's minimum, in the order given. The region has one matrix, and any of its limits may be shared."""
+    fields = num, den, *region[1:]
+    count = max(map(len, fields))
+    order = _order(fields)
+    num, den, *limits = (stretched(a if len(a) == 1 or order is None else a[order], count)[None] for a in fields)
+    programs = Programs(num, den, tuple(limits))
+    first = Polytope(region.rows, *(ends[:, 0] for ends in limits))
+    # The first program finds the basis that every run starts from.
+    start = (
+        extremes.solve(first, take(programs, np.s_[:, :1]))[1]
+        if first.is_large and count > extremes.run_length
+        else None
+    )
+    return take(extremes.solve(first, programs, start)[0], 0 if order is None else (0, np.argsort(order)))
+
+
+def _order(fields: tuple[Shared, ...]) -> Int[np.ndarray, " batch"] | None:
+    """The programs sorted by the first few numbers that vary among them; None if they are in order either way."""
+    keys = [a[:, k] for a in fields if len(a) > 1 for k in np.flatnonzero((a != a[0]).any(0))[:SORT_KEYS]]
+    if not keys:
+        return None
+    order = np.lexsort(keys[:SORT_KEYS][::-1])
+    return None if (np.abs(np.diff(order)) == 1).all() else order

@@ -12,12 +12,19 @@ from typing import NamedTuple
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.lazy_jax import Array
-from jaxslr.lp import normal_equations
 from jaxslr.lp.program import Curves, Polytope, Program, Solution
-from jaxslr.runtime.namespace import xp
-from jaxslr.runtime.primitives import either, share_of_lanes, while_loop
+from jaxslr.runtime.primitives import at, either, looped_or_whole, repeat, replaced, share_of_lanes, while_loop, xp
 from jaxslr.runtime.trees import mapped
-from jaxslr.tolerances import IPM_FEASIBILITY, IPM_OPTIMALITY, LEAST_REACH, NO_INTERIOR, PROXIMAL, TINY
+from jaxslr.tolerances import (
+    DEPENDENT,
+    IPM_FEASIBILITY,
+    IPM_OPTIMALITY,
+    LEAST_GIVE,
+    LEAST_REACH,
+    NO_INTERIOR,
+    PROXIMAL,
+    TINY,
+)
 
 ITERATIONS = 60
 TO_BOUNDARY = 0.995
@@ -248,7 +255,7 @@ def _newton_system(lp: Scaled, iterate: Iterate, forms: Evaluated) -> Callable[[
     primal_residual = xp.concatenate([_position(lp, iterate)[n:] - forms.activity, 2 * (r - k * d)])
     dual_residual = forms.gradient - below_price + above_price
     freedom = xp.where(lp.inside, 1 / (below_price / below + above_price / above + PROXIMAL), 0)
-    solve = normal_equations.factored(rows, freedom[:n], xp.concatenate([freedom[n:], stiffness]))
+    solve = factored(rows, freedom[:n], xp.concatenate([freedom[n:], stiffness]))
 
     def newton(at_lo: Float[Array, " unknowns"], at_hi: Float[Array, " unknowns"]) -> Iterate:
         drift = freedom * (at_lo / below - at_hi / above - dual_residual)
@@ -257,3 +264,63 @@ def _newton_system(lp: Scaled, iterate: Iterate, forms: Evaluated) -> Callable[[
         return Iterate(dv, -dv, (at_lo - below_price * dv) / below, (at_hi + above_price * dv) / above, dy[:m], dy[m:])
 
     return newton
+
+
+def factored(
+    rows: Float[Array, "rows columns"], freedom: Float[Array, " columns"], give: Float[Array, " rows"]
+) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """From (drift, wanted), the dz and dy with dz = drift + freedom (dy rows), rows dz + give dy = wanted."""
+    if len(rows) <= len(freedom):
+        solved = _inverse(_gram(rows, freedom) + xp.diag(give))
+
+        def by_rows(drift: Float[Array, " columns"], wanted: Float[Array, " rows"]) -> tuple[Array, Array]:
+            dy = solved(wanted - rows @ drift)
+            return drift + freedom * (dy @ rows), dy
+
+        return by_rows
+    weight = 1 / (give + LEAST_GIVE)
+    free = freedom > 0
+    columns = xp.where(free, rows, 0).T
+    solved = _inverse(_gram(columns, weight) + xp.diag(xp.where(free, 1 / freedom, 0)))
+
+    def by_columns(drift: Float[Array, " columns"], wanted: Float[Array, " rows"]) -> tuple[Array, Array]:
+        dz = solved(xp.where(free, drift / freedom, 0) + columns @ (weight * wanted))
+        return dz, weight * (wanted - rows @ dz)
+
+    return by_columns
+
+
+def _gram(vectors: Float[Array, "size length"], weights: Float[Array, " length"]) -> Float[Array, "size size"]:
+    """Their weighted products. In one native call, XLA vectorises a product with a vector, but not with a matrix."""
+
+    def looped(vectors: Array, weights: Array) -> Array:
+        def with_row(k: Int[Array, ""], gram: Array) -> Array:
+            return replaced(gram, k, vectors @ (at(vectors, k) * weights))
+
+        return repeat(len(vectors), with_row, xp.zeros((len(vectors), len(vectors))))
+
+    return looped_or_whole(
+        looped, lambda vectors, weights: (vectors * weights[..., None, :]) @ vectors.mT, vectors, weights
+    )
+
+
+def _inverse(matrix: Float[Array, "size size"]) -> Callable[[Array], Array]:
+    """The product with the inverse, which is F' diag(w) F, by elimination that survives dependent rows."""
+    size = len(matrix)
+    index = xp.arange(len(matrix))
+    diagonal = xp.where(index[:, None] == index, matrix, 0).sum(0)
+
+    # Columns before j already hold F and the rest what remains of the matrix; step j's update is applied in step j + 1.
+    def eliminate(j: Int[Array, ""], carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        work, left, right, weights = carry
+        work = xp.where(index == j - 1, 0, work) + left[:, None] * right
+        row = at(work, j)
+        pivot = at(row, j)
+        weight = xp.where(at(diagonal, j) > 0, 1 / xp.maximum(pivot, DEPENDENT * at(diagonal, j)), 0)
+        left = xp.where(index > j, -weight * row, 0)
+        return work, left, xp.where(index == j, 1, row), xp.where(index == j, weight, weights)
+
+    zeros = xp.zeros(size)
+    work, _, _, weights = repeat(size, eliminate, (matrix, zeros, zeros, zeros))
+    factor = xp.where(index[:, None] > index, work, xp.eye(size))
+    return lambda vector: (weights * (factor @ vector)) @ factor

@@ -8,8 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslr.lazy_jax import Array
 from jaxslr.lp.tableau import Tableau
-from jaxslr.runtime.namespace import xp
-from jaxslr.runtime.primitives import argmax, at, either, with_item
+from jaxslr.runtime.primitives import argmax, at, either, with_item, xp
 from jaxslr.tolerances import LEAST_PIVOT, PRIMAL_FEASIBILITY
 
 GOLDEN = 0.6180339887  # its multiples, modulo 1, are as far from any tie as numbers can be

@@ -11,8 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import pivoting
 from jaxslr.lp import tableau as tb
-from jaxslr.runtime.namespace import xp
-from jaxslr.runtime.primitives import at, when, while_loop
+from jaxslr.runtime.primitives import at, when, while_loop, xp
 from jaxslr.tolerances import CANCELLED, DROP
 
 DEN = -3

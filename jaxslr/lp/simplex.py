@@ -11,13 +11,12 @@ from typing import NamedTuple
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.lazy_jax import Array
-from jaxslr.lp import dual, refinement, warm
+from jaxslr.lp import dual
 from jaxslr.lp import tableau as tb
-from jaxslr.lp.program import Curves, Polytope, Program, Solution
+from jaxslr.lp.program import Basis, Curves, Polytope, Program, Solution
 from jaxslr.lp.safe import linearised
-from jaxslr.runtime.namespace import xp
-from jaxslr.runtime.primitives import argmax, at, either, while_loop, with_item
-from jaxslr.tolerances import EPS, FEASIBLE, TINY
+from jaxslr.runtime.primitives import argmax, at, either, repeat, replaced, while_loop, with_item, xp
+from jaxslr.tolerances import CANCELLED, EPS, FEASIBLE, TINY, WORKING_EDGE
 
 DECISIVE_ERROR = 0.3  # tangents stop once their error is this share of the way to the cutoff: more could not prune
 NODE_WORK = 10  # sweeps of a large tableau that copying, refining and certifying take
@@ -85,7 +84,7 @@ def start(program: Program) -> Start:
         above = t - inverse[:, None] * xp.pad(planes.coefficients, ((0, 0), (0, p)))
         widened = widened.with_rows(above * (weight > 0)[:, None], inverse * planes.constant, xp.full(p, xp.inf))
     if program.basis:
-        tableau = warm.first_tableau(widened, program.basis, len(spare), tracked)
+        tableau = first_tableau(widened, program.basis, len(spare), tracked)
     else:
         tableau = tb.start(widened, xp.where(cost >= 0, lo, hi), xp.concatenate([spare, tracked]))
     tangents = Tangents(xp.arange(p - len(lo), p), xp.ones(len(lo)), xp.ones(len(lo)))
@@ -130,8 +129,8 @@ def solve(program: Program) -> Solution:
     reduced = linearised(program, rough)[0] - rough.duals @ region.rows
     if program.curves and rough.tilt is not None:
         reduced = reduced - rough.tilt @ program.curves.num
-    correction = refinement.cost_correction(tableau, reduced)
-    tableau = refinement.refined_values(tableau, region.rows, region.bounded_rows)[0]
+    correction = tb.cost_correction(tableau, reduced)
+    tableau = tb.refined_values(tableau, region.rows, region.bounded_rows)[0]
     _, lo, hi, value = tableau.basic
     feasible &= (xp.abs(value - xp.clip(value, lo, hi)) <= FEASIBLE * (1 + xp.abs(value))).all()
     return solution(tableau, tableau.matrix[-1] + correction / scale, feasible)
@@ -248,3 +247,40 @@ def _mixed(tangents: Tangents, prices: Float[Array, " columns"], p: int) -> tupl
     weights = weights / xp.maximum(weights.sum(1, keepdims=True), TINY)
     mean = weights @ tangents.slope
     return mean, (weights * (tangents.slope - mean[:, None]) ** 2).sum(1), weights @ (tangents.slope * tangents.share)
+
+
+def first_tableau(region: Polytope, basis: Basis, spare: int, tracked: Float[Array, "forms columns"]) -> tb.Tableau:
+    """A dual feasible tableau: the region's rows, spare ones, then `tracked`, of which the last is the cost.
+
+    The region may have more rows and columns than the basis.
+    """
+    m, n = basis.matrix.shape
+    columns = len(region.lo)
+    basic, nonbasic = (xp.where(label < n, label, label + columns - n) for label in (basis.basic, basis.nonbasic))
+    nonbasic = xp.concatenate([nonbasic, xp.arange(n, columns)])
+    value = xp.pad(basis.value, (0, columns - n))
+    basis = Basis(_widened(basis.matrix, columns - n), basic, nonbasic, value)
+    forms = xp.concatenate([region.rows[m:], tracked])
+    others = len(region.rows) - m
+
+    def converted(k: Array, forms: Float[Array, "forms columns"]) -> Float[Array, "forms columns"]:
+        return replaced(forms, k, tb.in_nonbasic_terms(basis, xp.pad(at(forms, k), (0, m))))
+
+    forms = repeat(len(forms), converted, forms)
+    tableau = tb.resume(region, basis, xp.concatenate([forms[:others], xp.zeros((spare, columns)), forms[others:]]))
+
+    # A variable whose reduced cost has the wrong sign after all goes to its other bound, or to an artificial one.
+    label, lo, hi, value = tableau.nonbasic
+    value = xp.clip(value, lo, hi)
+    cost = tableau.matrix[-1]
+    wrong = xp.where(cost > 0, value > lo, value < hi)
+    moves = wrong & (xp.abs(cost) > 0.1 * CANCELLED)
+    lo = xp.where(moves & xp.isinf(lo), value - WORKING_EDGE, lo)
+    hi = xp.where(moves & xp.isinf(hi), value + WORKING_EDGE, hi)
+    value = xp.where(moves, xp.where(cost > 0, lo, hi), value)
+    matrix = replaced(tableau.matrix, len(tableau.matrix) - 1, xp.where(wrong & ~moves, 0, cost))
+    return tb.recomputed(tableau._replace(matrix=matrix, nonbasic=tb.Side(label, lo, hi, value)))
+
+
+def _widened(matrix: Float[Array, "rows columns"], count: int) -> Float[Array, "rows columns+count"]:
+    return xp.pad(matrix, ((0, 0), (0, count)))

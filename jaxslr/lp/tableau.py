@@ -9,9 +9,20 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslr.lazy_jax import Array
 from jaxslr.lp.program import LARGE, Basis, Polytope
-from jaxslr.runtime.namespace import xp
-from jaxslr.runtime.primitives import at, either, for_each, gather, looped_or_whole, repeat, replaced, when, with_item
-from jaxslr.tolerances import DROP
+from jaxslr.runtime.primitives import (
+    argmax,
+    at,
+    either,
+    for_each,
+    gather,
+    looped_or_whole,
+    repeat,
+    replaced,
+    when,
+    with_item,
+    xp,
+)
+from jaxslr.tolerances import DROP, GOOD_PIVOT, REFINED, TINY
 
 NOWHERE = -1
 SLOT_WORK = 20  # choosing a pivot costs about this many entries of an update, for each row and each column
@@ -207,3 +218,67 @@ def _tracking(region: Polytope, forms: Float[Array, "forms columns"]) -> Polytop
 
 def _no_update(m: int, n: int) -> Update:
     return Update(xp.int64(NOWHERE), xp.int64(NOWHERE), xp.zeros(m), xp.zeros(n))
+
+
+def refined_values(
+    tableau: Tableau, rows: Float[Array, "given columns"], kept: Bool[Array, " given"]
+) -> tuple[Tableau, Float[Array, ""]]:
+    """The tableau with accurate basic values, and the largest relative residual that they had before.
+
+    `kept` says which of the rows the tableau still holds.
+    """
+    tableau = recomputed(tableau)
+    m, n = rows.shape
+    labels = len(tableau.slot)
+    values = by_label(tableau, tableau.nonbasic.value, tableau.basic.value)
+    first_row = len(tableau.nonbasic.value)
+    residual = xp.where(kept, rows @ values[:n] - values[first_row : first_row + m], 0)
+    residual = xp.pad(residual, (first_row, labels - first_row - m))
+    largest = xp.abs(residual).max()
+
+    def corrected(value: Float[Array, " rows"]) -> Float[Array, " rows"]:
+        return value + gather(residual, tableau.basic.label) - tableau.matrix @ gather(residual, tableau.nonbasic.label)
+
+    value = when(largest > REFINED, corrected, tableau.basic.value)
+    return tableau._replace(basic=tableau.basic._replace(value=value)), largest / (1 + xp.abs(values[:n]).max())
+
+
+def refined_costs(
+    tableau: Tableau,
+    rows: Float[Array, "given columns"],
+    cost: Float[Array, " columns"],
+    duals: Float[Array, " given"],
+) -> Float[Array, " nonbasic"]:
+    """The reduced costs of `cost`, by one step from these duals: cost.z = (cost - duals rows).z + duals.(rows z)."""
+    form = xp.concatenate([cost - duals @ rows, duals, xp.zeros(len(tableau.matrix) - len(duals))])
+    return in_nonbasic_terms(tableau.basis, form)
+
+
+def cost_correction(tableau: Tableau, reduced: Float[Array, " columns"]) -> Float[Array, " nonbasic"]:
+    """The change of the cost row that takes these reduced costs of z to zero on the basic variables."""
+    return gather(xp.pad(reduced, (0, len(tableau.slot) - len(reduced))), tableau.basic.label) @ tableau.matrix
+
+
+def in_nonbasic_terms(basis: Basis, form: Float[Array, " labels"]) -> Float[Array, " nonbasic"]:
+    """The tableau's row for a linear form of all the variables."""
+    return gather(form, basis.nonbasic) + gather(form, basis.basic) @ basis.matrix
+
+
+def crash(
+    tableau: Tableau,
+    held: Bool[Array, " labels"],
+    value: Float[Array, " labels"],
+    work_limit: Float[Array, ""] | float,
+) -> Tableau:
+    """The tableau with as many of the `held` variables nonbasic, at these values, as stable pivots allow."""
+
+    def leave(row: Array, tableau: Tableau) -> Tableau:
+        tableau = updated(tableau)
+        entries = at(tableau.matrix, row)
+        size = xp.where(gather(held, tableau.nonbasic.label), 0, xp.abs(entries))
+        column = argmax(size)
+        stable = at(size, column) > GOOD_PIVOT * xp.abs(entries).max() + TINY
+        leaving = at(value, at(tableau.basic.label, row))
+        return exchange(tableau, row, column, entries, leaving, stable & (tableau.work < work_limit))
+
+    return recomputed(updated(for_each(gather(held, tableau.basic.label), leave, tableau)))

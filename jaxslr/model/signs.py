@@ -190,8 +190,7 @@ def _through_callback(arrays: Arrays, rounded: frozenset[str]) -> Signs:
     """
     import jax
 
-    from jaxslr.derivatives.devices import callback_devices
-    from jaxslr.derivatives.words import from_words, to_words
+    from jaxslr.derivatives.host import callback_devices, from_words, to_words
     from jaxslr.runtime.unstable import call_host
 
     named = arrays.fields | {"D": arrays.den, "D0": arrays.den0}

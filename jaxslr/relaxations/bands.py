@@ -22,8 +22,7 @@ from jaxslr.relaxations import level as lifting
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, Scalar, always, tightened, with_offset
 from jaxslr.relaxations.level import Rows
 from jaxslr.relaxations.presolved import Objective, Presolved
-from jaxslr.runtime.namespace import xp
-from jaxslr.runtime.primitives import either
+from jaxslr.runtime.primitives import either, xp
 from jaxslr.runtime.trees import kept, mapped
 from jaxslr.tolerances import HORIZON, LEEWAY, OUTWARD, WHOLE
 

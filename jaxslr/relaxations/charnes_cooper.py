@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslr.batches import largest
 from jaxslr.lp import Polytope
-from jaxslr.lp.scaling import power_of_two
+from jaxslr.lp.program import power_of_two
 from jaxslr.relaxations.presolved import Presolved, apply
 from jaxslr.runtime.trees import kept
 from jaxslr.tolerances import ROUNDING, SPREAD

@@ -18,7 +18,7 @@ from jaxslr.lp.fractional import Programs
 from jaxslr.relaxations import charnes_cooper
 from jaxslr.relaxations.interface import Box, Plan, Scalar
 from jaxslr.relaxations.presolved import Objective, Presolved, apply
-from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import xp
 from jaxslr.runtime.trees import kept
 from jaxslr.tolerances import DROP, EPS, HOLE_MARGIN, NEARLY_CONSTANT, ROUNDING, SPREAD, TINY, WORKING_EDGE
 

@@ -10,8 +10,7 @@ from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.relaxations.interface import Box, Scalar
 from jaxslr.relaxations.presolved import Objective
-from jaxslr.runtime.namespace import xp
-from jaxslr.runtime.primitives import argmax, at
+from jaxslr.runtime.primitives import argmax, at, xp
 from jaxslr.tolerances import PRIMAL_FEASIBILITY, TINY, WHOLE
 
 ERROR_SHARE = 0.6  # a fractional integer is split unless the relaxation's own error is this share of the box's gap

@@ -10,7 +10,7 @@ from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp.extremes import Extremes
 from jaxslr.relaxations.presolved import Presolved
-from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import xp
 from jaxslr.runtime.trees import take
 from jaxslr.tolerances import LP_SHARE, OUTWARD, ROUNDING
 

@@ -13,11 +13,10 @@ from jaxtyping import Bool, Float
 from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp.extremes import Extremes
-from jaxslr.lp.scaling import in_units, power_of_two
+from jaxslr.lp.program import in_units, power_of_two
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, Scalar, always, with_offset
 from jaxslr.relaxations.presolved import Objective, Presolved
-from jaxslr.runtime.namespace import xp
-from jaxslr.runtime.primitives import argmax, at
+from jaxslr.runtime.primitives import argmax, at, xp
 from jaxslr.runtime.trees import kept
 from jaxslr.tolerances import CANCELLED, LEAST_UNIT, LP_SHARE, OUTWARD, SPREAD
 

@@ -15,8 +15,7 @@ from jaxslr.lp import Polytope, intervals
 from jaxslr.relaxations.chords import branching_points, convexity
 from jaxslr.relaxations.interface import Box, Scalar
 from jaxslr.relaxations.presolved import Presolved
-from jaxslr.runtime.namespace import xp
-from jaxslr.runtime.primitives import argmax, at
+from jaxslr.runtime.primitives import argmax, at, xp
 from jaxslr.runtime.trees import put, take
 from jaxslr.tolerances import EPS, NEARLY_CONSTANT, NEARLY_DEPENDENT, OUTWARD, TINY, VAST_EDGE
 

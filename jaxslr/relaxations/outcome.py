@@ -16,8 +16,7 @@ from jaxslr.relaxations import integers, low_rank, singular
 from jaxslr.relaxations.chords import branching_points, chords, convexity, holes, row_sizes
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, Scalar, tightened, with_offset
 from jaxslr.relaxations.presolved import Objective, Presolved
-from jaxslr.runtime.namespace import xp
-from jaxslr.runtime.primitives import argmax, at
+from jaxslr.runtime.primitives import argmax, at, xp
 from jaxslr.runtime.trees import kept, take
 from jaxslr.tolerances import TINY, WHOLE
 

@@ -17,8 +17,7 @@ from jaxslr.lp import intervals
 from jaxslr.lp.extremes import Extremes
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, with_offset
 from jaxslr.relaxations.presolved import Objective, Presolved
-from jaxslr.runtime.namespace import xp
-from jaxslr.runtime.primitives import argmax, at
+from jaxslr.runtime.primitives import argmax, at, xp
 
 NARROW = 0.25  # rule III.A yields to the widest edge when its own choice is narrower than this share of it
 

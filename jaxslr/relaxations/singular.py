@@ -17,13 +17,12 @@ from jaxtyping import Bool, Float, Int
 from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
-from jaxslr.lp.scaling import in_units, power_of_two
+from jaxslr.lp.program import in_units, power_of_two
 from jaxslr.relaxations import chords as numerators
 from jaxslr.relaxations.chords import BALANCE, branching_points, chords, row_sizes
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Scalar, tightened, with_offset
 from jaxslr.relaxations.presolved import Objective, Presolved
-from jaxslr.runtime.namespace import xp
-from jaxslr.runtime.primitives import argmax, at, repeat, when
+from jaxslr.runtime.primitives import argmax, at, repeat, when, xp
 from jaxslr.tolerances import (
     HORIZON,
     INFINITE,

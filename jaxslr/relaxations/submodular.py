@@ -20,7 +20,7 @@ from jaxslr.relaxations import integers
 from jaxslr.relaxations.chords import convexity
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, always, tightened, with_offset
 from jaxslr.relaxations.presolved import Objective, Presolved
-from jaxslr.runtime.namespace import xp
+from jaxslr.runtime.primitives import xp
 from jaxslr.tolerances import EPS, WHOLE
 
 

@@ -21,8 +21,7 @@ from jaxslr.lp.extremes import Extremes
 from jaxslr.relaxations import integers
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, Scalar, tightened, with_offset
 from jaxslr.relaxations.presolved import Objective, Presolved
-from jaxslr.runtime.namespace import xp
-from jaxslr.runtime.primitives import argmax, at
+from jaxslr.runtime.primitives import argmax, at, xp
 from jaxslr.tolerances import EPS, TINY, WHOLE
 
 SHRINKS = 0.25  # a box that tightening leaves this share of its volume is bounded again before it is split

@@ -2,8 +2,9 @@
 
 from __future__ import annotations  # or inner functions would build their shape types on every call
 
+import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import jax
@@ -12,8 +13,7 @@ from jaxtyping import PyTree
 
 from jaxslr.runtime.engine import Task
 from jaxslr.runtime.layout import Layout
-from jaxslr.runtime.packing import Packing
-from jaxslr.runtime.programs import Signature, compile_ahead, compiled, precise
+from jaxslr.runtime.programs import Packing, Program, Signature, compile_ahead, compiled, is_ready, precise
 
 
 class Threads(Protocol):
@@ -23,7 +23,7 @@ class Threads(Protocol):
     def for_each(self, function: Callable[[Any], None], chunks: Sequence[Any]) -> None: ...
 
 
-@dataclass(frozen=True)
+@dataclass
 class JaxEngine:
     """An Engine that sends the instances' data to the device once, and their lanes in chunks."""
 
@@ -31,6 +31,7 @@ class JaxEngine:
     layout: Layout
     threads: Threads
     grain: int  # the fewest lanes that are worth handing to another thread
+    compile_seconds: float = field(default=0.0, init=False)
 
     def bind(self, task: Task, data: PyTree) -> Callable[..., Any]:
         data_packing = Packing.of(data)
@@ -42,7 +43,7 @@ class JaxEngine:
         def run(*lanes: PyTree) -> PyTree:
             lane_packing = Packing.of(lanes)
             count = len(lanes[0])
-            program = compiled(Signature(task, self.layout, data_packing, lane_packing), self.device)
+            program = self._program(Signature(task, self.layout, data_packing, lane_packing))
             size = min(program.lanes, max(self.grain, -(-count // self.threads.available())))
             leaves = jax.tree.leaves(lanes)
             results = np.empty((count, program.result.width))
@@ -63,3 +64,12 @@ class JaxEngine:
 
     def anticipate(self, task: Task, data: PyTree, *lanes: PyTree) -> None:
         compile_ahead(Signature(task, self.layout, Packing.of(data), Packing.of(lanes)), self.device)
+
+    def _program(self, signature: Signature) -> Program:
+        """Return the compiled program, and count the time spent waiting for it."""
+        ready = is_ready(signature, self.device)
+        start = time.monotonic()
+        program = compiled(signature, self.device)
+        if not ready:
+            self.compile_seconds += time.monotonic() - start
+        return program

@@ -11,7 +11,7 @@ import jax
 
 from jaxslr.options import Deadline, Options
 from jaxslr.result import Result
-from jaxslr.runtime import claims, layout, scheduler, workers
+from jaxslr.runtime import layout, scheduler, workers
 from jaxslr.runtime.executor import Inline
 from jaxslr.runtime.jax_engine import JaxEngine
 from jaxslr.runtime.programs import precise
@@ -83,6 +83,6 @@ def _turn_here(pool: workers.WorkerPool, report: Callable[[int, float], None], o
 def _turn_elsewhere(sender: uuid.UUID, order: Order) -> Turn | None:
     """An executor's task. It keeps to one thread, so that workers do not fight over cores."""
     if sender != _PROCESS:
-        claims.share_device_memory()
-    with claims.claimed_device() as device:
+        workers.share_device_memory()
+    with workers.claimed_device() as device:
         return _turn_here(workers.WorkerPool([device]), lambda nodes, gap: None, order)

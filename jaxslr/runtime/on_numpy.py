@@ -6,9 +6,9 @@ from functools import partial
 from jaxslr.options import Deadline, Options
 from jaxslr.result import Result, Status
 from jaxslr.runtime import scheduler
+from jaxslr.runtime.engine import NumPyEngine
 from jaxslr.runtime.executor import Inline
-from jaxslr.runtime.namespace import OutOfSteps
-from jaxslr.runtime.numpy_engine import NumPyEngine
+from jaxslr.runtime.primitives import OutOfSteps
 from jaxslr.runtime.progress import Meter
 from jaxslr.runtime.scheduler import Batch, Order, Site
 from jaxslr.steps.prepare.whole import IRREGULAR

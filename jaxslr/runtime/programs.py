@@ -6,6 +6,7 @@ A GPU runs a chunk under `vmap`. A CPU runs it lane by lane, the whole loop comp
 
 from __future__ import annotations  # or inner functions would build their shape types on every call
 
+import math
 import pickle
 import threading
 from collections.abc import Callable, Iterator
@@ -16,14 +17,56 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxslr.runtime import cache
+from jaxslr.runtime.cache import cache_key
 from jaxslr.runtime.engine import Task
-from jaxslr.runtime.keys import cache_key
 from jaxslr.runtime.layout import CACHE, Layout, fitting
-from jaxslr.runtime.packing import Packing, pack_item
 from jaxslr.runtime.unstable import compiled_as_one_call, deserialized, serialized
+
+ALIGNMENT = 64  # bytes; XLA's CPU client reads an array that is so aligned in place, and copies any other
+
+
+class Packing(NamedTuple):
+    """The structure of one item. Integers and truth values travel as floats, which hold them exactly."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[Any, ...]
+
+    @staticmethod
+    def of(tree: PyTree, leading_axes: int = 1) -> "Packing":
+        leaves, structure = jax.tree.flatten(tree)
+        return Packing(structure, tuple(a.shape[leading_axes:] for a in leaves), tuple(a.dtype for a in leaves))
+
+    @property
+    def width(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def pack(self, tree: PyTree, rows: int) -> Float[np.ndarray, "rows width"]:
+        """The matrix of these items, on the host. Rows beyond them are left unset, and so cost nothing."""
+        memory = np.empty(rows * self.width + ALIGNMENT // 8)
+        leaves = jax.tree.leaves(tree)
+        matrix = memory[-memory.ctypes.data % ALIGNMENT // 8 :][: rows * self.width].reshape(rows, self.width)
+        count = len(leaves[0])
+        np.concatenate([a.reshape(count, math.prod(a.shape[1:])) for a in leaves], axis=1, out=matrix[:count])
+        return matrix
+
+    def unpack(self, packed: Float[Any, "*rows width"]) -> PyTree:
+        """The tree of one item or of many, on the host or on a device."""
+        leaves = []
+        start = 0
+        for shape, dtype in zip(self.shapes, self.dtypes):
+            stop = start + math.prod(shape)
+            leaves.append(packed[..., start:stop].reshape(packed.shape[:-1] + shape).astype(dtype, copy=False))
+            start = stop
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def pack_item(tree: PyTree) -> Float[Array, " width"]:
+    """One item as a row, on a device."""
+    return jnp.concatenate([jnp.ravel(a).astype(jnp.float64) for a in jax.tree.leaves(tree)])
 
 
 class Signature(NamedTuple):
@@ -98,6 +141,11 @@ def compiled(signature: Signature, device: Any) -> Program:
                         cache.store(name, pickle.dumps(program._replace(function=executable)))
                 _programs[key] = program
         return _programs[key]
+
+
+def is_ready(signature: Signature, device: Any) -> bool:
+    """Return whether `compiled` would give this program without a wait."""
+    return (signature, device) in _programs
 
 
 def _built(signature: Signature, device: Any) -> Program:

@@ -1,10 +1,12 @@
 """How far a call to `solve` has got."""
 
+import math
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from datetime import timedelta
 from typing import NamedTuple
 
 PATIENCE = 2.0  # seconds before a bar appears unasked
@@ -67,10 +69,51 @@ def meter(progress: bool | Callable[[Progress], object] | None, total: int) -> I
 
         def draw(now: Progress) -> None:
             if wanted and not bars and (progress or now.seconds > PATIENCE):
-                from jaxslr.runtime.bar import progress_bar
-
                 bars.append(stack.enter_context(progress_bar(total, shown=True)))
             for bar in bars:
                 bar(now.done, now.gap)
 
         yield Meter(total, draw)
+
+
+@contextmanager
+def progress_bar(total: int, shown: bool) -> Iterator[Callable[[int, float | None], None]]:
+    """Gives a function to call with the number of instances done, and the largest open gap if it is known."""
+    if not shown:
+        yield lambda done, gap: None
+        return
+    from rich import progress  # slow to import, and seldom needed
+    from rich.console import Console
+
+    console = Console(stderr=True, force_terminal=True)
+    columns = (
+        progress.BarColumn(),
+        progress.TextColumn("{task.completed:,} of {task.total:,}"),
+        progress.TextColumn("{task.description}"),
+    )
+    with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("starting", total=total)
+        pace = _Pace()
+
+        def report(done: int, gap: float | None) -> None:
+            if rate := pace.rate(done):
+                state = f"{rate:,.0f}/s, {timedelta(seconds=round((total - done) / rate))} left"
+            else:
+                state = f"gap {gap:.1e}" if gap is not None and math.isfinite(gap) else "starting"
+            bar.update(task, completed=done, description=state)
+
+        yield report
+
+
+class _Pace:
+    """Instances per second since the first of this run was done, which leaves compilation out."""
+
+    def __init__(self) -> None:
+        self._marks: list[tuple[int, float]] = []
+
+    def rate(self, done: int) -> float:
+        now = time.perf_counter()
+        if not self._marks or (len(self._marks) == 1 and done > self._marks[0][0]):
+            self._marks.append((done, now))
+        done_before, since = self._marks[-1]
+        return (done - done_before) / (now - since) if done > done_before else 0.0

@@ -1,18 +1,28 @@
 """The pool of threads that keeps the local devices busy."""
 
 import os
+import tempfile
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager
-from queue import SimpleQueue
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from queue import Empty, LifoQueue, SimpleQueue
 from typing import Any
+
+import jax
 
 from jaxslr.runtime.unstable import with_own_queue
 
 # Threads outlive a solve, because native libraries keep memory for each thread that has ever called them.
 _idle: dict[int, list[ThreadPoolExecutor]] = defaultdict(list)
+
+_MOST_WORKERS = 4096  # on one host
+
+# A process keeps its ranks until it ends, since its programs and its memory stay on their devices.
+_idle_ranks: LifoQueue[int] = LifoQueue()
+_locks: list[Any] = []
 
 
 @contextmanager
@@ -74,3 +84,36 @@ class WorkerPool:
     def cancel(self) -> None:
         """End the blocks that are still running, at their next chunk."""
         self._cancelled.set()
+
+
+@contextmanager
+def claimed_device() -> Iterator[Any]:
+    """A local device that no other worker has, as long as there are enough."""
+    if len(devices := jax.local_devices()) == 1:
+        yield devices[0]
+        return
+    try:
+        rank = _idle_ranks.get_nowait()
+    except Empty:
+        rank = _lowest_free_rank()
+    try:
+        yield devices[rank % len(devices)]
+    finally:
+        _idle_ranks.put(rank)
+
+
+def share_device_memory() -> None:
+    """Keep JAX from reserving most of a GPU in a worker's process, unless it has started or the user has a say."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def _lowest_free_rank() -> int:
+    from filelock import FileLock
+
+    for rank in range(_MOST_WORKERS):
+        path = Path(tempfile.gettempdir(), f"jaxslr-{Path.home().name}-worker-{rank}.lock")
+        with suppress(OSError):  # taken, or not ours to open
+            (lock := FileLock(path, thread_local=False)).acquire(blocking=False)
+            _locks.append(lock)
+            return rank
+    return os.getpid()

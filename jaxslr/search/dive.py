@@ -11,8 +11,7 @@ from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp.fractional import SLICE_WORK
 from jaxslr.relaxations.interface import Bounded, Goal
-from jaxslr.runtime.namespace import xp
-from jaxslr.runtime.primitives import at, either, replaced, while_loop, with_item
+from jaxslr.runtime.primitives import at, either, replaced, while_loop, with_item, xp
 from jaxslr.runtime.trees import mapped
 
 PATIENCE = 3  # steps before a kernel may pause. A pause counts as a failure, so a box has only a few

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxslr.lp import Polytope
-from jaxslr.lp.slices import affordable_work
+from jaxslr.lp.extremes import affordable_work
 from jaxslr.relaxations.presolved import Incumbent, Largest, Objective
 from jaxslr.runtime.engine import Engine, Task
 from jaxslr.runtime.trees import kept, take, with_part

@@ -14,15 +14,14 @@ from typing import Any, NamedTuple
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.lazy_jax import Array
-from jaxslr.lp import Polytope, passes
+from jaxslr.lp import Polytope, fractional
 from jaxslr.lp import tableau as tb
 from jaxslr.lp.primal import NUM
 from jaxslr.relaxations import level as lifting
 from jaxslr.relaxations.interface import Scalar
 from jaxslr.relaxations.level import Columns
 from jaxslr.relaxations.presolved import Objective
-from jaxslr.runtime.namespace import xp
-from jaxslr.runtime.primitives import either, while_loop
+from jaxslr.runtime.primitives import either, while_loop, xp
 from jaxslr.search.polish import Polished, without_dust
 from jaxslr.tolerances import CONVERGED, EPS, FEASIBLE, HORIZON, LEEWAY, NEAR_POLE, NEGLIGIBLE, TINY
 
@@ -154,8 +153,8 @@ def _step(
     lp = lifted.region
     unit = lifted.unit
     cost = xp.append(objective.linear, 1) * unit
-    first = passes.State.first(tb.start(lp, xp.append(z, 0) / unit, xp.zeros((3, n + 1))))
-    end = passes.solved(first, lp, cost, 0 * cost, work_limit)
+    first = fractional.State.first(tb.start(lp, xp.append(z, 0) / unit, xp.zeros((3, n + 1))))
+    end = fractional.optimise(first, lp, cost, 0 * cost, work_limit)
     point = xp.clip(tb.point(end.tableau), lp.lo, lp.hi)
     prices = tb.by_label(end.tableau, end.tableau.matrix[NUM])
     on_rows = prices[n + 1 :][: len(lp.rows)]

@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.lazy_jax import Array
-from jaxslr.lp import Polytope, dual, pivoting, refinement
+from jaxslr.lp import Polytope, dual, pivoting
 from jaxslr.lp import tableau as tb
-from jaxslr.lp.scaling import in_units, power_of_two
+from jaxslr.lp.program import in_units, power_of_two
 from jaxslr.relaxations.presolved import Objective
-from jaxslr.runtime.namespace import xp
-from jaxslr.runtime.primitives import argmax, at, while_loop
+from jaxslr.runtime.primitives import argmax, at, while_loop, xp
 from jaxslr.tolerances import ACTIVE, EPS, FLAT, HORIZON, NEAR_POLE, ON_BOUND, SPREAD, STATIONARY
 
 
@@ -165,7 +164,7 @@ def _descend(
     tableau = tb.updated(end.tableau)
     side = end.tableau.nonbasic
     if region.is_large:
-        tableau = refinement.refined_values(tableau, region.rows, region.bounded_rows)[0]
+        tableau = tb.refined_values(tableau, region.rows, region.bounded_rows)[0]
     point = without_dust(tb.point(tableau), region)
     binding = (side.value == side.lo) | (side.value == side.hi)
     return Polished(point, tb.by_label(tableau, xp.where(binding, end.gradient, 0))[n : n + m], side.label)
@@ -194,7 +193,7 @@ def _first_tableau(
     on_lo, on_hi = (distance <= ACTIVE * (1 + xp.abs(value)) for distance in (value - lo, hi - value))
     value = xp.where(on_lo, lo, xp.where(on_hi, hi, value))
     tableau = tableau._replace(nonbasic=tableau.nonbasic._replace(value=value[: len(start)]))
-    return refinement.crash(tableau, on_lo | on_hi, value, work_limit)
+    return tb.crash(tableau, on_lo | on_hi, value, work_limit)
 
 
 def _moving(tableau: tb.Tableau, local: Local) -> Bool[Array, " columns"]:

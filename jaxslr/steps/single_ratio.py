@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxslr.fields import Instances, Traits, distinct
-from jaxslr.lp import Polytope, intervals, sweep
-from jaxslr.lp.extremes import Extremes
-from jaxslr.lp.scaling import in_units, power_of_two
-from jaxslr.lp.slices import Clock
+from jaxslr.lp import Polytope, intervals
+from jaxslr.lp.extremes import Clock, Extremes, sweep_minima
+from jaxslr.lp.program import in_units, power_of_two
 from jaxslr.options import Options
 from jaxslr.result import Result, Status
 from jaxslr.runtime.engine import Engine
@@ -61,7 +60,7 @@ def solve(instances: Instances, maximize: bool, options: Options, engine: Engine
     sign, least_den = _denominator(region, den, extremes)
     num = sign[:, None] * num
     den = sign[:, None] * den
-    least = sweep.minima(region, num, den, extremes)
+    least = sweep_minima(region, num, den, extremes)
     least = least if len(least.value) == count else take(least, np.zeros(count, int))
 
     touching = least_den == 0
@@ -145,9 +144,9 @@ def _denominator(
     for where in (hull, region) if len(den) == 1 and max(map(len, region)) > 1 else (region,):
         if (clearance > 1 / SPREAD).all():
             break
-        lowest = sweep.minima(where, sign[:, None] * den, 0 * den, extremes)
+        lowest = sweep_minima(where, sign[:, None] * den, 0 * den, extremes)
         if (lowest.value < -TOUCHING).all() and len(den) == 1:  # it may be negative throughout
-            other = sweep.minima(where, -sign[:, None] * den, 0 * den, extremes)
+            other = sweep_minima(where, -sign[:, None] * den, 0 * den, extremes)
             sign, lowest = (-sign, other) if (other.value >= -TOUCHING).all() else (sign, lowest)
         found = lowest.value
         clearance = np.fmax(clearance, lowest.bound)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslr import lp
-from jaxslr.lp.slices import affordable_work
+from jaxslr.lp.extremes import affordable_work
 from jaxslr.options import Options
 from jaxslr.relaxations.interface import Plan
 from jaxslr.relaxations.presolved import Incumbent

@@ -6,11 +6,21 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxslr import exact
+from jaxslr.exact import Outcome
 from jaxslr.fields import Instances, Traits, subset, with_integers_fixed
 from jaxslr.options import Options
 from jaxslr.result import Result, Status
 
 UNVERIFIED = "The global optimum, proven to within the tolerance, but not verified: {}."
+WHY_UNVERIFIED = {
+    Outcome.NOT_FINITE: "the point, its bound or the data is not finite",
+    Outcome.OUT_OF_TIME: "the time limit came before the exact re-check ended",
+    Outcome.INCONSISTENT: (
+        "the constraints are consistent only up to rounding, so no point beside x satisfies them exactly"
+    ),
+    Outcome.SIGN_LOST: "a denominator is zero or changes sign at the exactly feasible point beside x",
+    Outcome.GAP_OPEN: "the value at the exactly feasible point beside x does not close the gap",
+}
 
 
 def verified(
@@ -33,10 +43,10 @@ def verified(
     bound = result.bound[index]
     tolerance = options.tolerance(result.value[index])
     fixed = with_integers_fixed(subset(instances, index), traits, x)
-    points, reasons = exact.verify(fixed, traits.reduce, x, bound, tolerance, labels, deadline)
-    failed = reasons.astype(bool)
+    points, outcomes = exact.verify(fixed, traits.reduce, x, bound, tolerance, labels, deadline)
+    failed = outcomes != Outcome.VERIFIED
     result = replace(result, **{name: getattr(result, name).copy() for name in ("_exact", "verified", "message")})
     result._exact[index] = points
     result.verified[index] = ~failed
-    result.message[index[failed]] = [UNVERIFIED.format(reason) for reason in reasons[failed]]
+    result.message[index[failed]] = [UNVERIFIED.format(WHY_UNVERIFIED[outcome]) for outcome in outcomes[failed]]
     return result

@@ -6,22 +6,23 @@ from fractions import Fraction
 import numpy as np
 
 from jaxslr import fields
-from jaxslr.exact import verify
+from jaxslr.exact import Outcome, verify
 
 fractions = np.frompyfunc(Fraction, 1, 1)
 
 
 def run(problem, x, nonbasic, bound=None, tolerance=1e-6, deadline=math.inf):
-    """Verify a batch, and audit each point that passes. Gives the points and the reasons."""
+    """Verify a batch, and audit each point that passes. Gives the points and the reasons, or None if verified."""
     x, nonbasic = np.atleast_2d(np.asarray(x, float), nonbasic)
     instances = fields.select(vars(problem), np.arange(len(x)))
     bound, tolerance = (
         np.broadcast_to(a, len(x)) for a in (problem.objective(x) if bound is None else bound, tolerance)
     )
-    exact, reasons = verify(instances, "sum", x, bound, tolerance, nonbasic, deadline)
+    exact, outcomes = verify(instances, "sum", x, bound, tolerance, nonbasic, deadline)
+    reasons = [None if outcome == Outcome.VERIFIED else Outcome(outcome) for outcome in outcomes]
     assert [e is None for e in exact] == [reason is not None for reason in reasons]
     each = zip(zip(*instances), exact, x, bound, tolerance)
-    return [e and audit(fields.Instances(*q), e, *rest) for q, e, *rest in each], reasons.tolist()
+    return [e and audit(fields.Instances(*q), e, *rest) for q, e, *rest in each], reasons
 
 
 def audit(q, exact, x, bound, tolerance):

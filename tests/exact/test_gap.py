@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxslr.exact.gap import surely_closed
-from jaxslr.exact.objective import Objectives
+from jaxslr.exact.objective import Objectives, surely_closed
 from tests.exact.audit import fractions
 
 

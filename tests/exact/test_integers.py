@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from jaxslr.exact.integers import evaluate, homogeneous, scaled
+from jaxslr.exact.arithmetic import evaluate, homogeneous, scaled
 
 floats = st.floats(allow_nan=False, allow_infinity=False)
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)

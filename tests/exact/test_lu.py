@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from jaxslr.exact import lifting, lu
+from jaxslr.exact import lu
 from jaxslr.exact.simplex import Polyhedron
 from tests.exact.audit import fractions
 
@@ -40,7 +40,7 @@ def test_solves_are_exact_from_dependent_columns_and_after_updates(monkeypatch, 
 
 
 def test_a_nucleus_too_large_for_the_time_left_is_not_begun(monkeypatch):
-    monkeypatch.setattr(lifting, "SECONDS_PER_CUBE", 1.0)
+    monkeypatch.setattr(lu, "SECONDS_PER_CUBE", 1.0)
     column = Polyhedron(np.random.default_rng(0).normal(size=(20, 20)), None, None).column
     with pytest.raises(TimeoutError):
         lu.Factors({j: column(j) for j in range(20)}, 20, 20, time.monotonic() + 1000)

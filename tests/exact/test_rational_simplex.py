@@ -7,8 +7,8 @@ import pytest
 from flint import fmpq
 from scipy.optimize import linprog
 
-from jaxslr.exact import lifting, lu, simplex
-from jaxslr.exact.rationals import rational
+from jaxslr.exact import lu, simplex
+from jaxslr.exact.arithmetic import rational
 from jaxslr.exact.simplex import Polyhedron, Ray, feasible_point
 
 
@@ -46,14 +46,14 @@ def is_empty(A, lower, upper):
 @pytest.mark.parametrize("largest_pivots", [0, simplex.LARGEST_PIVOTS_PER_ROW], ids=["bland", "largest"])
 @pytest.mark.parametrize(
     ("fill", "prime", "updates"),
-    [(lu.MOST_FILL, lifting.PRIME, simplex.MOST_UPDATES), (-1, lifting.PRIME, 2), (-1, 3, 1)],
+    [(lu.MOST_FILL, lu.PRIME, simplex.MOST_UPDATES), (-1, lu.PRIME, 2), (-1, 3, 1)],
     ids=["sparse", "lifted", "unlucky prime"],
 )
 def test_any_starting_basis_gives_a_feasible_point_or_proves_there_is_none(
     monkeypatch, largest_pivots, fill, prime, updates
 ):
     monkeypatch.setattr(lu, "MOST_FILL", fill)
-    monkeypatch.setattr(lifting, "PRIME", prime)
+    monkeypatch.setattr(lu, "PRIME", prime)
     monkeypatch.setattr(simplex, "MOST_UPDATES", updates)
     monkeypatch.setattr(simplex, "LARGEST_PIVOTS_PER_ROW", largest_pivots)
     rng, verdicts = np.random.default_rng(0), []

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from jaxslr import Problem
-from jaxslr.exact import recheck, simplex, sweep, verdicts
+from jaxslr.exact import recheck, simplex, sweep
+from jaxslr.exact.verdicts import Outcome
 from tests.exact.audit import run
 
 
@@ -63,7 +64,7 @@ def test_the_verdict_does_not_depend_on_the_starting_basis(extra_tight):
     rng = np.random.default_rng(1)
     problem, x, nonbasic = planted(rng, extra_tight=extra_tight)
     _, reasons = run(problem, x, nonbasic)
-    assert set(reasons) <= {None, verdicts.INCONSISTENT} and reasons.count(None) > 40
+    assert set(reasons) <= {None, Outcome.INCONSISTENT} and reasons.count(None) > 40
     wrong = rng.permuted(np.tile(np.arange(16), (len(x), 1)), axis=1)[:, :5]
     assert run(problem, x, wrong)[1] == reasons
 
@@ -80,7 +81,7 @@ def test_a_row_violated_by_one_rounding_is_repaired():
 
 
 @pytest.mark.parametrize(
-    ("sides", "reason"), [([0.1, 0.2, 0.15, 0.15], verdicts.INCONSISTENT), ([0.125, 0.25, 0.1875, 0.1875], None)]
+    ("sides", "reason"), [([0.1, 0.2, 0.15, 0.15], Outcome.INCONSISTENT), ([0.125, 0.25, 0.1875, 0.1875], None)]
 )
 def test_redundant_equalities_must_agree_in_binary(sides, reason):
     A_eq = [[1, 1, 0, 0], [0, 0, 1, 1], [1, 0, 1, 0], [0, 1, 0, 1]]
@@ -91,7 +92,7 @@ def test_redundant_equalities_must_agree_in_binary(sides, reason):
 
 def test_a_feasible_point_far_from_x_does_not_count():
     problem = Problem([[0]], 1, [[0]], 1, A_ub=[[-1]], b_ub=[-1])
-    assert run(problem, [0.999], [1])[1] == [verdicts.INCONSISTENT]
+    assert run(problem, [0.999], [1])[1] == [Outcome.INCONSISTENT]
 
 
 def test_no_rows_idle_rows_and_infinite_limits():
@@ -104,7 +105,7 @@ def test_no_rows_idle_rows_and_infinite_limits():
 @pytest.mark.parametrize("size", [1e-300, 1e300])
 def test_rows_whose_products_leave_float64_are_judged_exactly(size):
     problem = Problem([[0, 0]], 1, [[0, 0]], 1, A_ub=[[size, -size]], b_ub=[0], lb=[2 * size, 0], ub=[3 * size, size])
-    assert run(problem, [2 * size, size], [0, 1])[1] == [verdicts.INCONSISTENT]
+    assert run(problem, [2 * size, size], [0, 1])[1] == [Outcome.INCONSISTENT]
     problem = Problem([[size, 0]], 0, [[0, size]], 0, A_ub=[[size, -size]], b_ub=[0])
     assert run(problem, [size, size], [0, 2], bound=1.0)[0] == [[Fraction(size)] * 2]
 
@@ -113,23 +114,23 @@ def test_the_gap_is_judged_to_the_last_bit():
     problem = Problem([[1]], 0, [[0]], np.full((4, 1), 4.0))
     tolerance = [0.25, np.nextafter(0.25, 0)] * 2
     _, reasons = run(problem, np.ones((4, 1)), np.zeros((4, 1), int), [0, 0, 0.5, 0.5], tolerance)
-    assert reasons == [None, verdicts.GAP_OPEN] * 2
+    assert reasons == [None, Outcome.GAP_OPEN] * 2
 
 
 @pytest.mark.parametrize("x", [1 / 3, np.nextafter(1 / 3, 1)])
 def test_a_denominator_that_vanishes_at_the_exact_point_is_refused(x):
     problem = Problem([[0]], 0, [[3]], -1, A_eq=[[3]], b_eq=[1])
-    assert run(problem, [x], [1], bound=0.0)[1] == [verdicts.SIGN_LOST]
+    assert run(problem, [x], [1], bound=0.0)[1] == [Outcome.SIGN_LOST]
 
 
 def test_what_is_not_finite_spares_its_neighbours():
     problem = Problem([[1]], [[0], [0], [np.nan], [0]], [[0]], 1)
     _, reasons = run(problem, [[np.nan], [1], [1], [1]], np.zeros((4, 1), int), [1, -np.inf, 1, 1])
-    assert reasons == [verdicts.NOT_FINITE] * 3 + [None]
+    assert reasons == [Outcome.NOT_FINITE] * 3 + [None]
 
 
 def test_a_past_deadline_verifies_nothing():
-    assert set(run(*planted(np.random.default_rng(2)), deadline=-math.inf)[1]) == {verdicts.OUT_OF_TIME}
+    assert set(run(*planted(np.random.default_rng(2)), deadline=-math.inf)[1]) == {Outcome.OUT_OF_TIME}
 
 
 def test_an_empty_batch():

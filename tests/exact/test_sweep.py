@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from jaxslr import Problem, Result, fields
-from jaxslr.exact import recheck, sweep, verdicts, verify
+from jaxslr.exact import recheck, sweep, verify
+from jaxslr.exact.verdicts import Outcome
 from tests.exact.audit import run
 
 
@@ -39,7 +40,7 @@ def test_a_degenerate_vertex_is_repaired_unless_dependent_rows_disagree(seed):
     given, x, nonbasic = degenerate(np.random.default_rng(seed))
     assert run(Problem(**given), x, nonbasic)[1] == [None]
     given["b_eq"][-1] = np.nextafter(given["b_eq"][-1], np.inf)
-    assert run(Problem(**given), x, nonbasic)[1] == [verdicts.INCONSISTENT]
+    assert run(Problem(**given), x, nonbasic)[1] == [Outcome.INCONSISTENT]
 
 
 def test_a_sweep_of_weights_shares_one_repaired_vertex(starts):
@@ -67,7 +68,7 @@ def test_a_sweep_of_limits_takes_one_exact_solve_for_each_slice(starts, monkeypa
 
 def test_limits_that_cross_spare_the_rest_of_the_sweep(starts):
     _, reasons = run(*chain(np.array([-1e-20, 1, -1e-20, 2])))
-    assert reasons == [verdicts.INCONSISTENT, None] * 2
+    assert reasons == [Outcome.INCONSISTENT, None] * 2
 
 
 def test_supply_and_demand_that_balance_only_in_decimal_are_told_apart(starts):
@@ -78,7 +79,7 @@ def test_supply_and_demand_that_balance_only_in_decimal_are_told_apart(starts):
     problem = Problem([[1, 2, 3, 4]], 1, [[4, 3, 2, 1]], 1, A_eq=A_eq, b_eq=sides)
     balanced = [Fraction(a) + Fraction(b) == Fraction(c) + Fraction(d) for a, b, c, d in sides]
     _, reasons = run(problem, flows / 10, [[0, 4, 5, 6]] * 120)
-    assert reasons == [None if holds else verdicts.INCONSISTENT for holds in balanced]
+    assert reasons == [None if holds else Outcome.INCONSISTENT for holds in balanced]
     assert 10 < sum(balanced) < 110 and len(starts) < 10
 
 
@@ -91,7 +92,7 @@ def test_a_sweep_gives_the_verdicts_of_its_instances_alone(starts, size, seed):
     shared = Problem(np.ones((1, n)), size, np.eye(1, n), size, A_ub=A, **limits)
     apart = Problem(**vars(shared) | dict(A_ub=np.tile(A, (batch, 1, 1))))
     nonbasic = [[0, 4, 5, 6]] * batch
-    inconsistent = [np.equal(run(problem, x, nonbasic)[1], verdicts.INCONSISTENT) for problem in (shared, apart)]
+    inconsistent = [np.equal(run(problem, x, nonbasic)[1], Outcome.INCONSISTENT) for problem in (shared, apart)]
     assert (inconsistent[0] == inconsistent[1]).all() and not inconsistent[0].all()
 
 
@@ -103,10 +104,10 @@ def arguments(problem, x, nonbasic):
 def test_a_shared_matrix_is_not_copied_for_each_instance():
     given = arguments(*chain(np.linspace(1, 2, 300), n=200))
     tracemalloc.start()
-    _, reasons = verify(*given)
+    _, outcomes = verify(*given)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert set(reasons) == {None} and peak < given[0].A_eq.nbytes / 4
+    assert set(outcomes) == {Outcome.VERIFIED} and peak < given[0].A_eq.nbytes / 4
 
 
 def test_deferred_points_pickle_compactly_and_read_like_stored_integers():

@@ -6,10 +6,9 @@ import pytest
 from scipy.optimize import linprog
 
 from jaxslr import lp
-from jaxslr.lp.extremes import Extremes
+from jaxslr.lp.extremes import Clock, Extremes
 from jaxslr.lp.fractional import Programs
 from jaxslr.lp.program import Curves
-from jaxslr.lp.slices import Clock
 from jaxslr.runtime.engine import Task
 from jaxslr.runtime.jax_engine import JaxEngine
 from jaxslr.runtime.layout import Layout

@@ -5,13 +5,14 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import jax
 import numpy as np
 import pytest
 
-from jaxslr.runtime import cache, keys, programs
-from jaxslr.runtime.engine import Task
+from jaxslr.runtime import cache, programs
+from jaxslr.runtime.engine import NumPyEngine, Task
 from jaxslr.runtime.jax_engine import JaxEngine
 from jaxslr.runtime.layout import Layout
 from jaxslr.runtime.workers import WorkerPool
@@ -51,11 +52,20 @@ def test_a_program_is_built_once_for_each_shape(builds):
     assert [builds(), builds(), builds(4), builds(4), builds()] == [True, False, True, False, False]
 
 
+def test_an_engine_counts_only_its_own_waits_for_programs(monkeypatch):
+    monkeypatch.setattr(programs, "_programs", {})
+    jax_engine = partial(JaxEngine, jax.devices()[0], Layout(1, 2, False), WorkerPool(jax.devices()), grain=1)
+    engines = [jax_engine(), jax_engine(), NumPyEngine(steps=0)]
+    for engine in engines:
+        engine.bind(Task(product), np.ones((1, 3)))(np.zeros(1, int), np.ones(1))
+    assert [engine.compile_seconds > 0 for engine in engines] == [True, False, False]
+
+
 def test_it_is_built_again_when_anything_that_it_depends_on_changes(builds, monkeypatch):
     builds()
     for change in (
-        lambda: monkeypatch.setattr(keys, "SOURCE", "another"),
-        lambda: monkeypatch.setattr(keys, "_processor", lambda: ["another"]),
+        lambda: monkeypatch.setattr(cache, "SOURCE", "another"),
+        lambda: monkeypatch.setattr(cache, "_processor", lambda: ["another"]),
         lambda: monkeypatch.setattr(jax.lib, "__version__", "0.0"),
         lambda: monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false"),
     ):

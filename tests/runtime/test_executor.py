@@ -56,7 +56,7 @@ def test_a_deadline_travels_as_a_duration(monkeypatch):
 
 
 CLAIM = """
-from jaxslr.runtime.claims import claimed_device
+from jaxslr.runtime.workers import claimed_device
 for _ in range(2):
     with claimed_device() as device:
         print(device.id, end="")

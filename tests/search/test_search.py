@@ -9,8 +9,7 @@ import pytest
 
 from jaxslr.lp import Polytope, Solution
 from jaxslr.relaxations.interface import Bounded
-from jaxslr.runtime.engine import Task
-from jaxslr.runtime.numpy_engine import NumPyEngine
+from jaxslr.runtime.engine import NumPyEngine, Task
 from jaxslr.search import Budget, Search, Stop, Strategy, advance, loop
 from jaxslr.search.dive import Limits, dive
 

@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxslr.fields import Instances, Traits
-from jaxslr.lp.extremes import Extremes
-from jaxslr.lp.slices import Clock
+from jaxslr.lp.extremes import Clock, Extremes
 from jaxslr.options import Options
 from jaxslr.relaxations import candidates
 from jaxslr.relaxations.interface import Plan

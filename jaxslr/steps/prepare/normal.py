@@ -10,8 +10,7 @@ from jaxtyping import Bool, Float
 from jaxslr.batches import largest
 from jaxslr.fields import Instances, Traits
 from jaxslr.lp import Polytope
-from jaxslr.lp.program import LARGE
-from jaxslr.lp.scaling import power_of_two
+from jaxslr.lp.program import LARGE, power_of_two
 from jaxslr.relaxations.presolved import Largest, Objective, apply
 from jaxslr.steps.evaluation import marks
 from jaxslr.steps.prepare.proportional import merged

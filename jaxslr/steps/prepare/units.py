@@ -4,8 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslr.batches import largest
-from jaxslr.lp.program import LARGE
-from jaxslr.lp.scaling import power_of_two
+from jaxslr.lp.program import LARGE, power_of_two
 from jaxslr.steps.prepare.balance import ITERATIONS, balance
 from jaxslr.tolerances import NO_INTERIOR, WORKING_EDGE
 
