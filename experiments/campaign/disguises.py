@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from jaxslr import Problem
 from jaxslr.fields import CORE_AXES
-from jaxslr.model.forms import OPPOSITE
+from jaxslr.model.posing.forms import OPPOSITE
 
 
 class Disguised(NamedTuple):

@@ -22,7 +22,7 @@ from jaxslr.io.output import WRITERS, check_sheet_size, replacing, write_csv
 from jaxslr.io.spelling import shortened
 from jaxslr.io.table import DECIMAL_MARKS, Reading, Table
 from jaxslr.model import Model
-from jaxslr.model.names import EntryNames, proper_name
+from jaxslr.model.answers.scenarios import EntryNames, proper_name
 from jaxslr.options import Deadline, Options
 from jaxslr.runtime.executor import worker_count
 from jaxslr.runtime.progress import progress_bar

@@ -19,9 +19,8 @@ from jaxslr.io.files import digest_of, read_text, reading_as
 from jaxslr.io.spelling import shortened, unknown
 from jaxslr.io.table import Scenarios, Table
 from jaxslr.model import Model
-from jaxslr.model.answers import Cases
-from jaxslr.model.names import proper_name
-from jaxslr.model.report import Report
+from jaxslr.model.answers.report import Report
+from jaxslr.model.answers.scenarios import Cases, proper_name
 from jaxslr.options import Deadline
 from jaxslr.problem import Problem
 from jaxslr.result import Result, Status

@@ -4,11 +4,16 @@ An expression is worked out for all the members of its `for` clauses at once, an
 a scalar, or has the batch's axes and then one for the members. An axis of length 1 stands for one that does not vary.
 """
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 from jaxtyping import Int
+
+from jaxslr.model import limits
 
 # A NumPy scalar or array, or a JAX tracer.
 Coefficient = Any
@@ -78,3 +83,126 @@ def least_on_box(
         size = size + dot(abs(slopes), abs(finite))
         endless = endless | (dot(abs(slopes), 1.0 * xp.isinf(bound)) > 0)
     return xp.where(endless, -np.inf, least), size
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Where some terms stand: for each, its member and its variable. Members ascend."""
+
+    members: Places
+    columns: Places
+
+
+# Coefficients by the index of a variable that all members have, by Terms, or under ONE for the constant term.
+Affine = dict[int | Terms, Coefficient]
+
+ONE = -1
+
+
+def is_constant(affine: Affine) -> bool:
+    return len(affine) == (ONE in affine)
+
+
+def scaled(affine: Affine, factor: Coefficient, by: Callable = operator.mul) -> Affine:
+    return {
+        key: by(value, factor if isinstance(key, int) else taken(factor, key.members)) for key, value in affine.items()
+    }
+
+
+def added(total: Affine, term: Affine) -> Affine:
+    """total + term, made in `total` so that a long sum takes linear time."""
+    for key, value in term.items():
+        total[key] = total[key] + value if key in total else value
+    return total
+
+
+def summed(affine: Affine, parents: Places, size: int) -> Affine:
+    """For each of `size` parents, the sum over its members."""
+    total: Affine = {}
+    for key, value in affine.items():
+        if isinstance(key, int):
+            total[key] = folded("add", value, parents, size)
+            continue
+        width = key.columns.max(initial=0) + 1
+        places = parents[key.members] * width + key.columns
+        if (np.diff(places) <= 0).any():  # a variable keeps one term for each parent
+            places, inverse = np.unique(places, return_inverse=True)
+            value = folded("add", value, inverse, len(places))
+        total[Terms(*np.divmod(places, width))] = value
+    return total
+
+
+def gathered(affine: Affine, chosen: Places) -> Affine:
+    """The affine function of each chosen member. They may repeat."""
+    result: Affine = {}
+    for key, value in affine.items():
+        if isinstance(key, int):
+            result[key] = taken(value, chosen)
+        else:
+            sources, members = belonging(key.members, chosen)
+            result[Terms(members, key.columns[sources])] = taken(value, sources)
+    return result
+
+
+def belonging(owners: Places, chosen: Places) -> tuple[Places, Places]:
+    """The items of each chosen owner in turn, and for each item the place of its owner in `chosen`."""
+    starts = np.searchsorted(owners, chosen)
+    lengths = np.searchsorted(owners, chosen, side="right") - starts
+    limits.check(int(lengths.sum()), limits.MOST_MEMBERS, "it would have {} terms")
+    members = np.repeat(np.arange(len(chosen)), lengths)
+    return np.arange(len(members)) + (starts - (np.cumsum(lengths) - lengths))[members], members
+
+
+def assembled(
+    blocks: Iterable[tuple[Affine, Places | range]], height: int, width: int
+) -> tuple[Coefficient, Coefficient]:
+    """The matrix and the constants of affine functions. Each block comes with the rows of its members."""
+    matrix = _Entries(height * width)
+    constants = _Entries(height)
+    for affine, places in blocks:
+        rows = int(places[0]) if len(places) == 1 else np.asarray(places, int)
+        for key, value in affine.items():
+            if not isinstance(key, int):
+                matrix.add(np.asarray(places, int)[key.members] * width + key.columns, value)
+            elif key == ONE:
+                constants.add(rows, value)
+            else:
+                matrix.add(rows * width + key, value)
+    flat = matrix.total()
+    return flat.reshape(*flat.shape[:-1], height, width), constants.total()
+
+
+def consecutive(lengths: Sequence[int]) -> list[range]:
+    return [range(*ends) for ends in pairwise(accumulate(lengths, initial=0))]
+
+
+def vector(values: Sequence[Coefficient], lengths: Sequence[int]) -> Coefficient:
+    """The values end to end."""
+    affines: list[Affine] = [{ONE: value} for value in values]
+    return assembled(zip(affines, consecutive(lengths)), sum(lengths), 0)[1]
+
+
+class _Entries:
+    """A flat array, in which what goes to one place adds up."""
+
+    def __init__(self, size: int) -> None:
+        self._fixed = np.zeros(size)
+        self._places: list[Places] = []
+        self._varying: list[Coefficient] = []
+
+    def add(self, places: Places | int, value: Coefficient) -> None:
+        if not is_fixed(value):
+            self._places.append(np.atleast_1d(places))
+            self._varying.append(value)
+        elif isinstance(places, int):
+            self._fixed[places] += value.item()
+        else:
+            np.add.at(self._fixed, places, value)
+
+    def total(self) -> Coefficient:
+        if not self._varying:
+            return self._fixed
+        values = joined(self._varying, [*map(len, self._places)])
+        total = folded("add", values, np.concatenate(self._places), len(self._fixed))
+        total += self._fixed
+        return total

@@ -2,6 +2,8 @@
 
 import logging
 import os
+import re
+import tomllib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -12,16 +14,17 @@ from typing import Any
 import numpy as np
 
 from jaxslr.fields import is_float32
-from jaxslr.io.spelling import canonical, quoted, shortened
-from jaxslr.model import declarations, limits, parameters
-from jaxslr.model.declarations import Bound, Key, Symbols
-from jaxslr.model.draft import listed, reading
-from jaxslr.model.file import read_statement
-from jaxslr.model.parameters import Parameters
-from jaxslr.model.poser import Poser
+from jaxslr.io.files import read_text
+from jaxslr.io.spelling import canonical, quoted, shortened, unknown
+from jaxslr.model import limits
+from jaxslr.model.declarations import parameters, symbols
+from jaxslr.model.declarations.parameters import Parameters
+from jaxslr.model.declarations.symbols import Bound, Key, Symbols
+from jaxslr.model.posing.draft import listed, reading
+from jaxslr.model.posing.poser import Poser
 from jaxslr.model.sets import Labels, Set, entries
-from jaxslr.model.syntax import parse
-from jaxslr.model.tree import Syntax
+from jaxslr.model.syntax.parser import parse
+from jaxslr.model.syntax.tree import Syntax
 from jaxslr.options import NEVER
 from jaxslr.problem import Problem
 
@@ -74,12 +77,12 @@ class Model:
     ) -> None:
         if (maximize is None) == (minimize is None):
             raise ValueError("a model needs exactly one of maximize and minimize")
-        text = declarations.expression
-        table = declarations.table
+        text = symbols.expression
+        table = symbols.table
         self.sense = "min" if maximize is None else "max"
         self.objective = text(f"{self.sense}imize", minimize if maximize is None else maximize)
-        self.subject_to = declarations.subject_to(subject_to)
-        self.variables = {key: declarations.domain(key, given) for key, given in table("variables", variables).items()}
+        self.subject_to = symbols.subject_to(subject_to)
+        self.variables = {key: symbols.domain(key, given) for key, given in table("variables", variables).items()}
         self.expressions = {
             key: text(f"expression {key}", each) for key, each in table("expressions", expressions).items()
         }
@@ -88,7 +91,7 @@ class Model:
             raise ValueError("a model needs variables, each as name = [lower, upper]")
         length = sum(len(each) for _, each in self._texts())
         limits.check(length, limits.MOST_CHARACTERS, "its expressions have {} characters")
-        declared = [declarations.declared_set(name, given) for name, given in table("sets", sets).items()]
+        declared = [symbols.declared_set(name, given) for name, given in table("sets", sets).items()]
         self.sets = {each.name: each for each in declared}
         self.parameters: dict[str, Any] = {}
         self._define(table("parameters", parameters), table("data", data))
@@ -131,7 +134,7 @@ class Model:
         Raises:
             ValueError: If the table as a whole cannot be read. A bad cell only makes its row `invalid_data`.
         """
-        from jaxslr.model.frames import solved  # it imports Arrow and Narwhals, which a Problem does not need
+        from jaxslr.model.answers.scenarios import solved
 
         return solved(self._poser, scenarios, report, options)
 
@@ -150,7 +153,7 @@ class Model:
         keys = [Key.parse("parameters", text) for text in declared]
         found: dict[str, tuple[tuple[Set, ...], Any]] = {}
         if data:
-            from jaxslr.model.data import Data  # it imports Arrow, which other models do not need
+            from jaxslr.model.declarations.data import Data
 
             own = {canonical(Key.parse("variables", text).name) for text in (*self.variables, *self.expressions)}
             tables = Data(self.sets, {name for syntax in self._syntaxes() for name in syntax.indexed} - own)
@@ -194,6 +197,46 @@ class Model:
 
     @cached_property
     def _poser(self) -> Poser:
-        symbols = Symbols(self.sets, self.variables, self.parameters, self._words, self.expressions)
+        names = Symbols(self.sets, self.variables, self.parameters, self._words, self.expressions)
         defaults = Parameters(self.parameters, self._over, self._in_float32)
-        return Poser((self.sense, self.objective, self.subject_to), symbols, defaults, self.for_each)
+        return Poser((self.sense, self.objective, self.subject_to), names, defaults, self.for_each)
+
+
+_TOP_KEYS = ("maximize", "minimize", "subject_to", "for_each")
+_TABLES = ("sets", "data", "variables", "parameters", "expressions")
+_KEY = re.compile(r"""^[ \t]*([\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*=(?!=)""", re.MULTILINE)
+
+
+def read_statement(path: Path) -> dict[str, Any]:
+    """The arguments of Model. Raises ValueError with the cause."""
+    limits.check(path.stat().st_size, 4 * limits.MOST_CHARACTERS, "it has {} bytes")
+    try:
+        statement = tomllib.loads(text := read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(_complaint(str(error), text)) from None
+    if strays := [key for key in statement if key not in (*_TOP_KEYS, *_TABLES)]:
+        raise ValueError(unknown("key", strays[0], (*_TOP_KEYS, *_TABLES)))
+    for name in (*_TABLES, *["subject_to"] * isinstance(statement.get("subject_to"), dict)):
+        table = symbols.table(name, statement.get(name))
+        # A parameter or a variable may be called for_each, as it could before that was a key.
+        if misplaced := [key for key in _TOP_KEYS if key in table and (key != "for_each" or " in " in str(table[key]))]:
+            raise ValueError(f"{misplaced[0]} stands inside [{name}]; move it to the top of the file")
+    return statement | {"data": {key: _beside(path, given) for key, given in statement.get("data", {}).items()}}
+
+
+def _complaint(error: str, text: str) -> str:
+    """The parser's error, with the key that it is about."""
+    if repeat := re.match(r"Cannot overwrite a value \(at (?:line (\d+))?", error):
+        above = "\n".join(text.split("\n")[: int(repeat[1] or len(text))])
+        keys = [(match[1].strip("\"'"), match.start()) for match in _KEY.finditer(above)]
+        if keys and keys[-1][0] in dict(keys[:-1]):
+            line = above.count("\n", 0, keys[-1][1]) + 1
+            return f"line {line}: the name {shortened(keys[-1][0])} is repeated; give each entry a name of its own"
+    bare = re.search(r"^[ \t]*(\w+\[[^\]\n]*\])[ \t]*=", text, re.MULTILINE)
+    return f'{error}; a name with sets needs quotes: "{bare[1]}"' if bare else error
+
+
+def _beside(model: Path, given: Any) -> Any:
+    """An entry of [data], with its file found from the model's folder."""
+    entry = given if isinstance(given, dict) else {"file": given}
+    return entry | {"file": model.parent / entry["file"]} if isinstance(entry.get("file"), str) else given

@@ -1,18 +1,28 @@
 """The solver's messages in a model's own terms: its variables, ratios and constraints, in place of array entries."""
 
+import math
 import re
-from collections.abc import Iterable
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
+from jaxtyping import Int, Shaped
 
+from jaxslr import fields
 from jaxslr.epigraphs import POLE
-from jaxslr.model import constraints, forms
-from jaxslr.model.conflicts import conflict_messages
-from jaxslr.model.draft import Draft
-from jaxslr.model.poser import Posed
-from jaxslr.result import Result, Status
-from jaxslr.steps.results import CLASH
+from jaxslr.model.coefficients import (
+    gathered,
+    least_on_box,
+)
+from jaxslr.model.posing import constraints
+from jaxslr.model.posing.constraints import EQUALITY, INEQUALITY
+from jaxslr.model.posing.draft import Draft
+from jaxslr.model.posing.poser import Posed
+from jaxslr.result import Conflict, Result, Status
+from jaxslr.steps.results import CLASH, clash
 
 NOT_POSITIVE = "The denominator of {} can be negative. Keep it positive, or put abs() around the whole ratio."
 NO_SIGN = (
@@ -22,6 +32,10 @@ NO_SIGN = (
 UNDEFINED = (
     "The denominator in the constraint {} is zero at the best point, which is given all the same. "
     "If that plan is acceptable, multiply the constraint out."
+)
+NOWHERE = (
+    "No point satisfies the constraints without a zero denominator, such as the one in the constraint {}. "
+    "Loosen the constraints, or multiply that one out if a zero is acceptable."
 )
 UNSETTLED = {
     Status.TIME_LIMIT: "The time limit came before the denominator in the constraint {} was checked. Raise time_limit.",
@@ -59,6 +73,7 @@ def explained(result: Result, posed: Posed) -> Result:
     causes = [
         (signs.value == 0, Status.ZERO_DENOMINATOR, None),
         (signs.undefined, Status.ZERO_DENOMINATOR, UNDEFINED),
+        (signs.nowhere, Status.ZERO_DENOMINATOR, NOWHERE),
         *((signs.failure == code, code, text) for code, text in UNSETTLED.items()),
     ]
     for where, code, text in causes:
@@ -81,7 +96,7 @@ def explained(result: Result, posed: Posed) -> Result:
 def _without_sign(draft: Draft, k: int, quote: str) -> tuple[Status, str]:
     """The status and the message where the denominator k has no sign that it may have."""
     rows, member = constraints.find(draft.signed, k)
-    terms = forms.gathered(rows.den or {}, np.array([member]))
+    terms = gathered(rows.den or {}, np.array([member]))
     if hidden := draft.hidden.within(terms):
         return Status.INVALID_DATA, f"{POLE.format(draft.hidden.texts()[hidden[0]])} It is in {quote}."
     return Status.ZERO_DENOMINATOR, (NOT_POSITIVE if rows.kind == constraints.DIVISOR else NO_SIGN).format(quote)
@@ -116,3 +131,72 @@ def _reworded(messages: Iterable[str], draft: Draft) -> dict[str, str]:
         return _PLACE.sub(term, text) + message[own:]  # from a hidden variable's term on, it quotes the model already
 
     return {message: translated(message) for message in messages}
+
+
+Index = Int[np.ndarray, " chosen"]
+
+
+def conflict_messages(posed: Posed, result: Result, index: Index) -> Shaped[np.ndarray, " chosen"]:
+    """The messages of these instances of a flat result, each of which has a conflict."""
+    # Where the linear constraints alone have no point, the signs of denominators are only guesses.
+    linear = np.broadcast_to(posed.signs.conflict, len(result))[index].tolist()
+    groups: dict[Conflict, list[int]] = defaultdict(list)
+    for place, (first, second) in enumerate(zip(linear, result._conflict[index].tolist())):
+        groups[first or second].append(place)
+    messages = np.empty(len(index), object)
+    message = _wording(posed.draft)
+    for conflict, places in groups.items():
+        for own, chosen in _with_own_bounds(posed, conflict, index[places]):
+            messages[np.array(places)[chosen]] = message(own)
+    return messages
+
+
+def _with_own_bounds(posed: Posed, conflict: Conflict, index: Index) -> Iterator[tuple[Conflict, np.ndarray | slice]]:
+    """The conflict with each hidden variable's bound traced to those that imply it, and the instances that get that."""
+    hidden = posed.draft.hidden
+    epigraphs = posed.arrays.epigraphs
+    if not epigraphs or max([*conflict.lower, *conflict.upper], default=-1) < hidden.first:
+        yield conflict, slice(None)
+        return
+    q = fields.select(vars(posed.problem), index)
+    owners = np.array(epigraphs.owners)
+    signs = epigraphs.signs
+    floors = np.broadcast_to(hidden.floors(), (math.prod(posed.problem.batch_shape), len(hidden)))[index]
+    sides = np.zeros((2, *q.lb.shape), bool)
+    sides[0][:, [*conflict.lower]] = sides[1][:, [*conflict.upper]] = True
+    for k in reversed(range(len(hidden))):  # an inner term has an earlier variable
+        if not sides[..., column := hidden.first + k].any():
+            continue
+        # Each row reads slopes.x - b <= sign * variable. The highest on the box, or the floor, bounds that below.
+        rows = np.flatnonzero(owners == k) + q.b_ub.shape[1] - len(owners)
+        slopes = q.A_ub[:, rows] * (np.arange(q.lb.shape[1]) != column)
+        least = least_on_box(slopes, -q.b_ub[:, rows], q.lb, q.ub)[0]
+        from_below, from_above = sides[:: signs[k], :, column, None]
+        from_below = from_below & (np.arange(len(rows)) == least.argmax(1)[:, None]) & (least > floors[:, k, None])
+        in_conflict = np.isin(rows, conflict.ub)
+        from_above = from_above & (in_conflict | ~in_conflict.any())
+        for side, rising in enumerate((slopes > 0, slopes < 0)):
+            sides[side] |= (rising & from_below[..., None]).any(1)
+            sides[1 - side] |= (rising & from_above[..., None]).any(1)
+    kinds, inverse = np.unique(sides[..., : hidden.first].swapaxes(0, 1), axis=0, return_inverse=True)
+    for k, (lower, upper) in enumerate(kinds):
+        yield conflict._replace(lower=(*lower.nonzero()[0],), upper=(*upper.nonzero()[0],)), inverse.ravel() == k
+
+
+def _wording(draft: Draft) -> Callable[[Conflict], str]:
+    """The message for a conflict. Rows that only define a max, a min or an abs go without saying."""
+    numbers = {kind: constraints.numbers(draft.of_kind(kind)).tolist() for kind in (INEQUALITY, EQUALITY)}
+    firsts = [each.first for each in draft.written]
+    variables = draft.symbols.column_names()
+    count = sum(each.members.size * len(each.relations) for each in draft.written)
+
+    @cache
+    def row(number: int) -> str:
+        return draft.written[bisect_right(firsts, number) - 1].mention(number)
+
+    def message(conflict: Conflict) -> str:
+        rows = sorted(numbers[kind][k] for kind in numbers for k in getattr(conflict, kind))
+        bounds = [f"the {side} bound of {variables[k]}" for side in ("lower", "upper") for k in getattr(conflict, side)]
+        return clash([*dict.fromkeys(row(number) for number in rows if number < count), *bounds])
+
+    return message

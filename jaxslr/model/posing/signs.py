@@ -19,8 +19,10 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxslr import fields, solver
 from jaxslr.lazy_jax import is_traced
-from jaxslr.model.arrays import Arrays, Signs
-from jaxslr.model.coefficients import least_on_box
+from jaxslr.model.coefficients import (
+    least_on_box,
+)
+from jaxslr.model.posing.draft import Arrays, Signs
 from jaxslr.options import NEVER, Deadline, Options
 from jaxslr.problem import Problem
 from jaxslr.result import Result, Status

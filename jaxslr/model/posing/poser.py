@@ -11,15 +11,17 @@ from jaxslr.fields import REGION
 from jaxslr.io.spelling import canonical, shortened, unknown
 from jaxslr.lazy_jax import is_traced
 from jaxslr.model import limits
-from jaxslr.model.arrays import Arrays, Signs
-from jaxslr.model.coefficients import Places
-from jaxslr.model.declarations import Symbols
-from jaxslr.model.draft import Draft, reading
-from jaxslr.model.futile import futile_term
-from jaxslr.model.parameters import Parameters, Values
-from jaxslr.model.reader import Reader
+from jaxslr.model.coefficients import (
+    Places,
+)
+from jaxslr.model.declarations.parameters import Parameters, Values
+from jaxslr.model.declarations.symbols import Symbols
+from jaxslr.model.posing import constraints
+from jaxslr.model.posing.constraints import EQUALITY, INEQUALITY
+from jaxslr.model.posing.draft import Arrays, Draft, Signs, reading
+from jaxslr.model.posing.reader import Reader
 from jaxslr.model.sets import Labels, Members, Set
-from jaxslr.model.syntax import parse
+from jaxslr.model.syntax.parser import parse
 from jaxslr.options import Deadline
 from jaxslr.problem import Problem
 
@@ -107,7 +109,7 @@ class Poser:
 
         `members` has each instance's member of `for_each`. Without it, all of them come before the other axes.
         """
-        from jaxslr.model.signs import denominator_signs  # it imports the solver, which reading a model does not need
+        from jaxslr.model.posing.signs import denominator_signs
 
         for text in given:
             self.check_free(text)
@@ -154,3 +156,32 @@ def _arithmetic(traced: bool) -> Iterator[None]:
             stack.enter_context(import_module("jax").numpy_rank_promotion("allow"))
             stack.enter_context(import_module("jax").numpy_dtype_promotion("standard"))
         yield
+
+
+_RULE = "a max or an abs works only where less of it is better, and a min where more is"
+
+
+def futile_term(draft: Draft) -> str | None:
+    """A complaint about the first such term, if all instances have it. A NaN could have either sign."""
+    if not draft.hidden:
+        return None
+    with np.errstate(all="ignore"):
+        arrays = draft.arrays()
+    fields = arrays.fields
+    epigraphs = draft.hidden.epigraphs()
+    first = draft.hidden.first
+
+    def always(mask: np.ndarray, rank: int) -> Any:
+        return mask.all(tuple(range(mask.ndim - rank)))
+
+    in_ratios = ~always((fields["num"] == 0) & (fields["den"] == 0), 2).all(0)[first:]
+    gains = fields["c"][..., first:] * epigraphs.signs * (-1 if draft.sense == "max" else 1) < 0
+    for k in np.flatnonzero(always(gains, 1) & ~in_ratios)[:1]:
+        return f"{draft.sense}imize: the objective gains by {epigraphs.texts[k]} being other than it is; {_RULE}"
+    in_equality = always(fields["A_eq"] != 0, 2)
+    alone = in_equality[:, first:] & (in_equality.sum(1) == 1)[:, None]
+    for kind, wrong in ((INEQUALITY, always(epigraphs.against(fields["A_ub"]), 2)), (EQUALITY, alone)):
+        for row, k in np.argwhere(wrong & (arrays.sign_of[kind] < 0)[:, None])[:1]:
+            text = constraints.text_of(draft.of_kind(kind), row)
+            return f'in "{text}", {epigraphs.texts[k]} is limited from the wrong side; {_RULE}. Use a binary variable'
+    return None

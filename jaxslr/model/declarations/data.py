@@ -18,7 +18,7 @@ from jaxslr.io.spelling import canonical, nearest, quoted, shortened, unknown
 from jaxslr.io.table import DECIMAL_MARKS, Reading
 from jaxslr.model import limits
 from jaxslr.model.coefficients import Places
-from jaxslr.model.declarations import Key
+from jaxslr.model.declarations.symbols import Key
 from jaxslr.model.sets import ABSENT, Labels, Set, entries, entry_labels, flattened
 
 log = logging.getLogger(__name__)

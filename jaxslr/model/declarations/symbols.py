@@ -15,8 +15,8 @@ import numpy as np
 from jaxslr.io.spelling import canonical, quoted, shortened, unknown
 from jaxslr.model import limits
 from jaxslr.model.sets import Labels, Set, entries, entry_names
-from jaxslr.model.syntax import parse
-from jaxslr.model.tree import Call, Chain, Entry, Node
+from jaxslr.model.syntax.parser import parse
+from jaxslr.model.syntax.tree import Call, Chain, Entry, Node
 
 Bound = float | str
 CONSTANT, LINEAR, RATIONAL = range(3)

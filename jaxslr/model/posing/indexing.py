@@ -9,10 +9,14 @@ from jaxtyping import Bool
 
 from jaxslr.io.spelling import quoted, shortened, unknown
 from jaxslr.model import limits
-from jaxslr.model.coefficients import Coefficient, Places, taken
-from jaxslr.model.declarations import Symbols
+from jaxslr.model.coefficients import (
+    Coefficient,
+    Places,
+    taken,
+)
+from jaxslr.model.declarations.symbols import Symbols
 from jaxslr.model.sets import ABSENT, Labels, Members, Positions, Set, Texts
-from jaxslr.model.tree import Clause, Entry, Label, Loop, Node, Syntax, Test
+from jaxslr.model.syntax.tree import Clause, Entry, Label, Loop, Node, Syntax, Test
 
 Mask = Bool[np.ndarray, "*batch #members"]
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxslr.io.spelling import canonical, quoted, shortened, unknown
 from jaxslr.lazy_jax import is_traced
 from jaxslr.model.coefficients import Coefficient, is_fixed, joined, namespace, taken
-from jaxslr.model.declarations import is_number
+from jaxslr.model.declarations.symbols import is_number
 from jaxslr.model.sets import ABSENT, Positions, Set, entries, entry_name
 
 _ENTRY = re.compile(r"\s*([^\[]*?)\s*\[(.*)\]\s*", re.DOTALL)

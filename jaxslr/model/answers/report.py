@@ -1,22 +1,76 @@
 """A report on a model's answers: duals and slacks of the constraints as they are written, and named expressions."""
 
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxslr.io.columns import Column, Details, Prices, affine_at
 from jaxslr.io.spelling import shortened
-from jaxslr.model import constraints, limits
-from jaxslr.model.coefficients import Places
-from jaxslr.model.constraints import EQUALITY, INEQUALITY
-from jaxslr.model.draft import reading
-from jaxslr.model.evaluation import Evaluator
-from jaxslr.model.poser import Posed, Poser
-from jaxslr.model.sets import entries, entry_name
+from jaxslr.model import limits
+from jaxslr.model.coefficients import (
+    Places,
+)
+from jaxslr.model.declarations.parameters import Values
+from jaxslr.model.declarations.symbols import Symbols
+from jaxslr.model.posing import constraints
+from jaxslr.model.posing.constraints import EQUALITY, INEQUALITY
+from jaxslr.model.posing.draft import reading
+from jaxslr.model.posing.forms import Form
+from jaxslr.model.posing.indexing import Scope
+from jaxslr.model.posing.poser import Posed, Poser
+from jaxslr.model.posing.reader import Reader
+from jaxslr.model.sets import Members, entries, entry_name
+from jaxslr.model.syntax.parser import parse
+from jaxslr.model.syntax.tree import Chain
 from jaxslr.result import Result
+
+
+class Evaluator(Reader):
+    """Reads the variables as parameters, so that an expression need not be linear."""
+
+    def __init__(
+        self, symbols: Symbols, values: Mapping[str, Values], outer: Members, x: Float[np.ndarray, "batch variables"]
+    ) -> None:
+        point = {
+            name: Values(sets, x[:, first : first + entries(sets)])
+            for name, (_, sets, first, _) in symbols.variables.items()
+        }
+        super().__init__(symbols.with_variables_fixed(), {**values, **point}, outer, [])
+        self._as_written = symbols
+        self._count_of_points = len(x)
+        self._quotients: dict[str, float] | None = None
+
+    def named(self, name: str, chosen: Places) -> Float[np.ndarray, "batch chosen"]:
+        """These entries of a named expression. Raises ValueError if any cannot be worked out."""
+        expression = self.symbols.expressions[name]
+        positions = np.unravel_index(chosen, [*map(len, expression.sets)]) if expression.sets else ()
+        scope = Scope(parse(expression.text), Members(len(chosen), self.outer.indices))
+        with np.errstate(all="ignore"):
+            values = self._defined(scope, expression, [*positions]).constant
+        return np.broadcast_to(values, (self._count_of_points, len(chosen)))
+
+    def ratios(self, text: str) -> list[tuple[str, float]]:
+        """Each division by variables in this expression, with its value at the first point."""
+        self._quotients = {}
+        with np.errstate(all="ignore"):
+            self.expression(text, self.outer)
+        return [*self._quotients.items()]
+
+    def _chain(self, scope: Scope, chain: Chain) -> Form:
+        for count, (symbol, divisor, stop) in enumerate(chain.steps, 1):
+            if self._quotients is not None and symbol == "/" and self._as_written.degree(divisor):
+                quotient = super()._chain(scope, chain._replace(steps=chain.steps[:count])).constant
+                shape = (self._count_of_points, scope.members.size)
+                values = np.broadcast_to(quotient, shape)[0]
+                texts = scope.texts(chain.start, stop)
+                kept = np.broadcast_to(True if scope.kept is None else scope.kept, shape)[0]
+                self._quotients |= {texts(k): float(values[k]) for k in np.flatnonzero(kept).tolist()}
+        return super()._chain(scope, chain)
+
 
 log = logging.getLogger(__name__)
 

@@ -9,16 +9,23 @@ from typing import Any
 import numpy as np
 
 from jaxslr.io.spelling import quoted, shortened, unknown
-from jaxslr.model import extremes, forms, limits
-from jaxslr.model.coefficients import Coefficient, folded, namespace
-from jaxslr.model.declarations import LINEAR, RATIONAL, Expression, Symbols, Variable
-from jaxslr.model.forms import Form, Terms
-from jaxslr.model.hidden import Hidden
-from jaxslr.model.indexing import Indexing, Scope, numbers_of
-from jaxslr.model.parameters import Values
+from jaxslr.model import limits
+from jaxslr.model.coefficients import (
+    Coefficient,
+    Terms,
+    folded,
+    namespace,
+    summed,
+)
+from jaxslr.model.declarations.parameters import Values
+from jaxslr.model.declarations.symbols import LINEAR, RATIONAL, Expression, Symbols, Variable
+from jaxslr.model.posing import forms
+from jaxslr.model.posing.constraints import Hidden
+from jaxslr.model.posing.forms import Form
+from jaxslr.model.posing.indexing import Indexing, Scope, numbers_of
 from jaxslr.model.sets import Labels, Members, Positions, Texts, flattened
-from jaxslr.model.syntax import parse
-from jaxslr.model.tree import Call, Chain, Entry, Label, Node
+from jaxslr.model.syntax.parser import parse
+from jaxslr.model.syntax.tree import Call, Chain, Entry, Label, Node
 
 _FUNCTIONS = ("abs", "sqrt", "exp", "log", "min", "max", "sum", "len")
 _CONSTANT_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
@@ -144,7 +151,7 @@ class Reader:
             self._count(scope, right)
             if symbol in "+-":
                 if total.ratios and right.ratios and (total.reduce, right.reduce) != ("sum", "sum"):
-                    raise ValueError(extremes.NOT_ALONE)
+                    raise ValueError(forms.NOT_ALONE)
                 total = forms.accumulate(total, right if symbol == "+" else forms.negate(right))
                 limits.check_ratios(len(total.ratios))
                 continue
@@ -171,11 +178,7 @@ class Reader:
         """A product or quotient with a max or a min. A negative factor swaps those, so all instances need one sign."""
         form, factor = (right, left) if symbol == "*" and left.is_constant else (left, right)
         if not factor.is_constant:
-            if (
-                symbol == "*"
-                or left.reduce == "sum"
-                or (quotient := extremes.divided(left, right, size, texts)) is None
-            ):
+            if symbol == "*" or left.reduce == "sum" or (quotient := forms.divided(left, right, size, texts)) is None:
                 raise ValueError("is not linear; only a max, a min or an abs of linear terms can be a numerator")
             return quotient
         if self._factors == len(self._signs):
@@ -215,9 +218,9 @@ class Reader:
         inner, parents, _ = self.indexing.expanded(scope, call.clauses)
         self._count(inner, form := self.form(inner, call.arguments[0]))
         if form.reduce != "sum":
-            raise ValueError(f"{extremes.NOT_ALONE}, and cannot be summed; abs(N) / D can, where D is positive")
+            raise ValueError(f"{forms.NOT_ALONE}, and cannot be summed; abs(N) / D can, where D is positive")
         form = forms.masked(form, inner.kept)
-        return Form(forms.summed(form.linear, parents, scope.members.size), forms.regrouped(form.ratios, parents))
+        return Form(summed(form.linear, parents, scope.members.size), forms.regrouped(form.ratios, parents))
 
     def _extreme(self, scope: Scope, call: Call) -> Form:
         name = call.function
@@ -240,7 +243,7 @@ class Reader:
             self._count(inner, Form(each.num | each.den, [each]))
         limits.check_ratios(sum(len(argument.ratios) for argument in arguments))
         try:
-            return extremes.extreme(name, arguments, parents, inner.texts(call.start, call.stop))
+            return forms.extreme(name, arguments, parents, inner.texts(call.start, call.stop))
         except ValueError as error:
             raise ValueError(f"{scope.syntax.text(call.start, call.stop)} {error}") from None
 

@@ -2,24 +2,99 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Int, Shaped
 
+from jaxslr.epigraphs import Epigraphs
 from jaxslr.io.spelling import shortened
-from jaxslr.model import constraints, extremes, forms, limits
-from jaxslr.model.arrays import Arrays
-from jaxslr.model.coefficients import Coefficient
-from jaxslr.model.constraints import DIVISOR, EQUALITY, INEQUALITY, Constraint, Rows
-from jaxslr.model.declarations import Bound, Key, Symbols, Variable, constraint_key
-from jaxslr.model.dense import assembled, consecutive, vector
-from jaxslr.model.forms import ONE, Affine, Form, Ratios
-from jaxslr.model.hidden import Hidden
-from jaxslr.model.indexing import Scope
-from jaxslr.model.reader import Reader
+from jaxslr.model import limits
+from jaxslr.model.coefficients import (
+    ONE,
+    Affine,
+    Coefficient,
+    assembled,
+    consecutive,
+    is_constant,
+    is_fixed,
+    joined,
+    namespace,
+    vector,
+)
+from jaxslr.model.declarations.symbols import Bound, Key, Symbols, Variable, constraint_key
+from jaxslr.model.posing import constraints, forms
+from jaxslr.model.posing.constraints import DIVISOR, EQUALITY, INEQUALITY, Constraint, Hidden, Rows
+from jaxslr.model.posing.forms import Form, Ratios
+from jaxslr.model.posing.indexing import Scope
+from jaxslr.model.posing.reader import Reader
 from jaxslr.model.sets import entries
-from jaxslr.model.syntax import TOO_DEEP, TWO_LINES, parse
-from jaxslr.model.tree import Clause, Loop
+from jaxslr.model.syntax.parser import TOO_DEEP, TWO_LINES, parse
+from jaxslr.model.syntax.tree import Clause, Loop
+from jaxslr.problem import Problem
+
+
+class Signs(NamedTuple):
+    """What is known, for each instance, of the denominators whose sign matters. Those are the last axis."""
+
+    value: Coefficient  # 1 or -1, or 0 if it has no sign that could be established
+    undefined: Bool[np.ndarray, "..."] = np.zeros(1, bool)  # it keeps its sign, but is zero at the best point
+    failure: Int[np.ndarray, "..."] = np.zeros(1, int)  # the status of a solve that left it in doubt, or 0
+    conflict: Shaped[np.ndarray, "*batch"] = np.array(None)  # one that those solves met, among the linear constraints
+    nowhere: Bool[np.ndarray, "..."] = np.zeros(1, bool)  # every feasible point makes one zero, and some point this one
+
+
+class Arrays(NamedTuple):
+    fields: dict[str, Coefficient]  # Problem's, with constraints on ratios multiplied out as if by positive numbers
+    den: Coefficient  # the denominators of those constraints, and then the objective's divisors
+    den0: Coefficient
+    sign_of: dict[str, Int[np.ndarray, " rows"]]  # for "ub" and "eq", each row's denominator, or -1
+    traits: dict[str, Any]
+    epigraphs: Epigraphs | None
+
+    @property
+    def is_divisor(self) -> Bool[np.ndarray, " denominators"]:
+        return ~np.isin(np.arange(self.den0.shape[-1]), np.concatenate([*self.sign_of.values()]))
+
+    def problem(self, signs: Signs, batch: tuple[int, ...] = ()) -> Problem:
+        """The Problem, with each constraint on a ratio multiplied out by its denominator's sign.
+
+        Where a sign is 0, the constraint is dropped and the objective's first ratio is made 1 / 0. That instance
+        then ends as ZERO_DENOMINATOR instead of solving another problem. If a constraint is undefined at some
+        instances' best points, a last ratio marks them: it is 0 / 0 there, and changes nothing elsewhere.
+        """
+        fields = dict(self.fields)
+        if not (is_fixed(signs.value) and (signs.value == 1).all()):
+            factors = joined([signs.value, np.float64(1)], [self.den0.shape[-1], 1])
+            for kind in (kind for kind, rows in self.sign_of.items() if (rows >= 0).any()):
+                factor = factors[..., self.sign_of[kind]]
+                fields[f"A_{kind}"] = fields[f"A_{kind}"] * factor[..., None]
+                fields[f"b_{kind}"] = fields[f"b_{kind}"] * factor + 0
+        if signs.undefined.any():
+            fields |= self._with_marker(1.0 * ~signs.undefined.any(-1, keepdims=True))
+        if namespace(signs.value) is not np or (abs(signs.value) != 1).any():
+            is_first = np.arange(fields["den0"].shape[-1]) == 0
+            kept = namespace(signs.value).where(is_first, abs(signs.value).min(-1, keepdims=True), 1.0)
+            fields["den"], fields["den0"] = fields["den"] * kept[..., None], fields["den0"] * kept
+            fields["num0"] = fields["num0"] * kept + (1 - kept)
+        # A parameter that nothing uses still gives the batch its axes.
+        fields["c0"] = namespace(c0 := fields["c0"]).broadcast_to(c0, np.broadcast_shapes(c0.shape, batch))
+        return Problem(**fields, **self.traits)._standing_for(self.epigraphs)
+
+    def _with_marker(self, defined: Coefficient) -> dict[str, Coefficient]:
+        """The ratios and one more, times `defined`. In a sum it is 0 / 1, and in a max or a min the first again."""
+        count = self.fields["den0"].shape[-1]
+        is_sum = self.traits["reduce"] == "sum"
+        more = {}
+        again = np.append(np.arange(count), 0)
+        factor = joined([np.float64(1), defined], [count, 1])
+        idle = np.append(np.ones(count), 0 if is_sum else 1)
+        for name in ("num", "den"):
+            more[name] = self.fields[name][..., again, :] * (idle if is_sum else factor)[..., None]
+            more[f"{name}0"] = self.fields[f"{name}0"][..., again] * idle * factor
+        more["den0"] = more["den0"] + (1 - idle) * factor
+        return more | {"weights": self.fields["weights"][..., again] * idle + (1 - idle)}
+
 
 # A Problem has at least one ratio, so a linear objective gets this one.
 _ZERO = Ratios(np.float64(1), {}, {ONE: np.float64(1)}, np.zeros(1, int), lambda _: "0")
@@ -163,7 +238,7 @@ def _with_loops(key: Key, clauses: list[Clause]) -> list[Clause]:
 def _check_not_a_level(reader: Reader, sides: list[Form], relation: str, size: int, objective: str) -> None:
     """Refuse a ratio against a variable of the objective, and say how that is written."""
     for (ratio, level), turned in ((sides, relation), (sides[::-1], {"<=": ">=", ">=": "<="}.get(relation, relation))):
-        is_ratio = size and forms.is_constant(ratio.linear) and extremes.is_one_ratio(ratio, size)
+        is_ratio = size and is_constant(ratio.linear) and forms.is_one_ratio(ratio, size)
         if not is_ratio or level.ratios or level.is_constant:
             continue
         columns = [key if isinstance(key, int) else int(key.columns.max(initial=ONE)) for key in level.linear]

@@ -5,8 +5,25 @@ from functools import lru_cache
 from typing import NoReturn
 
 from jaxslr.io.spelling import canonical, quoted
-from jaxslr.model.tokens import END, LABEL, NAME, NUMBER, Token, check_commas, is_percent, tokens
-from jaxslr.model.tree import Call, Chain, Clause, Entry, Label, Loop, Node, Syntax, Test
+from jaxslr.model.syntax.tree import (
+    END,
+    LABEL,
+    NAME,
+    NUMBER,
+    Call,
+    Chain,
+    Clause,
+    Entry,
+    Label,
+    Loop,
+    Node,
+    Syntax,
+    Test,
+    Token,
+    check_commas,
+    is_percent,
+    tokens,
+)
 
 MAX_NESTING = 100
 TOO_DEEP = f"it is nested past the limit of {MAX_NESTING} levels"

@@ -5,28 +5,27 @@ Whether an operation is allowed depends only on where variables appear, never on
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxslr.model import limits
-from jaxslr.model.coefficients import Coefficient, Places, folded, namespace, taken
+from jaxslr.model.coefficients import (
+    ONE,
+    Affine,
+    Coefficient,
+    Places,
+    added,
+    belonging,
+    gathered,
+    is_constant,
+    namespace,
+    scaled,
+    summed,
+    taken,
+)
 from jaxslr.model.sets import Texts
 
-
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """Where some terms stand: for each, its member and its variable. Members ascend."""
-
-    members: Places
-    columns: Places
-
-
-# Coefficients by the index of a variable that all members have, by Terms, or under ONE for the constant term.
-Affine = dict[int | Terms, Coefficient]
-ONE = -1
 OPPOSITE = {"sum": "sum", "max": "min", "min": "max"}
 
 
@@ -68,23 +67,6 @@ class Form(NamedTuple):
 
 def constant(value: Coefficient) -> Form:
     return Form({ONE: value}, [])
-
-
-def is_constant(affine: Affine) -> bool:
-    return len(affine) == (ONE in affine)
-
-
-def scaled(affine: Affine, factor: Coefficient, by: Callable = operator.mul) -> Affine:
-    return {
-        key: by(value, factor if isinstance(key, int) else taken(factor, key.members)) for key, value in affine.items()
-    }
-
-
-def added(total: Affine, term: Affine) -> Affine:
-    """total + term, made in `total` so that a long sum takes linear time."""
-    for key, value in term.items():
-        total[key] = total[key] + value if key in total else value
-    return total
 
 
 def accumulate(total: Form, term: Form) -> Form:
@@ -141,22 +123,6 @@ def masked(form: Form, kept: Coefficient | None) -> Form:
     return form._replace(linear=scaled(form.linear, kept, where), ratios=[*map(of, form.ratios)])
 
 
-def summed(affine: Affine, parents: Places, size: int) -> Affine:
-    """For each of `size` parents, the sum over its members."""
-    total: Affine = {}
-    for key, value in affine.items():
-        if isinstance(key, int):
-            total[key] = folded("add", value, parents, size)
-            continue
-        width = key.columns.max(initial=0) + 1
-        places = parents[key.members] * width + key.columns
-        if (np.diff(places) <= 0).any():  # a variable keeps one term for each parent
-            places, inverse = np.unique(places, return_inverse=True)
-            value = folded("add", value, inverse, len(places))
-        total[Terms(*np.divmod(places, width))] = value
-    return total
-
-
 def regrouped(blocks: list[Ratios], parents: Places) -> list[Ratios]:
     """The members' ratios as those of their parents, in the order in which they would be written out."""
     if len(blocks) < 2 or len(parents) == 1:
@@ -179,23 +145,11 @@ def regrouped(blocks: list[Ratios], parents: Places) -> list[Ratios]:
     return [Ratios(weight, num, den, parents[members[order]], texts)]
 
 
-def gathered(affine: Affine, chosen: Places) -> Affine:
-    """The affine function of each chosen member. They may repeat."""
-    result: Affine = {}
-    for key, value in affine.items():
-        if isinstance(key, int):
-            result[key] = taken(value, chosen)
-        else:
-            sources, members = _belonging(key.members, chosen)
-            result[Terms(members, key.columns[sources])] = taken(value, sources)
-    return result
-
-
 def selected(form: Form, chosen: Places) -> Form:
     """The form of each chosen member."""
 
     def of(ratios: Ratios) -> Ratios:
-        sources, members = _belonging(ratios.members, chosen)
+        sources, members = belonging(ratios.members, chosen)
         num = gathered(ratios.num, sources)
         den = gathered(ratios.den, sources)
         return Ratios(taken(ratios.weight, sources), num, den, members, lambda k: ratios.texts(sources[k]))
@@ -203,15 +157,56 @@ def selected(form: Form, chosen: Places) -> Form:
     return Form(gathered(form.linear, chosen), [*map(of, form.ratios)], form.reduce, (*map(of, form.divisors),))
 
 
-def _belonging(owners: Places, chosen: Places) -> tuple[Places, Places]:
-    """The items of each chosen owner in turn, and for each item the place of its owner in `chosen`."""
-    starts = np.searchsorted(owners, chosen)
-    lengths = np.searchsorted(owners, chosen, side="right") - starts
-    limits.check(int(lengths.sum()), limits.MOST_MEMBERS, "it would have {} terms")
-    members = np.repeat(np.arange(len(chosen)), lengths)
-    return np.arange(len(members)) + (starts - (np.cumsum(lengths) - lengths))[members], members
-
-
 def _scaled(form: Form, factor: Coefficient, by: Callable = operator.mul) -> Form:
     ratios = [each._replace(weight=by(each.weight, taken(factor, each.members))) for each in form.ratios]
     return Form(scaled(form.linear, factor, by), ratios, form.reduce, form.divisors)
+
+
+NOT_ALONE = "max(), min() or abs() of ratios can have only a linear term beside it"
+
+
+def extreme(function: str, arguments: list[Form], parents: Places, texts: Texts) -> Form:
+    """For each parent, the max, min or abs of its members' arguments. Raises ValueError if no Problem states that."""
+    if function == "abs":
+        function = "max"
+        arguments = [*arguments, *map(negate, arguments)]
+    for argument in arguments:
+        if argument.reduce == "sum" and argument.ratios and not is_one_ratio(argument, len(parents)):
+            raise ValueError("has a sum of ratios inside; each argument may hold only one")
+        if argument.reduce not in ("sum", function):
+            raise ValueError("mixes a max with a min; abs() counts as a max")
+    ratios = [each for argument in arguments for each in _as_ratios(argument, len(parents), texts)]
+    divisors = [each for argument in arguments for each in argument.divisors]
+    return Form({}, regrouped(ratios, parents), function, (*regrouped(divisors, parents),))
+
+
+def is_one_ratio(form: Form, members: int) -> bool:
+    """Whether each member has exactly one."""
+    return len(form.ratios) == 1 and np.array_equal(form.ratios[0].members, np.arange(members))
+
+
+def divided(top: Form, bottom: Form, members: int, texts: Texts) -> Form | None:
+    """The extreme of linear forms over a positive linear one, as in abs(x - y) / z; or None if it is something else."""
+    if bottom.ratios or not all(is_constant(each.den) for each in top.ratios):
+        return None
+
+    def over(each: Ratios) -> Ratios:
+        den = gathered(bottom.linear, each.members)
+        return Ratios(each.weight / each.den[ONE], each.num, den, each.members, lambda k: texts(each.members[k]))
+
+    divisor = Ratios(np.float64(1), {}, bottom.linear, np.arange(members), texts)
+    return Form({}, [*map(over, _as_ratios(top, members, texts))], top.reduce, (divisor,))
+
+
+def _as_ratios(form: Form, members: int, texts: Texts) -> list[Ratios]:
+    """The form's ratios, each with the linear term taken into its numerator."""
+    one = np.float64(1)
+    if not form.ratios:
+        return [Ratios(one, form.linear, {ONE: one}, np.arange(members), texts)]
+    return [_with_term(each, form.linear) for each in form.ratios] if form.linear else form.ratios
+
+
+def _with_term(ratios: Ratios, linear: Affine) -> Ratios:
+    if (product := multiply(Form(gathered(linear, ratios.members), []), Form(ratios.den, []))) is None:
+        raise ValueError("has a ratio plus a variable inside; a linear term can only stand beside it")
+    return ratios._replace(weight=np.float64(1), num=added(scaled(ratios.num, ratios.weight), product.linear))

@@ -1,0 +1,1 @@
+"""Stage 3: from trees and values to a Problem."""

@@ -1,0 +1,1 @@
+"""Stage 1: from the text of an expression to its tree."""
