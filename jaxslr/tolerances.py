@@ -64,6 +64,10 @@ NEARLY_CONSTANT = 1e-3  # a numerator that varies by less than this share is bou
 NEARLY_PROPORTIONAL = 1e-6  # denominators that differ by more cannot be merged within any useful tolerance
 NEARLY_DEPENDENT = 1e-5  # a numerator this close to a span has a rest whose chord errs far less than any tolerance
 HOLE_MARGIN = 1e-6  # a hole in an edge comes from the roots of a quadratic, which may lose half their digits
+NUMERATOR_RANGE = 1e4  # one chord and one LP see a numerator down to about this factor below the top of its edge
+SLOPE_RANGE = 1e4  # a tangent this much flatter or steeper than its box's has a squared slope that swamps its row
+GREATEST_STRETCH = 1e4  # an equality's allowance for rounding grows with tau only this far, since tau may have no limit
+SMALL_UNIT = 1e-4  # beside a pole, a variable below this is polished in its own unit, or its steps would look like dust
 
 # Shares of the user's tolerance
 SEARCH_SHARE = 0.9  # goes to the search; the rest is for the polish and for rounding

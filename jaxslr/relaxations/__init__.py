@@ -1,4 +1,15 @@
-"""One file for each method. Its `RELAXATION` says what it needs, and those in `options.METHODS` can be asked for."""
+"""Bounds on a box: one file for each method, and the mathematics that the methods share.
+
+    outcome      boxes of the numerators; the default. It has `low_rank` and `singular` for two special cases.
+    variable     boxes of the variables, for few variables and many ratios
+    paper        the method of Ding, Liu and Li
+    submodular   binary variables that share out a market
+    level        the largest ratio alone
+    bands        the largest ratio beside a linear term or integers
+
+A method's `RELAXATION` says what it needs. `presolved` and `interface` hold the types that go in and come out, and
+`chords`, `charnes_cooper` and `integers` the shared mathematics.
+"""
 
 from importlib import import_module
 
@@ -11,12 +22,18 @@ DEFAULT = "outcome"  # it takes any instance
 
 
 def candidates(method: str, traits: Traits) -> list[Relaxation]:
-    """The relaxations to offer an instance to, in order. The last takes any instance that it does not refuse."""
+    """Return the relaxations to offer an instance to, in order. The last takes any that it does not refuse."""
     if traits.worst:
         return [level.RELAXATION, bands.RELAXATION]
-    known = {name: import_module(f"{__name__}.{name}").RELAXATION for name in METHODS if name != "auto"}
     first = [submodular.RELAXATION] if traits.integers else []  # it takes what no other can
     if method == "auto":
-        return [*first, *(known[name] for name in known if name != DEFAULT), known[DEFAULT]]
-    chosen = known[method]._replace(excels=always)
-    return [*first, chosen, known[DEFAULT]] if chosen.takes else [*first, chosen]
+        specialists = [_named(name) for name in METHODS if name not in ("auto", DEFAULT)]
+        return [*first, *specialists, _named(DEFAULT)]
+    chosen = _named(method)._replace(excels=always)
+    if chosen.takes is None:
+        return [*first, chosen]
+    return [*first, chosen, _named(DEFAULT)]
+
+
+def _named(method: str) -> Relaxation:
+    return import_module(f"{__name__}.{method}").RELAXATION

@@ -1,14 +1,18 @@
-"""The square-root bound on a ratio with a positive numerator.
+"""The square-root bound on a ratio with a positive numerator, and the shift that makes a numerator positive.
 
 For N in [l, u] the chord of the square root, r = (N + sqrt(l u)) / (sqrt(l) + sqrt(u)), lies below it. So
 N / D >= r^2 / D, which is convex.
+
+Any ratio P / D is s + N / D with N = P - s D, and N is positive if s is below the ratio's least value. If some s
+leaves N constant, the ratio is convex itself. Published coefficients are rounded, so N may still vary a little. Its
+chord then errs only by the square of that variation.
 """
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jaxslr import batches
 from jaxslr.lazy_jax import Array
@@ -16,30 +20,35 @@ from jaxslr.lp import Curves, intervals
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.fractional import Programs
 from jaxslr.relaxations import charnes_cooper
-from jaxslr.relaxations.interface import Box, Plan, Scalar
+from jaxslr.relaxations.interface import Box, Plan, Ratios, Scalar
 from jaxslr.relaxations.presolved import Objective, Presolved, apply
 from jaxslr.runtime.primitives import xp
 from jaxslr.runtime.trees import kept
-from jaxslr.tolerances import DROP, EPS, HOLE_MARGIN, NEARLY_CONSTANT, ROUNDING, SPREAD, TINY, WORKING_EDGE
+from jaxslr.tolerances import DROP, EPS, HOLE_MARGIN, NEARLY_CONSTANT, NUMERATOR_RANGE, ROUNDING, TINY, WORKING_EDGE
 
 BALANCE = 0.35  # a branching point keeps this share of the edge, in sqrt(N), on either side
+LEAST_ERROR = 0.01  # chords that err by less than this share of what a bound lacks are not what holds it down
+SHIFT = 0.7  # each ratio is shifted to start this share of its span above zero
+LARGE_SHIFT = 2  # or this on a large region, where flatter chords keep each box closer to its warm start
+NEAR_POLE_SHIFT = 0.01  # or this, if N spans many scales anyway: the chord errs in proportion to the shifted ratio
+BOUND_ROWS = 20  # fixing a denominator pays while it turns at most this many bounds into rows
+
+
+# One box of the numerators, on the device
 
 
 def chords(
-    num: Float[Array, "ratios columns"],
-    den: Float[Array, "ratios columns"],
-    box: Box,
-    slopes: Float[Array, " ratios"],
-    ceiling: Scalar,
+    num: Float[Array, "ratios columns"], den: Float[Array, "ratios columns"], box: Box, slopes: Ratios, ceiling: Scalar
 ) -> Curves:
-    """The terms r^2 / D. No ratio above `ceiling` matters."""
+    """Return the convex terms r^2 / D of this box of the numerators. No ratio above `ceiling` matters."""
     low, high = xp.sqrt(box)
     share = xp.where(high > 0, 1 / (low + high), 0)
-    return Curves(num, share, low * high * share, den, slopes, box[0] / (4 * xp.maximum(ceiling, TINY)))
+    least_den = box[0] / (4 * xp.maximum(ceiling, TINY))
+    return Curves(num=num, share=share, root0=low * high * share, den=den, slope=slopes, least_den=least_den)
 
 
-def holes(box: Box, slopes: Float[Array, " ratios"], duals: Float[Array, " ratios"], slack: Scalar) -> Box:
-    """The open stretch of each edge where no point beats the incumbent; (-1, -1) if there is none.
+def holes(box: Box, slopes: Ratios, duals: Ratios, slack: Scalar) -> Box:
+    """Return the open stretch of each edge where no point beats the incumbent, or (-1, -1) if there is none.
 
     N / D >= 2 k sqrt(N) - k^2 D too, so a point costs 2 k (sqrt(N) - r) more than the bound says, plus the dual
     of its distance from an end. At the share v of the way from sqrt(l) to sqrt(u), that is
@@ -50,172 +59,199 @@ def holes(box: Box, slopes: Float[Array, " ratios"], duals: Float[Array, " ratio
     bulge = (2 * slopes / (low + high + TINY) - duals) * width**2
     at_lo = xp.maximum(-duals, 0) * (box[1] - box[0])
     at_hi = xp.maximum(duals, 0) * (box[1] - box[0])
+
+    # The roots of bulge v^2 - rise v + spare, in the form that does not cancel.
     rise = bulge + at_hi - at_lo
     spare = slack * (1 + HOLE_MARGIN) - at_lo
     discriminant = rise**2 - 4 * bulge * spare
-    far_root = (rise + xp.where(rise < 0, -1, 1) * xp.sqrt(discriminant)) / 2
-    first = far_root / bulge
-    second = spare / far_root
+    half_sum = (rise + xp.where(rise < 0, -1, 1) * xp.sqrt(discriminant)) / 2
+    first = half_sum / bulge
+    second = spare / half_sum
+
     shares = xp.stack([xp.minimum(first, second) + HOLE_MARGIN, xp.maximum(first, second) - HOLE_MARGIN])
-    ends = xp.maximum(low + xp.clip(shares, -1, 2) * width, 0) ** 2 - (shares < 0)
-    return xp.where((bulge > 0) & (discriminant > 0) & (slack >= 0) & (width > 0.01 * HOLE_MARGIN * high), ends, -1)
+    roots = xp.maximum(low + xp.clip(shares, -1, 2) * width, 0)
+    ends = roots**2 - (shares < 0)  # a hole that begins before its edge must do so even if the edge begins at 0
+    exists = (bulge > 0) & (discriminant > 0) & (slack >= 0) & (width > 0.01 * HOLE_MARGIN * high)
+    return xp.where(exists, ends, -1)
 
 
-def branching_points(box: Box, top: Float[Array, " ratios"]) -> Float[Array, " ratios"]:
-    """The numerators at the relaxation's point, where the chords then become exact, but kept away from the ends."""
+def branching_points(box: Box, top: Ratios) -> Ratios:
+    """Return where to split each edge: at its numerator `top`, which makes the chords exact, but not near an end."""
     low, high = xp.sqrt(box)
-    return xp.clip(top, (low + BALANCE * (high - low)) ** 2, (high - BALANCE * (high - low)) ** 2)
+    margin = BALANCE * (high - low)
+    return xp.clip(top, (low + margin) ** 2, (high - margin) ** 2)
 
 
 def row_sizes(forms: Float[Array, "forms columns"]) -> Float[Array, " forms"]:
-    """The largest coefficient of each form, or 1 if it has none."""
+    """Return the largest coefficient of each form, or 1 if it has none."""
     size = xp.abs(forms).max(1)
     return xp.where(size > 0, size, 1)
 
 
+# Convex ratios, on the host
+
+
 class Convexity(NamedTuple):
+    """Which ratios are convex, or nearly; and for those, the parts of s + N / D."""
+
     convex: Bool[np.ndarray, "batch ratios"]
     shift: Float[np.ndarray, "batch ratios"]  # s
-    num: Float[np.ndarray, "batch ratios columns"]  # N
+    num: Float[np.ndarray, "batch ratios columns"]  # N, which is positive and all but constant
     num_range: Float[np.ndarray, "batch 2 ratios"]
 
 
 def convexity(presolved: Presolved) -> Convexity:
-    """Which ratios are convex, and for those their parts."""
-    num, den, _, _ = presolved.objective
-    region = presolved.region
-    largest = np.abs(den[..., :-1]).argmax(-1)[..., None]
-    top = np.take_along_axis(num, largest, -1)
-    bottom = np.take_along_axis(den, largest, -1)
+    """Find the convex ratios, by cancelling each denominator's steepest slope from its numerator."""
+    num = presolved.objective.num
+    den = presolved.objective.den
+    steepest = np.abs(den[..., :-1]).argmax(-1)[..., None]
+    top = np.take_along_axis(num, steepest, -1)
+    bottom = np.take_along_axis(den, steepest, -1)
     shift = np.where(bottom == 0, 0, top / bottom)
     rest = num - shift * den
     rest[np.abs(rest) <= 2 * ROUNDING * np.abs(num)] = 0
-    num_range = np.zeros((len(num), 2, num.shape[1]))
+
     # Only slopes that nearly cancel can leave a near constant.
     convex = batches.largest(np.abs(rest[..., :-1])) <= NEARLY_CONSTANT * batches.largest(np.abs(num))
+    num_range = np.zeros((len(num), 2, num.shape[1]))
     if convex.any():
-        least, greatest = intervals.ranges(rest, region.lo, region.hi)
-        constant = ~rest[..., :-1].any(2) & (rest[..., -1] >= 0)  # stays convex where tau varies
-        convex &= constant | (greatest - least <= NEARLY_CONSTANT * least)
+        least, greatest = intervals.ranges(rest, presolved.region.lo, presolved.region.hi)
+        convex &= are_constant(rest) | (greatest - least <= NEARLY_CONSTANT * least)
         num_range = np.maximum(np.stack([least, greatest], axis=1), 0)
     return Convexity(convex, shift[..., 0], rest, num_range)
 
 
-def tangent_bound(presolved: Presolved, parts: Convexity, extremes: Extremes) -> Float[np.ndarray, " batch"]:
-    """A bound from the tangent plane at the best point, for instances whose ratios are all convex.
+def are_constant(num: Float[np.ndarray, "batch ratios columns"]) -> Bool[np.ndarray, "batch ratios"]:
+    """Find the numerators that are just a constant >= 0. Their ratios stay convex even where tau varies."""
+    return ~num[..., :-1].any(2) & (num[..., -1] >= 0)
 
-    It is the least value of the sum of 2 k r - k^2 D, with the chords r of `chords`, and takes one LP.
+
+def tangent_bound(presolved: Presolved, parts: Convexity, extremes: Extremes) -> Float[np.ndarray, " batch"]:
+    """Return a bound from the tangent plane at the best point, for instances whose ratios are all convex.
+
+    It is the least value of the sum of 2 k r - k^2 D, with the chords r, and takes one LP.
     """
-    _, den, linear, offset = presolved.objective
-    region = presolved.region
+    objective = presolved.objective
     z = presolved.best_point
-    low, high = np.sqrt(parts.num_range).swapaxes(0, 1)
+    low = np.sqrt(parts.num_range[:, 0])
+    high = np.sqrt(parts.num_range[:, 1])
     share = np.where(high > 0, 1 / (low + high), 0)
-    slope = np.nan_to_num(share * (apply(parts.num, z) + low * high) / apply(den, z), posinf=0)
-    terms = np.concatenate(
-        [(2 * slope * share)[..., None] * parts.num, -(slope**2)[..., None] * den, linear[:, None]], 1
-    )
-    constants = np.column_stack([offset, parts.shift, 2 * slope * share * low * high])
+    root = share * (apply(parts.num, z) + low * high)
+    slope = np.nan_to_num(root / apply(objective.den, z), posinf=0)
+
+    on_num = (2 * slope * share)[..., None] * parts.num
+    on_den = -(slope**2)[..., None] * objective.den
+    terms = np.concatenate([on_num, on_den, objective.linear[:, None]], axis=1)
+    constants = np.column_stack([objective.offset, parts.shift, 2 * slope * share * low * high])
     cost = terms.sum(1, keepdims=True)
-    least = extremes.solve(region, Programs(cost, 0 * cost), presolved.basis)[0].bound[:, 0]
+    minima, _ = extremes.solve(presolved.region, Programs(cost, 0 * cost), presolved.basis)
+    least = minima.bound[:, 0]
+
     # On an infinite edge, a rounding error in a cost counts only as far as in a reduced cost: see `lagrangian`.
     extent = np.nan_to_num(np.abs(presolved.box), posinf=WORKING_EDGE).max(1)
     size = (np.abs(terms).sum(1) * extent).sum(1) + np.abs(constants).sum(1) + np.abs(least)
-    return np.nan_to_num(least + constants.sum(1) - (terms.shape[1] + 8) * EPS * size, nan=-np.inf, neginf=-np.inf)
+    rounding = (terms.shape[1] + 8) * EPS * size
+    return np.nan_to_num(least + constants.sum(1) - rounding, nan=-np.inf, neginf=-np.inf)
 
 
-SHIFT = 0.7  # each ratio is shifted to start this share of its span above zero
-LARGE_SHIFT = 2  # or this on a large region, where flatter chords keep each box closer to its warm start
-NEAR_POLE_SHIFT = 0.01  # or this, if N spans many scales anyway: the chord errs in proportion to the shifted ratio
-BOUND_ROWS = 20  # fixing a denominator pays while it turns at most this many bounds into rows
+# Positive numerators and the root's chords, on the host
 
 
 def made_positive(presolved: Presolved) -> Iterator[tuple[Presolved, bool]]:
-    """The instances with shifted ratios, in groups of one shape; and whether a group is known to be far from poles."""
+    """Yield the instances with positive numerators, in groups of one shape; and whether a group is far from poles.
+
+    Where it pays, the largest ratio is made linear too.
+    """
     parts = convexity(presolved)
     presolved = shifted(presolved, parts)
-    num, den, linear, _ = presolved.objective
-    region = presolved.region
-    best = presolved.best_point
-    live = num.any(2)
-    affordable = charnes_cooper.bound_rows(presolved) * (linear.shape[1] - 1) <= BOUND_ROWS
-    plain = (region.lo[:, -1] == region.hi[:, -1]) & presolved.steady.all(1) & (presolved.step is None)
-    pays = plain & affordable & ~linear.any(1) & ~(parts.convex & live).any(1) & (live.sum(1) > 1)
+    objective = presolved.objective
+    pays = _fixing_a_denominator_pays(presolved, parts)
     if not pays.all():
         yield kept(presolved, ~pays), False
     if pays.any():
-        largest = np.where(live, np.nan_to_num(apply(num, best) / apply(den, best)), -1).argmax(1)
-        yield from ((part, True) for part in _with_one_linear(kept(presolved, pays), largest[pays]))
+        ratios = apply(objective.num, presolved.best_point) / apply(objective.den, presolved.best_point)
+        largest = np.where(objective.num.any(2), np.nan_to_num(ratios), -1).argmax(1)
+        for part in charnes_cooper.with_one_linear(kept(presolved, pays), largest[pays]):
+            yield part, True
 
 
-def first_tangents(
-    presolved: Presolved, box: Float[np.ndarray, "batch 2 ratios"]
-) -> tuple[Float[np.ndarray, "batch ratios"], Float[np.ndarray, "batch ratios"]]:
-    """sqrt(N) and the slope k = sqrt(N) / D at the best point, both kept from extremes."""
-    top = apply(presolved.objective.num, presolved.best_point)
-    least, greatest = box.swapaxes(0, 1)
-    root = np.sqrt(np.clip(np.nan_to_num(top), np.maximum(least, greatest / SPREAD), greatest))
-    slopes = top / apply(presolved.objective.den, presolved.best_point) / root
-    slopes = np.maximum(slopes, 0.01 * np.sqrt(greatest) / presolved.den_range[:, 1])
-    return root, np.where(np.isfinite(slopes) & (slopes > 0), slopes, np.sqrt(greatest))
-
-
-def within_bounds(plan: Plan, reach: float) -> Plan:
-    """The plan with its variables within `reach` of zero, and its numerators kept from zero."""
-    region = plan.data.region
-    box = plan.box.copy()
-    lo = np.maximum(region.lo, np.minimum(region.hi, 0) - reach)
-    hi = np.minimum(region.hi, np.maximum(region.lo, 0) + reach)
-    lo[:, -1] = np.clip(1 / reach, lo[:, -1], hi[:, -1])
-    tops = box[..., : plan.hint.shape[1]]
-    tops[:, 0] = np.maximum(tops[:, 0], tops[:, 1] / reach**2)
-    return plan._replace(data=plan.data._replace(region=region._replace(lo=lo, hi=hi)), box=box)
+def _fixing_a_denominator_pays(presolved: Presolved, parts: Convexity) -> Bool[np.ndarray, " batch"]:
+    """Find the instances that gain by a Charnes-Cooper transformation. It would bend a linear or convex term."""
+    region = presolved.region
+    variables = region.lo.shape[1] - 1
+    nonzero = presolved.objective.num.any(2)
+    untransformed = region.lo[:, -1] == region.hi[:, -1]
+    possible = untransformed & presolved.steady.all(1) & (presolved.step is None)
+    affordable = charnes_cooper.bound_rows(presolved) * variables <= BOUND_ROWS
+    bends_a_term = presolved.objective.linear.any(1) | (parts.convex & nonzero).any(1)
+    return possible & affordable & ~bends_a_term & (nonzero.sum(1) > 1)
 
 
 def shifted(
     presolved: Presolved, parts: Convexity, weights: Float[np.ndarray, "batch ratios"] | None = None
 ) -> Presolved:
-    """N = P - s D, with s below the ratio's floor, and in proportion to the weights if there are any.
+    """Return the instances with each numerator P replaced by N = P - s D, for an s below the ratio's floor.
 
-    A small margin makes sqrt(N) steep, and a large one the ratio.
+    The shifts s are in proportion to the weights, if there are any. A convex ratio takes its own.
     """
-    num, den, linear, offset = presolved.objective
-    floor = presolved.floor
-    best = presolved.best_point
-    # The part of a ratio's range that matters is what it takes where the other terms are least.
-    points = np.concatenate([presolved.points, best[:, None]], axis=1)
-    span = np.fmax.reduce((num @ points.mT) / (den @ points.mT), axis=2) - floor
-    reach = intervals.ranges(num - floor[..., None] * den, presolved.region.lo, presolved.region.hi)[1]
-    span = np.fmax(span, 0.01 * reach / apply(den, best))  # all those points may be one
-    slack = presolved.incumbent.value - offset - floor.sum(1) - presolved.linear_floor
-    share = np.where(presolved.steady, LARGE_SHIFT if presolved.region.is_large else SHIFT, NEAR_POLE_SHIFT)
-    margin = share * np.maximum(np.fmin(span, slack[:, None] / 2), 0) + DROP * np.abs(num).max(2)
-
-    shift = floor - margin
+    objective = presolved.objective
+    shift = presolved.floor - _margins(presolved)
     if weights is not None:
         multiple = np.where(weights > 0, shift / weights, np.inf).min(1, keepdims=True)
         shift = np.where(weights > 0, multiple * weights, 0)
     shift = np.where(parts.convex, parts.shift, shift)
-    num = np.where(parts.convex[..., None], parts.num, num - shift[..., None] * den)
-    return presolved._replace(objective=Objective(num, den, linear, offset + shift.sum(1)), floor=floor - shift)
+    num = np.where(parts.convex[..., None], parts.num, objective.num - shift[..., None] * objective.den)
+    objective = Objective(num, objective.den, objective.linear, objective.offset + shift.sum(1))
+    return presolved._replace(objective=objective, floor=presolved.floor - shift)
 
 
-def _with_one_linear(presolved: Presolved, ratio: Int[np.ndarray, " batch"]) -> Iterator[Presolved]:
-    """The instances with that ratio's denominator fixed, which leaves one dimension less to search."""
-    num, den, _, offset = presolved.objective
-    each = np.arange(len(ratio))
-    others = np.arange(num.shape[1] - 1)
-    others = others + (others >= ratio[:, None])
-    rest = each[:, None], others
-    at_best = (den[each, ratio] * presolved.best_point).sum(1, keepdims=True)
-    at_best = np.where(at_best > 0, at_best, 1)
-    h = den[each, ratio] / at_best
-    h_range = presolved.den_range[each, :, ratio] / at_best
-    presolved = presolved._replace(
-        objective=Objective(num[rest], den[rest], num[each, ratio] / at_best, offset),
-        den_range=np.take_along_axis(presolved.den_range, others[:, None], 2),
-        touching=presolved.touching[rest],
-        floor=presolved.floor[rest],
-        linear_floor=0 * offset,
-    )
-    return charnes_cooper.transformed(presolved, h, h_range)
+def _margins(presolved: Presolved) -> Float[np.ndarray, "batch ratios"]:
+    """Return how far above zero each shifted ratio should start.
+
+    A small margin makes sqrt(N) steep, and a large one makes the ratio large. So it is a share of the ratio's span.
+    """
+    num = presolved.objective.num
+    den = presolved.objective.den
+    region = presolved.region
+    floor = presolved.floor
+    # The part of a ratio's range that matters is what it takes where the other terms are least.
+    points = np.concatenate([presolved.points, presolved.best_point[:, None]], axis=1)
+    ratios = (num @ points.mT) / (den @ points.mT)
+    span = np.fmax.reduce(ratios, axis=2) - floor
+    _, greatest_num = intervals.ranges(num - floor[..., None] * den, region.lo, region.hi)
+    span = np.fmax(span, 0.01 * greatest_num / apply(den, presolved.best_point))  # all those points may be one
+    slack = presolved.incumbent.value - presolved.objective.offset - floor.sum(1) - presolved.linear_floor
+    span = np.maximum(np.fmin(span, slack[:, None] / 2), 0)
+
+    steady_share = LARGE_SHIFT if region.is_large else SHIFT
+    share = np.where(presolved.steady, steady_share, NEAR_POLE_SHIFT)
+    return share * span + DROP * np.abs(num).max(2)
+
+
+def first_tangents(
+    presolved: Presolved, box: Float[np.ndarray, "batch 2 ratios"]
+) -> tuple[Float[np.ndarray, "batch ratios"], Float[np.ndarray, "batch ratios"]]:
+    """Return sqrt(N) and the slope k = sqrt(N) / D at the best point, both kept from extremes."""
+    top = apply(presolved.objective.num, presolved.best_point)
+    bottom = apply(presolved.objective.den, presolved.best_point)
+    greatest = box[:, 1]
+    least = np.maximum(box[:, 0], greatest / NUMERATOR_RANGE)
+    root = np.sqrt(np.clip(np.nan_to_num(top), least, greatest))
+    flattest = 0.01 * np.sqrt(greatest) / presolved.den_range[:, 1]
+    slopes = np.maximum(top / bottom / root, flattest)
+    usable = np.isfinite(slopes) & (slopes > 0)
+    return root, np.where(usable, slopes, np.sqrt(greatest))
+
+
+def within_bounds(plan: Plan, reach: float) -> Plan:
+    """Return a plan on chords with its variables within `reach` of zero, and its tau and numerators kept from zero."""
+    region = plan.data.region
+    lo = np.maximum(region.lo, np.minimum(region.hi, 0) - reach)
+    hi = np.minimum(region.hi, np.maximum(region.lo, 0) + reach)
+    lo[:, -1] = np.clip(1 / reach, lo[:, -1], hi[:, -1])
+    data = plan.data._replace(region=region._replace(lo=lo, hi=hi))
+
+    ratios = plan.hint.shape[1]  # the first edges are their numerators
+    box = plan.box.copy()
+    box[:, 0, :ratios] = np.maximum(box[:, 0, :ratios], box[:, 1, :ratios] / reach**2)
+    return plan._replace(data=data, box=box)

@@ -1,7 +1,12 @@
-"""The LP of the rows N - level D <= rise * D(point), in units that suit one point.
+"""The largest of several ratios. It is at most a level exactly where every N - level D <= 0, which is linear in z.
 
-At that point the least rise is the largest ratio less the level, and near it that holds to first order (Crouzeix,
-Ferland and Schaible, 1985).
+The LP of a level minimises the rise in the rows N - level D <= rise * D(point). At that point the least rise is the
+largest ratio less the level, and near it that holds to first order (Crouzeix, Ferland and Schaible, 1985). `bands` and
+the polish use this LP too.
+
+The largest ratio alone needs no branching: one LP shows that no point is below a level, or finds one that is. Its
+multipliers m give sum m_i (N_i - level D_i) >= e on the whole region, so the largest ratio is at least
+level + e / sum m_i D_i.
 """
 
 from collections.abc import Iterator
@@ -14,17 +19,28 @@ from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.program import in_units, power_of_two
-from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, Scalar, always, with_offset
+from jaxslr.relaxations.interface import (
+    Bounded,
+    Box,
+    Columns,
+    Goal,
+    Plan,
+    Ratios,
+    Relaxation,
+    Scalar,
+    always,
+    with_offset,
+)
 from jaxslr.relaxations.presolved import Objective, Presolved
 from jaxslr.runtime.primitives import argmax, at, xp
 from jaxslr.runtime.trees import kept
 from jaxslr.tolerances import CANCELLED, LEAST_UNIT, LP_SHARE, OUTWARD, SPREAD
 
-Columns = Float[Array, " columns"]
+# The LP of a level
 
 
 class Rows(NamedTuple):
-    """forms.z <= slope * t, with the magnitudes of the terms that were added up to make each form."""
+    """The rows forms.z <= slope * t, with the magnitudes of the terms that were added up to make each form."""
 
     forms: Float[Array, "rows columns"]
     terms: Float[Array, "rows columns"]
@@ -40,40 +56,54 @@ class Lifted(NamedTuple):
     row_unit: Float[Array, " all_rows"]
 
 
-def level_rows(objective: Objective, level: Scalar, slope: Float[Array, " ratios"]) -> Rows:
-    """N - level D <= slope * t."""
-    num, den, _, _ = objective
-    return Rows(num - level * den, xp.abs(num) + xp.abs(level * den), slope)
+def level_rows(objective: Objective, level: Scalar, slope: Ratios) -> Rows:
+    """Return the rows N - level D <= slope * t."""
+    at_level = level * objective.den
+    return Rows(forms=objective.num - at_level, terms=xp.abs(objective.num) + xp.abs(at_level), slope=slope)
 
 
-def weights(objective: Objective, z: Columns) -> Float[Array, " ratios"]:
-    """The denominators at z. Any positive number will do for one that is not, since z is then not feasible."""
-    return xp.where((bottom := objective.den @ z) > 0, bottom, 1)
+def positive_denominators(objective: Objective, z: Columns) -> Ratios:
+    """Return the denominators at z, with 1 for any that is not positive. z is then not feasible, so any number does."""
+    bottom = objective.den @ z
+    return xp.where(bottom > 0, bottom, 1)
 
 
-def units(objective: Objective, z: Columns, bottom: Float[Array, " ratios"]) -> Float[Array, " columns+1"]:
-    """For t, the size of the largest ratio's terms at z. For a variable, a step that matters as much."""
+def units_at(objective: Objective, z: Columns, bottom: Ratios) -> Float[Array, " columns+1"]:
+    """Return units for (z, t) that suit a point with these denominators.
+
+    That of t is the size of the largest ratio's terms there. That of a variable is a step that matters as much.
+    """
     ratios = objective.num @ z / bottom
     behind = ratios.max() - ratios
-    forms, terms, _ = level_rows(objective, ratios.max(), bottom)
+    rows = level_rows(objective, ratios.max(), bottom)
     leader = argmax(xp.where(behind > 0, 0.0, 1.0))
-    terms = at(terms, leader) / at(bottom, leader)
-    size = power_of_two(xp.maximum(terms @ xp.abs(z), LEAST_UNIT * terms.max()))
-    step = 1 / (xp.abs(forms) / (bottom * (size + behind))[:, None]).max(0)
-    return xp.append(power_of_two(xp.maximum(xp.clip(step, LEAST_UNIT, 1), xp.abs(z))), size)
+    terms = at(rows.terms, leader) / at(bottom, leader)
+    t_unit = power_of_two(xp.maximum(terms @ xp.abs(z), LEAST_UNIT * terms.max()))
+
+    rates = xp.abs(rows.forms) / (bottom * (t_unit + behind))[:, None]
+    step = xp.clip(1 / rates.max(0), LEAST_UNIT, 1)
+    z_unit = power_of_two(xp.maximum(step, xp.abs(z)))
+    return xp.append(z_unit, t_unit)
 
 
-def lifted(region: lp.Polytope, rows: Rows, ends: Float[Array, " 2"], unit: Float[Array, " columns+1"]) -> Lifted:
-    """The region with these rows, and one more column for a t between the ends."""
-    widened = xp.pad(region.rows, ((0, 0), (0, 1)))
+def lift(region: lp.Polytope, rows: Rows, ends: Float[Array, " 2"], unit: Float[Array, " columns+1"]) -> Lifted:
+    """Return the region with these rows, and with one more column for a t between the ends."""
+    widened = region._replace(
+        rows=xp.pad(region.rows, ((0, 0), (0, 1))), lo=xp.append(region.lo, ends[0]), hi=xp.append(region.hi, ends[1])
+    )
     count = len(rows.slope)
-    region = lp.Polytope(widened, *region[1:3], xp.append(region.lo, ends[0]), xp.append(region.hi, ends[1]))
-    forms, terms = (xp.column_stack([a, sign * rows.slope]) for a, sign in ((rows.forms, -1), (rows.terms, 1)))
-    region, row_unit = in_units(region.with_rows(forms, xp.full(count, -xp.inf), xp.zeros(count)), unit)
-    return Lifted(region, xp.abs(xp.concatenate([widened, terms])) * unit / row_unit[:, None], unit, row_unit)
+    forms = xp.column_stack([rows.forms, -rows.slope])
+    scaled, row_unit = in_units(widened.with_rows(forms, xp.full(count, -xp.inf), xp.zeros(count)), unit)
+    terms = xp.concatenate([widened.rows, xp.column_stack([rows.terms, rows.slope])])
+    return Lifted(scaled, xp.abs(terms) * unit / row_unit[:, None], unit, row_unit)
+
+
+# The method for the largest ratio alone
 
 
 class Data(NamedTuple):
+    """What all the nodes of an instance share."""
+
     region: lp.Polytope
     objective: Objective
     least_den: Float[Any, "*batch ratios"]
@@ -81,51 +111,66 @@ class Data(NamedTuple):
 
 
 def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goal: Goal) -> Bounded:
-    """What the LP at a level just below the incumbent says. The box is never split, and means nothing."""
-    region, objective, least_den, point = data
-    bottom = weights(objective, point)
-    found = goal.incumbent < xp.inf
-    level = xp.where(found, goal.incumbent - goal.tolerance / 2 - objective.offset, 0)
-    unit = units(objective, point, bottom)
-    ends = unit[-1] * xp.stack([xp.float64(-1), xp.where(found, 1, xp.inf)])
-    main = lifted(region, level_rows(objective, level, bottom), ends, unit)
-    cost = xp.append(0 * point, 1)
-    accuracy = LP_SHARE * goal.tolerance / unit[-1]
+    """Solve the LP at a level just below the incumbent, for a bound or a better point. The box means nothing."""
+    objective = data.objective
+    bottom = positive_denominators(objective, data.point)
+    has_incumbent = goal.incumbent < xp.inf
+    level = xp.where(has_incumbent, goal.incumbent - goal.tolerance / 2 - objective.offset, 0)
+    unit = units_at(objective, data.point, bottom)
+    ends = unit[-1] * xp.stack([xp.float64(-1), xp.where(has_incumbent, 1, xp.inf)])
+    lifted = lift(data.region, level_rows(objective, level, bottom), ends, unit)
     program = lp.Program(
-        main.region, cost, None, xp.where(found, 0, xp.inf), accuracy, goal.work_limit, row_terms=main.terms
+        lifted.region,
+        cost=xp.append(0 * data.point, 1),
+        cutoff=xp.where(has_incumbent, 0, xp.inf),
+        accuracy=LP_SHARE * goal.tolerance / unit[-1],
+        work_limit=goal.work_limit,
+        row_terms=lifted.terms,
     )
     solution = kernel.solve(program)
 
-    def proven(level: Scalar, rows: Lifted) -> Scalar:
-        duals = solution.duals * rows.row_unit / main.row_unit
-        proof = lp.certify(program._replace(region=rows.region, row_terms=rows.terms), solution._replace(duals=duals))
-        multipliers = xp.maximum(-proof.duals / rows.row_unit, 0)[-len(bottom) :]
-        least = (1 - OUTWARD) * multipliers @ least_den
+    def proven(level: Scalar, at_level: Lifted) -> Scalar:
+        """Return the bound that the solution's multipliers prove on the rows of this level."""
+        same_duals = solution._replace(duals=solution.duals * at_level.row_unit / lifted.row_unit)
+        proof = lp.certify(program._replace(region=at_level.region, row_terms=at_level.terms), same_duals)
+        multipliers = xp.maximum(-proof.duals / at_level.row_unit, 0)[-len(bottom) :]
+        least_mix = (1 - OUTWARD) * multipliers @ data.least_den
         shortfall = xp.maximum(-proof.bound, 0)
         # Where denominators can vanish, no multipliers show that e = 0; an e of rounding size is taken at a steady D.
-        least = xp.where((least == 0) & (shortfall <= CANCELLED), multipliers @ bottom / SPREAD, least)
-        lower = with_offset(level - xp.where(shortfall > 0, shortfall / least, 0), objective.offset)
-        return xp.where((proof.bound == xp.inf) & ~found, xp.inf, lower)
+        only_rounding = (least_mix == 0) & (shortfall <= CANCELLED)
+        least_mix = xp.where(only_rounding, multipliers @ bottom / SPREAD, least_mix)
+        lower = with_offset(level - xp.where(shortfall > 0, shortfall / least_mix, 0), objective.offset)
+        return xp.where((proof.bound == xp.inf) & ~has_incumbent, xp.inf, lower)
 
-    lower = proven(level, main)
     # At a lower level, the same multipliers have room for rounding along the rays of a cone, where denominators grow.
-    level = level - goal.tolerance / 4
-    rows = lifted(region, level_rows(objective, level, bottom), ends, unit)
-    lower = xp.fmax(lower, proven(level, rows))
+    lower_level = level - goal.tolerance / 4
+    lower_lifted = lift(data.region, level_rows(objective, lower_level, bottom), ends, unit)
+    lower = xp.fmax(proven(level, lifted), proven(lower_level, lower_lifted))
+
     z = (solution.point * unit)[:-1]
-    no = xp.bool_(False)
     value = objective.at(z)
-    value = xp.where(solution.feasible & (value < goal.incumbent - LP_SHARE * goal.tolerance), value, xp.inf)
-    return Bounded(lower, value, z, box, hint, xp.int64(0), box[:, 0], no, value < goal.incumbent, solution)
+    improves = solution.feasible & (value < goal.incumbent - LP_SHARE * goal.tolerance)
+    return Bounded(
+        bound=lower,
+        value=xp.where(improves, value, xp.inf),
+        point=z,
+        box=box,
+        hint=hint,
+        branching_variable=xp.int64(0),
+        branching_points=box[:, 0],
+        branches=xp.bool_(False),
+        sound=improves,
+        solution=solution,
+    )
 
 
 def takes(presolved: Presolved) -> Bool[np.ndarray, " batch"]:
-    """Which instances have neither a linear term nor integers."""
+    """Find the instances that have neither a linear term nor integers."""
     return ~presolved.objective.linear.any(1) & (presolved.step is None)
 
 
 def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
-    """A plan for the bounded regions, and one for the others."""
+    """Yield a plan for the bounded regions, and one for the others."""
     for compact in np.unique(presolved.compact).tolist():
         part = kept(presolved, presolved.compact == compact)
         data = Data(part.region, part.objective, part.den_range[:, 0], part.best_point)
@@ -135,4 +180,6 @@ def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
         yield Plan(bound, part.index, data, box, hint, dives=False, needs_vertices=not compact)
 
 
-RELAXATION = Relaxation(plans, always, takes, is_cheap=always, has_rows_for_ratios=False, needs_incumbent=False)
+RELAXATION = Relaxation(
+    plans, excels=always, takes=takes, is_cheap=always, has_rows_for_ratios=False, needs_incumbent=False
+)

@@ -11,16 +11,23 @@ from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.fractional import Programs
-from jaxslr.relaxations import chords as numerators
-from jaxslr.relaxations import integers, low_rank, singular
-from jaxslr.relaxations.chords import branching_points, chords, convexity, holes, row_sizes
-from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, Scalar, tightened, with_offset
+from jaxslr.relaxations import chords, integers, low_rank, singular
+from jaxslr.relaxations.interface import (
+    Bounded,
+    Box,
+    Flag,
+    Goal,
+    Plan,
+    Ratios,
+    Relaxation,
+    box_of,
+    tightened,
+    with_offset,
+)
 from jaxslr.relaxations.presolved import Objective, Presolved
 from jaxslr.runtime.primitives import argmax, at, xp
 from jaxslr.runtime.trees import kept, take
-from jaxslr.tolerances import TINY, WHOLE
-
-Ratios = Float[Array, " ratios"]
+from jaxslr.tolerances import TINY
 
 
 class Tangent(NamedTuple):
@@ -32,6 +39,8 @@ class Tangent(NamedTuple):
 
 
 class Data(NamedTuple):
+    """What all the boxes of an instance share."""
+
     region: lp.Polytope
     objective: Objective  # with numerators >= 0
     floor: Float[Any, "*batch"]  # a bound on the objective without its ratios
@@ -41,167 +50,219 @@ class Data(NamedTuple):
 
     @property
     def edges(self) -> Float[Any, "*batch edges columns"]:
-        return self.span.forms if self.span else self.objective.num
+        """The forms whose ranges make up a box."""
+        return self.objective.num if self.span is None else self.span.forms
 
-    def tops(self, box: Box) -> Float[Array, "2 ratios"]:
-        """The numerators' ranges."""
-        return self.span.tops(box) if self.span else box
-
-
-def start(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -> Any:
-    """The kernel's first state. On a large region its roots are the lines under sqrt(N) that suit the basis."""
-    data, box, _ = _within(data, box)
-    program, curves = _program(data, box, slopes, goal)
-    tops = data.tops(box)
-    if data.tangent:
-        basis, share, slope = data.tangent
-        curves = curves._replace(share=share, root0=(xp.sqrt(tops) - share * tops).min(0), slope=slope)
-        program = program._replace(curves=curves, basis=basis)
-    return kernel.start and kernel.start(program)
+    def num_range(self, box: Box) -> Float[Array, "2 ratios"]:
+        """Return the numerators' ranges on the box."""
+        return box if self.span is None else self.span.num_range(box)
 
 
 def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -> Bounded:
-    """What the LP on the chords says about the box."""
+    """Bound the box by the LP on its chords, tighten it, and choose the edge whose chord errs most."""
     data, box, empty = _within(data, box)
     objective = data.objective
-    size = row_sizes(data.edges)
     program, curves = _program(data, box, slopes, goal)
-    solution = kernel.solve(program)
-    if solution.tilt is not None:
-        on_edges = solution.tilt @ data.span.mix if data.span else solution.tilt
-        solution = solution._replace(duals=solution.duals + xp.pad(on_edges * size, (len(data.region.rows), 0)))
+    solution = _without_tilt(kernel.solve(program), data)
     proof = lp.certify(program, solution)
     lower = with_offset(proof.bound, objective.offset)
-    z = solution.point
-    if data.step is None:
-        best = z
-        value = xp.where(solution.feasible, objective.at(z), xp.inf)
-    else:
-        best, value = integers.nearest(data.region, objective, data.step, solution)
+    if data.step is not None:
         lower = xp.where(empty, xp.inf, lower)
+    point, value = integers.candidate(data.region, objective, data.step, solution)
 
-    top = objective.num @ z
-    bottom = xp.maximum(objective.den @ z, curves.least_den)
-    errors = xp.where(bottom > 0, xp.maximum(top - (curves.share * top + curves.root0) ** 2, 0) / bottom, 0)
-    # If the chords are not what holds the bound down, splitting cannot raise it.
-    branches = ~proof.sound | (errors.sum() > 0.01 * (goal.incumbent - goal.tolerance - lower))
-    duals = proof.duals[-len(size) :] / size
-    slack = xp.minimum(goal.incumbent, value) - lower
+    slack = goal.slack(lower, value)
+    duals = proof.duals[-len(data.edges) :] / chords.row_sizes(data.edges)
     tight = tightened(box, duals, slack)
-    least, greatest = data.tops(tight)
+
+    z = solution.point
+    top = objective.num @ z
+    errors = _chord_errors(curves, top, objective.den @ z)
+    # If the chords are not what holds the bound down, splitting cannot raise it.
+    branches = ~proof.sound | (errors.sum() > chords.LEAST_ERROR * (goal.cutoff - lower))
+    # The point of an LP that has failed says nothing, so the widest edge is split.
+    least, greatest = data.num_range(tight)
     errors = xp.where(proof.sound, errors, (greatest - least) / (greatest + TINY))
-    if data.span:
-        edge, point = data.span.branching(tight, z, errors)
-        points = xp.full(2, point)
+    if data.span is None:
+        holes = chords.holes(box, solution.slopes, duals, slack)
+        tight = _without_holes_at_ends(tight, holes)
+        edge = argmax(errors)
+        points = at(_branching_points(tight, holes, top), edge, axis=1)
     else:
-        tight, points = _around(holes(box, solution.slopes, duals, slack), tight, top)
-        points = at(points, edge := argmax(errors), axis=1)
-    slopes = xp.where(solution.slopes > 0, solution.slopes, slopes)
-    sound = proof.sound & branches
-    bounded = Bounded(lower, value, best, tight, slopes, edge, points, branches, sound, solution)
-    return bounded if data.step is None else _with_integers(bounded, data, data.step, proof, errors.sum(), slack)
+        edge, middle = data.span.branching(tight, z, errors)
+        points = xp.full(2, middle)
+
+    bounded = Bounded(
+        bound=lower,
+        value=value,
+        point=point,
+        box=tight,
+        hint=xp.where(solution.slopes > 0, solution.slopes, slopes),
+        branching_variable=edge,
+        branching_points=points,
+        branches=branches,
+        sound=proof.sound & branches,
+        solution=solution,
+    )
+    if data.step is None:
+        return bounded
+    variables = box_of(data.region)
+    all_edges = xp.concatenate([tight, tightened(variables, proof.reduced_costs, slack)], axis=1)
+    return integers.branch(bounded._replace(box=all_edges), variables, data.step, z, errors.sum(), slack)
 
 
-def _within(data: Data, box: Box) -> tuple[Data, Box, Bool[Array, ""] | bool]:
-    """With integers: the data within the variables' edges, the other edges within those, and whether that is empty."""
+def start(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -> Any:
+    """Return the kernel's first state. On a large region its roots are the lines under sqrt(N) that suit the basis."""
+    if kernel.start is None:
+        return None
+    data, box, _ = _within(data, box)
+    program, curves = _program(data, box, slopes, goal)
+    tangent = data.tangent
+    if tangent is not None:
+        num_range = data.num_range(box)
+        root0 = (xp.sqrt(num_range) - tangent.share * num_range).min(0)
+        curves = curves._replace(share=tangent.share, root0=root0, slope=tangent.slope)
+        program = program._replace(curves=curves, basis=tangent.basis)
+    return kernel.start(program)
+
+
+def _within(data: Data, box: Box) -> tuple[Data, Box, Flag | bool]:
+    """Move the variables' edges, if the box has any, into the region.
+
+    Return the data, the other edges cut to what the variables allow, and whether the variables' edges are empty.
+    """
     if data.step is None:
         return data, box, False
-    lo, hi = box[:, len(data.edges) :]
-    box = box[:, : len(data.edges)]
-    least, greatest = intervals.ranges(data.edges, lo, hi)
-    data = data._replace(region=data.region._replace(lo=lo, hi=xp.maximum(lo, hi)))
-    return data, xp.clip(xp.stack([least, greatest]), *box), (lo > hi).any()
-
-
-def _with_integers(
-    bounded: Bounded, data: Data, step: Array, proof: lp.Certificate, error: Scalar, slack: Scalar
-) -> Bounded:
-    """What is known of the variables' edges too. An integer is split unless the chords err by much of the slack."""
-    z = bounded.solution.point
-    box = integers.rounded(tightened(xp.stack([data.region.lo, data.region.hi]), proof.reduced_costs, slack), step)
-    fractions = integers.fractions(z, step)
-    variable, points, is_open = integers.split(box, step, z, fractions)
-    on_chord = bounded.branches & ((error > integers.ERROR_SHARE * slack) | (fractions.max() < WHOLE))
-    on_integer = is_open & ~on_chord
-    return bounded._replace(
-        box=xp.concatenate([bounded.box, box], axis=1),
-        branching_variable=xp.where(on_integer, len(data.edges) + variable, bounded.branching_variable),
-        branching_points=xp.where(on_integer, points, bounded.branching_points),
-        branches=on_integer | on_chord,
-        sound=on_integer | bounded.sound | ((fractions.max() >= WHOLE) & proof.sound),
-    )
+    count = len(data.edges)
+    lo, hi = box[:, count:]
+    reachable = xp.stack(intervals.ranges(data.edges, lo, hi))
+    edges = xp.clip(reachable, box[0, :count], box[1, :count])
+    region = data.region._replace(lo=lo, hi=xp.maximum(lo, hi))
+    return data._replace(region=region), edges, (lo > hi).any()
 
 
 def _program(data: Data, box: Box, slopes: Ratios, goal: Goal) -> tuple[lp.Program, lp.Curves]:
-    """The LP of the box, whose last rows are its edges; and its curves."""
-    num, den, linear, offset = data.objective
-    size = row_sizes(data.edges)
-    region = data.region.with_rows(data.edges / size[:, None], *(box / size))
-    curves = chords(num, den, data.tops(box), slopes, goal.incumbent - data.floor)
-    return goal.program(region, linear, curves, offset), curves
+    """Return the LP of the box, whose last rows are its edges; and its curves."""
+    objective = data.objective
+    size = chords.row_sizes(data.edges)
+    lo, hi = box / size
+    region = data.region.with_rows(data.edges / size[:, None], lo, hi)
+    ceiling = goal.incumbent - data.floor
+    curves = chords.chords(objective.num, objective.den, data.num_range(box), slopes, ceiling)
+    return goal.program(region, objective.linear, curves, objective.offset), curves
 
 
-def _around(hole: Box, box: Box, top: Ratios) -> tuple[Box, Box]:
-    """The box without the holes at its ends, and each edge's branching points: beside a hole, if it has one."""
+def _without_tilt(solution: lp.Solution, data: Data) -> lp.Solution:
+    """Move the solution's tilt, which is in multiples of the numerators, into the duals of the edges' rows."""
+    if solution.tilt is None:
+        return solution
+    on_edges = solution.tilt if data.span is None else solution.tilt @ data.span.mix
+    on_rows = xp.pad(on_edges * chords.row_sizes(data.edges), (len(data.region.rows), 0))
+    return solution._replace(duals=solution.duals + on_rows)
+
+
+def _chord_errors(curves: lp.Curves, top: Ratios, bottom: Ratios) -> Ratios:
+    """Return how far each ratio is above its curve, at a point with these numerators and denominators."""
+    bottom = xp.maximum(bottom, curves.least_den)
+    root = curves.share * top + curves.root0
+    return xp.where(bottom > 0, xp.maximum(top - root**2, 0) / bottom, 0)
+
+
+def _without_holes_at_ends(box: Box, holes: Box) -> Box:
+    """Return the box with each end that lies in a hole moved to the hole's other side."""
     lo, hi = box
-    lo = xp.where((hole[0] < lo) & (lo < hole[1]), xp.minimum(hole[1], hi), lo)
-    hi = xp.where((hole[0] < hi) & (hi < hole[1]), xp.maximum(hole[0], lo), hi)
-    box = xp.stack([lo, hi])
-    return box, xp.where((lo < hole[0]) & (hole[0] < hole[1]) & (hole[1] < hi), hole, branching_points(box, top))
+    begin, end = holes
+    lo = xp.where((begin < lo) & (lo < end), xp.minimum(end, hi), lo)
+    hi = xp.where((begin < hi) & (hi < end), xp.maximum(begin, lo), hi)
+    return xp.stack([lo, hi])
+
+
+def _branching_points(box: Box, holes: Box, top: Ratios) -> Box:
+    """Return where each edge's first child would end and its second start: at the sides of its hole, if it has one."""
+    lo, hi = box
+    begin, end = holes
+    has_hole = (lo < begin) & (begin < end) & (end < hi)
+    return xp.where(has_hole, holes, chords.branching_points(box, top))
 
 
 def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
-    """Plans whose first box is the range of each edge, and whose first tangents touch at the best point."""
-    rank, weights = low_rank.structure(presolved)
-    for edges in np.unique(rank[rank > 0]).tolist():
-        part = kept(presolved, rank == edges)
-        part = numerators.shifted(part, convexity(part), weights[rank == edges])
-        span = low_rank.span(part.objective.num, part.region, edges)
+    """Yield plans whose first box is the range of each edge, and whose first tangents touch at the best point."""
+    structure = low_rank.structure(presolved)
+    planned = np.zeros(len(presolved.index), bool)
+    for rank in np.unique(structure.rank[structure.rank > 0]).tolist():
+        members = structure.rank == rank
+        part = kept(presolved, members)
+        part = chords.shifted(part, chords.convexity(part), structure.weights[members])
+        span = low_rank.span(part.objective.num, part.region, rank)
         box = extremes.ranges(part.region, span.forms, part.basis).safe
-        chosen = _are_ranges(box) & span.fits(box)
-        rank[np.flatnonzero(rank == edges)[~chosen]] = 0
-        if chosen.any():
-            yield _plan(extremes, *kept((part, box, span), chosen))
-    if (rank > 0).all():
-        return
-    for part, steady in numerators.made_positive(kept(presolved, rank == 0)):
+        usable = _are_ranges(box) & span.fits(box)
+        planned[members] = usable
+        if usable.any():
+            yield _plan(kept(part, usable), kept(box, usable), kept(span, usable), extremes)
+    if not planned.all():
+        yield from _plans_on_numerators(kept(presolved, ~planned), extremes)
+
+
+def _plans_on_numerators(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
+    """Yield plans with an edge for each numerator. Instances that come near 0/0 go to `singular`."""
+    for part, far_from_poles in chords.made_positive(presolved):
         box = np.maximum(extremes.ranges(part.region, part.objective.num, part.basis).safe, 0)
-        ranged = _are_ranges(box)
-        vanishing = singular.vanishing(part, box) & (not steady and part.step is None)
-        if (chosen := ranged & vanishing.any(1)).any():
-            yield singular.plan(*take((part, box, vanishing), chosen))
+        usable = _are_ranges(box)
+        may_vanish = not far_from_poles and part.step is None
+        vanishing = singular.vanishing(part, box) & may_vanish
+        chosen = usable & vanishing.any(1)
+        if chosen.any():
+            yield singular.plan(take(part, chosen), box[chosen], vanishing[chosen])
         for compact in (True, False):
-            if (chosen := ranged & ~vanishing.any(1) & (part.compact == compact)).any():
-                yield _plan(extremes, *kept((part, box, None), chosen))._replace(needs_vertices=not compact)
+            chosen = usable & ~vanishing.any(1) & (part.compact == compact)
+            if chosen.any():
+                plan = _plan(kept(part, chosen), kept(box, chosen), None, extremes)
+                yield plan._replace(needs_vertices=not compact)
 
 
 def _are_ranges(box: Float[np.ndarray, "batch 2 edges"]) -> Bool[np.ndarray, " batch"]:
+    """Check that the LPs have given each edge finite ends, in order."""
     return np.isfinite(box).all((1, 2)) & (box[:, 0] <= box[:, 1]).all(1)
 
 
 def _plan(
-    extremes: Extremes, presolved: Presolved, box: Float[np.ndarray, "batch 2 edges"], span: low_rank.Span | None
+    presolved: Presolved, box: Float[np.ndarray, "batch 2 edges"], span: low_rank.Span | None, extremes: Extremes
 ) -> Plan:
+    """Return the plan that starts from this box of the numerators, or of the span's forms."""
     region = presolved.region
-    num, den, linear, offset = presolved.objective
-    tops = np.maximum(np.stack(intervals.ranges(span.mix, box[:, 0], box[:, 1]), 1) + span.rest, 0) if span else box
-    root, slopes = numerators.first_tangents(presolved, tops)
-    tangent = None
-    if region.is_large:
-        share = np.where(root > 0, 0.5 / root, 0)
-        cost = linear[:, None] + (2 * slopes * share)[:, None] @ num - (slopes**2)[:, None] @ den
-        basis = extremes.solve(region, Programs(cost, 0 * cost), presolved.basis)[1]
-        rows = region.rows.shape[1]
-        tangent = basis and Tangent(
-            basis._replace(matrix=basis.matrix[:, :rows], basic=basis.basic[:, :rows]), share, slopes
-        )
-    data = Data(region, presolved.objective, offset + presolved.linear_floor, tangent, span, presolved.step)
-    guesses = sum(region.rows.shape[1:]) + box.shape[2]
-    within_bounds = None if span else numerators.within_bounds
+    num_range = box
+    if span is not None:
+        mixed = np.stack(intervals.ranges(span.mix, box[:, 0], box[:, 1]), axis=1)
+        num_range = np.maximum(mixed + span.rest, 0)
+    roots, slopes = chords.first_tangents(presolved, num_range)
+    tangent = _tangent(presolved, roots, slopes, extremes) if region.is_large else None
+    floor = presolved.objective.offset + presolved.linear_floor
+    data = Data(region, presolved.objective, floor, tangent, span, presolved.step)
+
+    _, rows, columns = region.rows.shape
+    plan = Plan(bound, presolved.index, data, box, hint=slopes, start=start, guesses=columns + rows + box.shape[2])
     if presolved.step is not None:
-        box = np.concatenate([box, integers.rounded(presolved.box, presolved.step)], axis=2)
-        within_bounds = None
-    return Plan(bound, presolved.index, data, box, slopes, start, guesses, within_bounds=within_bounds)
+        variables = integers.rounded(presolved.box, presolved.step)
+        return plan._replace(box=np.concatenate([box, variables], axis=2))
+    return plan._replace(within_bounds=chords.within_bounds if span is None else None)
+
+
+def _tangent(
+    presolved: Presolved,
+    roots: Float[np.ndarray, "batch ratios"],
+    slopes: Float[np.ndarray, "batch ratios"],
+    extremes: Extremes,
+) -> Tangent | None:
+    """Minimise the tangent that has these roots sqrt(N) and slopes, for its basis."""
+    objective = presolved.objective
+    share = np.where(roots > 0, 0.5 / roots, 0)
+    on_num = (2 * slopes * share)[:, None] @ objective.num
+    on_den = (slopes**2)[:, None] @ objective.den
+    cost = objective.linear[:, None] + on_num - on_den
+    _, basis = extremes.solve(presolved.region, Programs(cost, 0 * cost), presolved.basis)
+    if basis is None:
+        return None
+    rows = presolved.region.rows.shape[1]  # the basis has idle ones after these
+    return Tangent(basis._replace(matrix=basis.matrix[:, :rows], basic=basis.basic[:, :rows]), share, slopes)
 
 
 RELAXATION = Relaxation(plans, needs_floors=True)

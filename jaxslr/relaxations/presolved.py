@@ -1,4 +1,4 @@
-"""What is known of some instances before their search."""
+"""Instances as the relaxations see them: the objective, and what is known of it before the search."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from jaxslr.tolerances import SPREAD, WORKING_EDGE
 
 
 class Objective(NamedTuple):
-    """sum_i num[i].z / den[i].z + linear.z + offset, to be minimised.
+    """The function sum_i num[i].z / den[i].z + linear.z + offset, to be minimised. It works on the host or a device.
 
     The last entry of z is tau, and the variables are z / tau, so every affine form is a plain vector.
     """
@@ -21,26 +21,28 @@ class Objective(NamedTuple):
     offset: Float[Any, "*batch"]
 
     def at(self, z: Float[Any, "*batch columns"]) -> Float[Any, "*batch"]:
-        """The value, or +inf where a denominator is not positive."""
+        """Return the value at z, or +inf where a denominator is not positive."""
         xp = z.__array_namespace__()
         bottom = apply(self.den, z)
         ratios = xp.where(bottom > 0, apply(self.num, z) / bottom, xp.inf)
         return self.combined(ratios) + (self.linear * z).sum(-1) + self.offset
 
     def combined(self, ratios: Float[Any, "*batch ratios"]) -> Float[Any, "*batch"]:
+        """Return the ratios' part of the value."""
         return ratios.sum(-1)
 
 
 class Largest(Objective):
-    """max_i num[i].z / den[i].z + linear.z + offset, to be minimised."""
+    """The function max_i num[i].z / den[i].z + linear.z + offset, to be minimised."""
 
     def combined(self, ratios: Float[Any, "*batch ratios"]) -> Float[Any, "*batch"]:
         return ratios.max(-1)
 
 
 def apply(forms: Float[Any, "*batch forms columns"], z: Float[Any, "*batch columns"]) -> Float[Any, "*batch forms"]:
-    """The value of each form at z."""
-    return forms.__array_namespace__().einsum("...fc,...c->...f", forms, z)
+    """Return the value of each linear form at z."""
+    xp = forms.__array_namespace__()
+    return xp.einsum("...fc,...c->...f", forms, z)
 
 
 class Incumbent(NamedTuple):
@@ -53,13 +55,21 @@ class Incumbent(NamedTuple):
 
     @staticmethod
     def none(region: Polytope) -> "Incumbent":
-        point = np.full(region.lo.shape, np.nan)
-        duals = np.full(region.row_lo.shape, np.nan)
-        return Incumbent(np.full(len(point), np.inf), point, duals, np.zeros(point.shape, int))
+        """Return the incumbents of instances that have no point yet."""
+        return Incumbent(
+            value=np.full(len(region.lo), np.inf),
+            point=np.full(region.lo.shape, np.nan),
+            duals=np.full(region.row_lo.shape, np.nan),
+            nonbasic=np.zeros(region.lo.shape, int),
+        )
 
 
 class Presolved(NamedTuple):
-    """All in the same coordinates: those of the normal form, or a Charnes-Cooper transformation of them."""
+    """Some instances, with what is known of them before their search.
+
+    All fields are in the same coordinates: those of the normal form, or a Charnes-Cooper transformation of them.
+    Instances with integers are never transformed.
+    """
 
     index: Int[np.ndarray, " batch"]  # type: ignore[assignment]
     region: Polytope  # its box is as tight as is known
@@ -72,13 +82,12 @@ class Presolved(NamedTuple):
     linear_floor: Float[np.ndarray, " batch"]
     incumbent: Incumbent
     best_point: Float[np.ndarray, "batch columns"]  # the incumbent's, in these coordinates
-    step: (
-        Float[np.ndarray, "batch columns"] | None
-    )  # as in the normal form; with integers, no other coordinates are used
+    step: Float[np.ndarray, "batch columns"] | None  # see `integers`; None if there are none
     basis: Basis | None = None  # of a large region as it is now, to start LPs from
 
     @property
     def box(self) -> Float[np.ndarray, "batch 2 columns"]:
+        """The region's lower ends and upper ends."""
         return np.stack([self.region.lo, self.region.hi], axis=1)
 
     @property

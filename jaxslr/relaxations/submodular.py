@@ -17,7 +17,7 @@ from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp.extremes import Extremes
 from jaxslr.relaxations import integers
-from jaxslr.relaxations.chords import convexity
+from jaxslr.relaxations.chords import are_constant, convexity
 from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, always, tightened, with_offset
 from jaxslr.relaxations.presolved import Objective, Presolved
 from jaxslr.runtime.primitives import xp
@@ -25,63 +25,82 @@ from jaxslr.tolerances import EPS, WHOLE
 
 
 class Data(NamedTuple):
+    """What all the boxes of an instance share."""
+
     region: lp.Polytope
     objective: Objective  # with constant numerators
     step: Float[Any, "*batch columns"]
 
 
 def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goal: Goal) -> Bounded:
-    """What the LP on the gains says about the box."""
-    num, den, linear, offset = data.objective
-    step = data.step
+    """Bound the box by the LP on what each site would gain if it alone were opened."""
+    objective = data.objective
     lo, hi = box
-    falls = (den < 0).any(0)  # such a variable counts down from 0, as when it says that a site is closed
-    bottom = den @ xp.where(falls, hi, lo)
-    pulls = xp.abs(den)
-    ratios = num[:, -1] / bottom
-    rounding = (sum(den.shape) + 8) * EPS
-    gains = xp.where(lo < hi, (1 + rounding) * (ratios @ (pulls / (pulls + bottom[:, None]))), 0)
-    cost = linear + xp.where(falls, gains, -gains)
-    constant = with_offset((1 - rounding) * ratios.sum(), offset)
-    program = goal.program(data.region._replace(lo=lo, hi=xp.maximum(lo, hi)), cost, None, constant)
+    counts_down = (objective.den < 0).any(0)  # from 0 to -1, as when a variable says that a site is closed
+    bottom = objective.den @ xp.where(counts_down, hi, lo)
+    ratios = objective.num[:, -1] / bottom
+    attraction = xp.abs(objective.den)
+    captured = attraction / (attraction + bottom[:, None])  # the share of each ratio that each site would take away
+    rounding = (sum(objective.den.shape) + 8) * EPS
+    gains = xp.where(lo < hi, (1 + rounding) * (ratios @ captured), 0)
+    cost = objective.linear + xp.where(counts_down, gains, -gains)
+    constant = with_offset((1 - rounding) * ratios.sum(), objective.offset)
+
+    region = data.region._replace(lo=lo, hi=xp.maximum(lo, hi))
+    program = goal.program(region, cost, None, constant)
     solution = kernel.solve(program)
     proof = lp.certify(program, solution)
-    z = solution.point
     lower = xp.where((lo > hi).any(), xp.inf, with_offset(proof.bound, constant))
-    best, value = integers.nearest(data.region, data.objective, step, solution)
+    point, value = integers.candidate(data.region, objective, data.step, solution)
+    slack = goal.slack(lower, value)
 
-    tight = integers.rounded(tightened(box, proof.reduced_costs, xp.minimum(goal.incumbent, value) - lower), step)
+    # The method has no split of its own: only fixing a site can raise its bound.
+    bounded = Bounded(
+        bound=lower,
+        value=value,
+        point=point,
+        box=tightened(box, proof.reduced_costs, slack),
+        hint=hint,
+        branching_variable=xp.int64(0),
+        branching_points=box[:, 0],
+        branches=xp.bool_(False),
+        sound=xp.bool_(False),
+        solution=solution,
+    )
     # Opening the site that promises most is the greedy choice, and corrects the bound most.
-    variable, points, is_open = integers.split(tight, step, z, gains * xp.abs(z) + WHOLE * integers.fractions(z, step))
-    narrowed = ((tight != box) & (step > 0)).any()
-    return Bounded(lower, value, best, tight, hint, variable, points, is_open, is_open | narrowed, solution)
+    z = solution.point
+    scores = gains * xp.abs(z) + WHOLE * integers.fractions(z, data.step)
+    return integers.branch(bounded, box, data.step, z, error=xp.float64(0), slack=slack, scores=scores)
 
 
 def takes(presolved: Presolved) -> Bool[np.ndarray, " batch"]:
-    """Which instances have only such ratios, and either more of them than variables, or pulls on many scales."""
+    """Find the instances that have only such ratios, and either more of them than variables, or v on many scales."""
     den = presolved.objective.den
-    lo, hi = _box(presolved).swapaxes(0, 1)
-    parts = convexity(presolved)
-    up, down = ((presolved.step == 1) & (lo >= end) & (hi <= end + 1) for end in (0, -1))
-    binary = up & (den >= 0).all(1) | down & (den <= 0).all(1) | (den == 0).all(1)
-    falling = binary[:, :-1].all(1, keepdims=True) & (den[..., -1] > 0)
-    constant = ~parts.num[..., :-1].any(2) & (parts.num[..., -1] >= 0)
-    pays = (den.shape[1] >= den.shape[2]) | ~presolved.steady.all(1)
-    return (falling & constant).all(1) & pays
+    _, ratios, columns = den.shape
+    box = _whole_box(presolved)
+    whole = presolved.step == 1
+    counts_up = whole & (box[:, 0] >= 0) & (box[:, 1] <= 1) & (den >= 0).all(1)
+    counts_down = whole & (box[:, 0] >= -1) & (box[:, 1] <= 0) & (den <= 0).all(1)
+    absent = (den == 0).all(1)
+    only_sites = (counts_up | counts_down | absent)[:, :-1].all(1)
+    are_shares = (den[..., -1] > 0) & are_constant(convexity(presolved).num)
+    pays = (ratios >= columns) | ~presolved.steady.all(1)
+    return only_sites & are_shares.all(1) & pays
 
 
 def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
-    """The one plan, whose first box is the region's."""
-    _, den, linear, offset = presolved.objective
+    """Yield the one plan, whose first box is the region's."""
+    given = presolved.objective
+    batch, ratios, _ = given.den.shape
     parts = convexity(presolved)
-    offset = offset + parts.shift.sum(1)
-    offset = offset - (den.shape[1] + 8) * EPS * np.abs(parts.shift).sum(1)
-    data = Data(presolved.region, Objective(parts.num, den, linear, offset), presolved.step)
-    yield Plan(bound, presolved.index, data, _box(presolved), np.zeros((len(den), 0)))
+    rounding = (ratios + 8) * EPS * np.abs(parts.shift).sum(1)
+    offset = given.offset + parts.shift.sum(1) - rounding
+    data = Data(presolved.region, Objective(parts.num, given.den, given.linear, offset), presolved.step)
+    yield Plan(bound, presolved.index, data, _whole_box(presolved), hint=np.zeros((batch, 0)))
 
 
-def _box(presolved: Presolved) -> Float[np.ndarray, "batch 2 columns"]:
-    return np.asarray(integers.rounded(presolved.box, np.asarray(presolved.step)))
+def _whole_box(presolved: Presolved) -> Float[np.ndarray, "batch 2 columns"]:
+    return integers.rounded(presolved.box, np.asarray(presolved.step))
 
 
-RELAXATION = Relaxation(plans, always, takes, has_rows_for_ratios=False, needs_incumbent=False)
+RELAXATION = Relaxation(plans, excels=always, takes=takes, has_rows_for_ratios=False, needs_incumbent=False)

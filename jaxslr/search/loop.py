@@ -1,4 +1,4 @@
-"""Branch and bound over many instances at once: select boxes, dive below them, update, prune."""
+"""Branch and bound over many instances at once, in NumPy: select boxes, dive below them, update, prune."""
 
 import time
 from collections.abc import Callable
@@ -8,11 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxslr.runtime.trees import mapped, take
 from jaxslr.search.dive import Explored, Node
+
+SHORT_DIVE = 32  # the nodes of a dive in a full round
+LONGEST_DIVE = 512  # and in a round of few boxes
+FULL_ROUNDS = 64  # a round takes one of so many boxes from a frontier that has filled its memory
 
 
 class Frontier(NamedTuple):
-    """Each box's instance, and its `Node`."""
+    """The open boxes of many instances, as arrays: each box's instance, and the fields of its `Node`."""
 
     instance: Int[np.ndarray, " boxes"]
     bound: Float[np.ndarray, " boxes"]
@@ -22,32 +27,52 @@ class Frontier(NamedTuple):
     guess: Float[np.ndarray, "boxes guesses"]
 
     @property
+    def nodes(self) -> Node:
+        """The boxes without their instances."""
+        return Node(self.bound, self.box, self.hint, self.failures, self.guess)
+
+    @property
     def nbytes(self) -> int:
-        return sum(a.nbytes for a in self)
+        """The memory that the boxes take."""
+        return sum(array.nbytes for array in self)
+
+    def counts(self, instances: int) -> Int[np.ndarray, " instances"]:
+        """Return how many boxes each instance has."""
+        return np.bincount(self.instance, minlength=instances)
 
     def where(self, mask: Bool[np.ndarray, " boxes"]) -> "Frontier":
+        """Return the boxes that the mask chooses."""
         index = np.flatnonzero(mask)
-        return self if len(index) == len(mask) else Frontier(*(a.take(index, axis=0) for a in self))
+        if len(index) == len(mask):
+            return self
+        return mapped(lambda array: array.take(index, axis=0), self)
 
     def joined(self, other: "Frontier") -> "Frontier":
-        return Frontier(*map(np.concatenate, zip(self, other))) if len(other.instance) else self
+        """Return these boxes, followed by the other's."""
+        if not len(other.instance):
+            return self
+        return mapped(lambda first, second: np.concatenate([first, second]), self, other)
 
     def least_bounds(
         self, ceiling: Float[np.ndarray, " instances"], among: Bool[np.ndarray, " boxes"] | slice = slice(None)
     ) -> Float[np.ndarray, " instances"]:
-        """The least of each instance's ceiling and the bounds of its boxes."""
+        """Return the least of each instance's ceiling and the bounds of its boxes."""
         least = ceiling.copy()
         np.minimum.at(least, self.instance[among], self.bound[among])
         return least
 
     def first(self, quota: Int[np.ndarray, " instances"], worst: bool) -> Bool[np.ndarray, " boxes"]:
-        """Which are each instance's `quota` boxes of least bound, or of greatest."""
-        counts = np.bincount(self.instance, minlength=len(quota))
+        """Choose each instance's `quota` boxes of least bound, or of greatest bound if `worst`."""
+        counts = self.counts(len(quota))
         chosen = (counts <= quota)[self.instance]
-        if len(crowded := np.flatnonzero(((counts > quota) & (quota > 0))[self.instance])):
-            order = crowded[np.lexsort(((-1 if worst else 1) * self.bound[crowded], self.instance[crowded]))]
+        must_choose = (counts > quota) & (quota > 0)
+        contenders = np.flatnonzero(must_choose[self.instance])
+        if len(contenders):
+            key = -self.bound[contenders] if worst else self.bound[contenders]
+            order = contenders[np.lexsort((key, self.instance[contenders]))]
             instance = self.instance[order]
-            chosen[order] = np.arange(len(order)) - np.searchsorted(instance, instance) < quota[instance]
+            rank = np.arange(len(order)) - np.searchsorted(instance, instance)  # among the boxes of its instance
+            chosen[order] = rank < quota[instance]
         return chosen
 
 
@@ -61,6 +86,8 @@ class Stop(IntEnum):
 
 
 class Search(NamedTuple):
+    """The state of a search, as a value that can be put aside or sent to another machine."""
+
     frontier: Frontier
     value: Float[np.ndarray, " instances"]  # the incumbent's
     point: Float[np.ndarray, "instances columns"]  # NaN until the first incumbent is beaten
@@ -78,10 +105,11 @@ class Search(NamedTuple):
         columns: int,
         guesses: int = 0,
     ) -> "Search":
-        """The search of these boxes, given a bound and an incumbent's value for each."""
+        """Start a search from these boxes, given a bound and an incumbent's value for each."""
         count = len(box)
+        no_guess = np.full((count, guesses), np.nan)
         return Search(
-            Frontier(np.arange(count), bound, box, hint, np.zeros(count), guess=np.full((count, guesses), np.nan)),
+            Frontier(np.arange(count), bound, box, hint, failures=np.zeros(count), guess=no_guess),
             value=value,
             point=np.full((count, columns), np.nan),
             pruned_bound=np.full(count, np.inf),
@@ -96,16 +124,22 @@ class Search(NamedTuple):
         return self.frontier.least_bounds(np.minimum(self.pruned_bound, self.value))
 
     def only(self, chosen: Bool[np.ndarray, " instances"]) -> "Search":
+        """Return the search of the chosen instances, numbered afresh."""
         frontier = self.frontier.where(chosen[self.frontier.instance])
-        frontier = frontier._replace(instance=(np.cumsum(chosen) - 1)[frontier.instance])
-        return Search(frontier, *(array[chosen] for array in self[1:]))
-
-
-DIVE_NODES = 32, 512  # the limit of a dive in a full round, and in any
+        new_number = np.cumsum(chosen) - 1
+        return Search(
+            frontier._replace(instance=new_number[frontier.instance]),
+            value=self.value[chosen],
+            point=self.point[chosen],
+            pruned_bound=self.pruned_bound[chosen],
+            nodes=self.nodes[chosen],
+            last_gap=self.last_gap[chosen],
+            stop=self.stop[chosen],
+        )
 
 
 class Strategy(NamedTuple):
-    """How to search; the same for every budget."""
+    """How to search. It is the same for every budget."""
 
     dive: Callable[..., Explored]  # of (instance, node, incumbent, node limit), for each box
     tolerance: Callable[[np.ndarray], np.ndarray]  # the gap to close, by incumbent
@@ -119,20 +153,27 @@ class Strategy(NamedTuple):
 
 
 class Budget(NamedTuple):
+    """What a search may spend before it pauses."""
+
     nodes: float  # an instance pauses after the round in which it has this many in all
     memory: int  # past so many bytes of boxes the worst go first, since they close soonest
     deadline: float  # in time.monotonic(); at least one round is made
 
 
 def advance(search: Search, budget: Budget, strategy: Strategy) -> Search:
-    """The search once every instance has stopped or spent its budget."""
-    while (selected := _select(search, budget, strategy)).any():
+    """Go on with the search until every instance has stopped or spent its budget."""
+    while True:
+        selected = _select(search, budget, strategy)
+        if not selected.any():
+            break
         boxes = search.frontier.where(selected)
         waiting = search.frontier.where(~selected)
-        limits = _node_limits(search, boxes.instance, strategy)
-        explored = strategy.dive(boxes.instance, Node(*boxes[1:]), search.value[boxes.instance], limits)
+        node_limits = _node_limits(search, boxes.instance, strategy)
+        explored = strategy.dive(boxes.instance, boxes.nodes, search.value[boxes.instance], node_limits)
         search = _update(search, boxes.instance, explored)
-        search = _prune(search, _still_open(boxes.instance, explored).joined(waiting), strategy)
+        children = _still_open(boxes.instance, explored)
+        search = _prune(search, children.joined(waiting), strategy)
+
         gaps = search.value[search.frontier.instance] - search.frontier.bound
         strategy.report(int(explored.nodes.sum()), gaps.max(initial=0))
         if time.monotonic() > budget.deadline:
@@ -141,59 +182,68 @@ def advance(search: Search, budget: Budget, strategy: Strategy) -> Search:
 
 
 def _select(search: Search, budget: Budget, strategy: Strategy) -> Bool[np.ndarray, " boxes"]:
-    """Which boxes to bound in this round."""
+    """Choose the boxes to explore in this round."""
     frontier = search.frontier
-    nodes = search.nodes
-    quota = np.minimum(np.maximum(strategy.breadth, nodes // strategy.growth), strategy.node_limit - nodes)
-    quota[nodes >= budget.nodes] = 0
+    quota = np.maximum(strategy.breadth, search.nodes // strategy.growth)
+    quota = np.minimum(quota, strategy.node_limit - search.nodes)
+    quota[search.nodes >= budget.nodes] = 0
+
+    boxes = len(frontier.instance)
     full = frontier.nbytes > budget.memory
     # A dive adds a round's worth of boxes at each level, so on a full frontier rounds are small.
-    round_size = min(strategy.round_size, len(frontier.instance) // 64) if full else strategy.round_size
-    if len(frontier.instance) > round_size:
-        active = int(np.count_nonzero(quota * np.bincount(frontier.instance, minlength=len(quota))))
-        quota = np.minimum(quota, max(2, round_size // max(active, 1)))
+    round_size = min(strategy.round_size, boxes // FULL_ROUNDS) if full else strategy.round_size
+    if boxes > round_size:
+        active = int(np.count_nonzero(quota * frontier.counts(len(quota))))
+        fair_share = round_size // max(active, 1)
+        quota = np.minimum(quota, max(2, fair_share))
     return frontier.first(quota, worst=full)
 
 
 def _node_limits(
     search: Search, instance: Int[np.ndarray, " boxes"], strategy: Strategy
 ) -> Float[np.ndarray, " boxes"]:
-    """How many nodes each dive may take."""
-    shares = (strategy.node_limit - search.nodes)[instance] / np.bincount(instance)[instance]
-    return np.minimum(np.floor(shares), np.clip(DIVE_NODES[0] * strategy.round_size // len(instance), 1, DIVE_NODES[1]))
+    """Return how many nodes each dive may take: its share of what its instance has left, and of the round."""
+    nodes_left = strategy.node_limit - search.nodes
+    of_instance = np.floor(nodes_left[instance] / np.bincount(instance)[instance])
+    of_round = SHORT_DIVE * strategy.round_size // len(instance)
+    return np.minimum(of_instance, np.clip(of_round, 1, LONGEST_DIVE))
 
 
 def _update(search: Search, instance: Int[np.ndarray, " boxes"], explored: Explored) -> Search:
-    """The search with the dives' nodes, incumbents and finished boxes."""
+    """Add the dives' nodes, incumbents and finished boxes to the search."""
     value = search.value
     point = search.point
-    pruned_bound = search.pruned_bound.copy()
-    if len(better := np.flatnonzero(explored.value < value[instance])):
+    better = np.flatnonzero(explored.value < value[instance])
+    if len(better):
         better = better[np.argsort(-explored.value[better], kind="stable")]  # the last write to an instance wins
         value = value.copy()
         point = point.copy()
         value[instance[better]] = explored.value[better]
         point[instance[better]] = explored.point[better]
+    pruned_bound = search.pruned_bound.copy()
     np.minimum.at(pruned_bound, instance, explored.pruned_bound)
-    nodes = search.nodes + np.bincount(instance, explored.nodes, len(value)).astype(int)
-    return search._replace(value=value, point=point, pruned_bound=pruned_bound, nodes=nodes)
+    new_nodes = np.bincount(instance, weights=explored.nodes, minlength=len(value)).astype(int)
+    return search._replace(value=value, point=point, pruned_bound=pruned_bound, nodes=search.nodes + new_nodes)
 
 
 def _still_open(instance: Int[np.ndarray, " boxes"], explored: Explored) -> Frontier:
-    """The boxes that the dives have left."""
-    dive, place = np.nonzero(np.arange(explored.stack.bound.shape[1]) < explored.size[:, None])
-    return Frontier(instance[dive], *(a[dive, place] for a in explored.stack))
+    """Collect the boxes that the dives have left on their stacks."""
+    depth = explored.stack.bound.shape[1]
+    dive, place = np.nonzero(np.arange(depth) < explored.size[:, None])
+    nodes = take(explored.stack, (dive, place))
+    return Frontier(instance[dive], **nodes._asdict())
 
 
 def _prune(search: Search, boxes: Frontier, strategy: Strategy) -> Search:
-    """The search whose frontier is those of the boxes that may still beat the incumbent."""
-    finished = boxes.bound >= (search.value - strategy.tolerance(search.value))[boxes.instance]
+    """Make the search's frontier those of the boxes that may still beat the incumbent."""
+    cutoff = search.value - strategy.tolerance(search.value)
+    finished = boxes.bound >= cutoff[boxes.instance]
     pruned_bound = boxes.least_bounds(search.pruned_bound, among=finished)
     return search._replace(frontier=boxes.where(~finished), pruned_bound=pruned_bound)
 
 
 def _stopped(search: Search, budget: Budget, strategy: Strategy) -> Search:
-    """The search with the reason why each instance has stopped."""
+    """Note in the search why each instance has stopped."""
     gap = search.value - search.bound
     spent = search.nodes >= budget.nodes
     stalled = spent & (search.nodes >= strategy.stall_nodes) & (gap >= (1 - strategy.least_progress) * search.last_gap)
