@@ -15,13 +15,14 @@ import re
 import shutil
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
+from jaxslr.io.columns import input_names
 from jaxslr.io.output import replacing
 from jaxslr.io.spelling import shortened
 
@@ -29,9 +30,13 @@ log = logging.getLogger(__name__)
 
 
 FORMAT = 1
-_MARK = b"jaxslr-crc32:"
-_BLANK = b"00000000"
+_CHECKSUM_MARK = b"jaxslr-crc32:"
+_BLANK_CHECKSUM = b"00000000"
 _OWN_FILES = re.compile(r"manifest\.json|lock|chunk-\d+\.parquet|\w+\.tmp")
+_DIGEST = re.compile("[0-9a-f]{64}")
+_START_AFRESH = "delete that folder to start afresh"
+# How network disks refuse any lock. Where flock is not implemented at all, filelock has a way of its own.
+_NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
 
 
 class Checkpoint:
@@ -43,41 +48,51 @@ class Checkpoint:
         self._out = out
 
     def save(self, number: int, rows: pa.Table) -> None:
-        # Plain, since packing costs more time than this short-lived file is worth.
+        """Write a chunk's rows, with their checksum."""
+        stream = pa.BufferOutputStream()
+        # Packing would cost more time than this short-lived file is worth.
         plain = dict(compression="none", use_dictionary=["status", "message"], write_statistics=False)
-        with pq.ParquetWriter(stream := pa.BufferOutputStream(), rows.schema, **plain) as writer:
+        with pq.ParquetWriter(stream, rows.schema, **plain) as writer:
             writer.write_table(rows)
-            writer.add_key_value_metadata({"checksum": _MARK + _BLANK})
+            writer.add_key_value_metadata({"checksum": _CHECKSUM_MARK + _BLANK_CHECKSUM})
         content = stream.getvalue().to_pybytes()
-        before, _, after = content.rpartition(_MARK + _BLANK)
+        before, _, after = content.rpartition(_CHECKSUM_MARK + _BLANK_CHECKSUM)
         with replacing(self._path(number), self.folder / "chunk.tmp", like=self._out) as file:
-            file.writelines([before, _MARK, _checksum(content), after])
+            file.writelines([before, _CHECKSUM_MARK, _checksum(content), after])
 
     def load(self, number: int) -> pa.Table:
-        """The chunk's rows. Raises OSError or ArrowException if it is damaged."""
+        """Read a chunk's rows. Raise OSError or ArrowException if it is damaged."""
         content = self._path(number).read_bytes()
-        before, mark, after = content.rpartition(_MARK)
-        if mark and after[: len(_BLANK)] != _checksum(before + mark + _BLANK + after[len(_BLANK) :]):
+        if _fails_checksum(content):
             raise OSError(errno.EIO, "its checksum is wrong", str(self._path(number)))
-        rows = pq.ParquetFile(pa.BufferReader(content), pre_buffer=False, page_checksum_verification=True).read(
-            use_threads=False
-        )
+        file = pq.ParquetFile(pa.BufferReader(content), pre_buffer=False, page_checksum_verification=True)
+        rows = file.read(use_threads=False)
         rows.validate(full=True)
         return rows.replace_schema_metadata()
 
     def finished(self, numbers: range, expected: Callable[[int], pa.Table], by_inputs: bool) -> dict[int, int]:
-        """The number of rows in each chunk that is sound, and has the expected columns and, if asked, inputs."""
+        """Return the number of rows of each stored chunk that can be used.
+
+        It must be sound, and have the columns of the `expected` rows and, if `by_inputs`, their inputs too.
+        """
         sizes = {}
-        for number in (number for number in _numbers(self.folder) if number in numbers):
+        for number in _stored_chunks(self.folder):
+            if number not in numbers:
+                continue
             like = expected(number)
-            inputs = like.column_names[: like.column_names.index("status")] if by_inputs else []
-            with suppress(pa.ArrowException, OSError, UnicodeError):
-                rows = self.load(number)
-                if (rows.schema, len(rows)) == (like.schema, len(like)) and all(rows[k] == like[k] for k in inputs):
-                    sizes[number] = len(rows)
-            if number not in sizes:
+            if self._matches(number, like, input_names(like) if by_inputs else []):
+                sizes[number] = len(like)
+            else:
                 log.warning(f"{self._path(number)} is damaged or holds other instances, and will be solved again")
         return sizes
+
+    def _matches(self, number: int, like: pa.Table, compared: list[str]) -> bool:
+        try:
+            rows = self.load(number)
+            has_same_shape = rows.schema == like.schema and len(rows) == len(like)
+            return has_same_shape and all(rows[name] == like[name] for name in compared)
+        except (pa.ArrowException, OSError, UnicodeError):
+            return False
 
     def _path(self, number: int) -> Path:
         return self.folder / f"chunk-{number:06}.parquet"
@@ -85,25 +100,29 @@ class Checkpoint:
 
 @contextmanager
 def checkpointing(out: Path, fingerprint: dict[str, str], chunk_size: int, resume: bool) -> Iterator[Checkpoint]:
-    """The checkpoint of a run that writes `out`. It is removed unless the run fails with chunks to keep."""
-    out = out.resolve() if out.is_symlink() else out  # a rename cannot cross to another disk
+    """Open the checkpoint of a run that writes `out`. It is removed unless the run fails with chunks to keep."""
+    if out.is_symlink():
+        out = out.resolve()  # a rename cannot cross to another disk
     folder = out.with_name(out.name + ".partial")
     folder.mkdir(exist_ok=True)
-    if strays := [path.name for path in folder.glob("[!.]*") if not _OWN_FILES.fullmatch(path.name)]:
-        raise ValueError(f"{folder} is needed for unfinished work, but holds {strays[0]}; move that away")
-    try:
-        lock = FileLock(folder / "lock").acquire(blocking=False)
-    except Timeout:
-        raise ValueError(f"{out} is being written by another run") from None
-    with lock:
-        if _numbers(folder):
-            chunk_size = _check_manifest(folder, fingerprint, resume)
+    for path in folder.glob("[!.]*"):
+        if not _OWN_FILES.fullmatch(path.name):
+            raise ValueError(f"{folder} is needed for unfinished work, but holds {path.name}; move that away")
+    with _lock(folder, out):
+        is_begun = bool(_stored_chunks(folder))
+        if is_begun:
+            if not resume:
+                raise ValueError(
+                    f"{folder} holds an unfinished run; pass --resume to go on with it, or {_START_AFRESH}"
+                )
+            earlier_fingerprint, chunk_size = _read_manifest(folder)
+            _check_unchanged(folder, earlier_fingerprint, fingerprint)
         try:
-            if not _numbers(folder):
+            if not is_begun:
                 _write_manifest(folder, fingerprint, chunk_size, out)
             yield Checkpoint(folder, chunk_size, out)
         except BaseException as error:
-            if _numbers(folder):
+            if _stored_chunks(folder):
                 error.add_note(f"finished chunks are kept in {folder}, and --resume goes on from them")
             else:
                 shutil.rmtree(folder, ignore_errors=True)
@@ -111,11 +130,34 @@ def checkpointing(out: Path, fingerprint: dict[str, str], chunk_size: int, resum
     shutil.rmtree(folder, ignore_errors=True)
 
 
+def _lock(folder: Path, out: Path) -> AbstractContextManager[object]:
+    """Keep other runs out of the folder, if its disk has locks. Raise ValueError if one is there already."""
+    try:
+        return FileLock(folder / "lock").acquire(blocking=False)
+    except Timeout:
+        raise ValueError(f"{out} is being written by another run") from None
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+        log.warning(f"the disk of {out} gives no locks, so make sure that no other run writes that file")
+        return nullcontext()
+
+
 def _checksum(content: bytes) -> bytes:
     return b"%08x" % zlib.crc32(content)
 
 
-def _numbers(folder: Path) -> list[int]:
+def _fails_checksum(content: bytes) -> bool:
+    """Tell whether a chunk has a checksum of the whole file, and differs from it."""
+    before, mark, rest = content.rpartition(_CHECKSUM_MARK)
+    if not mark:
+        return False
+    stored = rest[: len(_BLANK_CHECKSUM)]
+    after = rest[len(_BLANK_CHECKSUM) :]
+    return stored != _checksum(before + mark + _BLANK_CHECKSUM + after)
+
+
+def _stored_chunks(folder: Path) -> list[int]:
     return [int(path.stem.removeprefix("chunk-")) for path in folder.glob("chunk-*.parquet")]
 
 
@@ -125,30 +167,34 @@ def _write_manifest(folder: Path, fingerprint: dict[str, str], chunk_size: int, 
         file.write(json.dumps(manifest, indent=2).encode())
 
 
-def _check_manifest(folder: Path, fingerprint: dict[str, str], resume: bool) -> int:
-    """The earlier run's chunk size, if this run may go on from it."""
-    afresh = "delete that folder to start afresh"
-    if not resume:
-        raise ValueError(f"{folder} holds an unfinished run; pass --resume to go on with it, or {afresh}")
+def _read_manifest(folder: Path) -> tuple[dict[str, str], int]:
+    """Return the earlier run's fingerprint and chunk size."""
     try:
         manifest = json.loads((folder / "manifest.json").read_bytes())
-        if (version := manifest["format"]) == FORMAT:
-            earlier = dict(manifest["fingerprint"])
-            chunk_size = max(int(manifest["chunk_size"]), 1)
+        version = manifest["format"]
+        if version == FORMAT:
+            return dict(manifest["fingerprint"]), max(int(manifest["chunk_size"]), 1)
     except (FileNotFoundError, ValueError, KeyError, TypeError):
-        raise ValueError(f"{folder} has no readable manifest.json; {afresh}") from None
-    if version != FORMAT:
-        raise ValueError(f"{folder} has format version {version}, from a newer jaxslr; upgrade, or {afresh}")
-    # Only the earlier run's names are compared, so that a later release may add to the fingerprint. A parameter
-    # that is gone from it now comes from the same table, and each chunk's inputs are checked for that.
-    now = {name: text for name, text in earlier.items() if name.startswith("parameter ")} | fingerprint
-    if changed := [name for name in earlier if now.get(name) != earlier[name]]:
-        changes = ", ".join(_change(name, str(earlier[name]), now.get(name)) for name in changed[:5])
-        raise ValueError(f"cannot resume {folder}: {changes}; restore that, or {afresh}")
-    return chunk_size
+        raise ValueError(f"{folder} has no readable manifest.json; {_START_AFRESH}") from None
+    raise ValueError(f"{folder} has format version {version}, from a newer jaxslr; upgrade, or {_START_AFRESH}")
 
 
-def _change(name: str, before: str, now: str | None) -> str:
-    if now is None or any(re.fullmatch("[0-9a-f]{64}", text) for text in (before, now)):  # digests say nothing
+def _check_unchanged(folder: Path, earlier: dict[str, str], now: dict[str, str]) -> None:
+    """Raise ValueError if this run differs from the earlier one.
+
+    Only the earlier run's names are compared, so that a later release may add to the fingerprint.
+    """
+    changes = []
+    for name, before in earlier.items():
+        if name not in now and name.startswith("parameter "):
+            continue  # it now comes from the same table, and each chunk's inputs are checked for that
+        if now.get(name) != before:
+            changes.append(_describe_change(name, str(before), now.get(name)))
+    if changes:
+        raise ValueError(f"cannot resume {folder}: {', '.join(changes[:5])}; restore that, or {_START_AFRESH}")
+
+
+def _describe_change(name: str, before: str, now: str | None) -> str:
+    if now is None or _DIGEST.fullmatch(before) or _DIGEST.fullmatch(now):  # digests tell the user nothing
         return f"{name} changed"
     return f"{name} changed from {shortened(before, 60)} to {shortened(now, 60)}"

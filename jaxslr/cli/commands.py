@@ -1,4 +1,4 @@
-"""The commands and their options. Each imports its work only when it runs, so that help comes at once."""
+"""The commands, their options, and how they end. Each imports its work only when it runs, so help comes at once."""
 
 import io
 import logging
@@ -15,8 +15,8 @@ from typing import Any
 import click
 
 from jaxslr import examples
+from jaxslr.cli import check_interrupt
 from jaxslr.cli.grid import Axis, parse_setting
-from jaxslr.cli.interrupts import check_interrupt
 from jaxslr.io.files import encoding_named
 from jaxslr.io.spelling import REPORTS, report_words, shortened
 from jaxslr.options import KERNELS, METHODS, Options
@@ -24,6 +24,10 @@ from jaxslr.version import __version__
 
 _FILE = click.Path(path_type=Path, readable=False)
 _COUNT = click.IntRange(min=1)
+
+_BAD_USAGE = 2
+_PIPE_CLOSED = 141  # what a shell reports for SIGPIPE
+_LONGEST_LINE = 700
 
 
 class _Parsed(click.ParamType):
@@ -40,16 +44,21 @@ class _Parsed(click.ParamType):
             self.fail(f"{shortened(value, 80)}: {error}", param, ctx)
 
 
-def _once(_context: click.Context, option: click.Parameter, paths: tuple[Path, ...]) -> Path | None:
-    """The one file of an option. A second table could be meant as more rows or as more columns, so it is refused."""
-    if len(set(paths)) > 1 and option.name == "table":
-        raise click.UsageError("--table is given more than once; put the scenarios in one file")
+def _one_file(_context: click.Context, option: click.Parameter, paths: tuple[Path, ...]) -> Path | None:
+    """Return an option's last file. A second table could be meant as more rows or as more columns, so it is refused."""
     if len(set(paths)) > 1:
+        if option.name == "table":
+            raise click.UsageError("--table is given more than once; put the scenarios in one file")
         click.echo(f"note: --{option.name} is given more than once, and only {paths[-1]} is written", err=True)
     return paths[-1] if paths else None
 
 
-_file_option = partial(click.option, type=_FILE, multiple=True, callback=_once)
+def _all_reports(_context: click.Context, _option: click.Parameter, given: tuple[Sequence[str], ...]) -> Sequence[str]:
+    """Join the words of every --report."""
+    return report_words(chain.from_iterable(given))
+
+
+_file_option = partial(click.option, type=_FILE, multiple=True, callback=_one_file)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -75,7 +84,8 @@ def example(name: str, out: Path | None) -> None:
     Printed, `efficiency` scores one branch. In a folder, it scores all those in its tables.
     """
     if out:
-        click.echo("\n".join(map(str, examples.write(name, out))))
+        for path in examples.write(name, out):
+            click.echo(path)
     else:
         click.echo(examples.model_path(name).read_text(encoding="utf-8"), nl=False)
 
@@ -97,7 +107,7 @@ def example(name: str, out: Path | None) -> None:
     "--report",
     type=_Parsed("WORDS", report_words),
     multiple=True,
-    callback=lambda _context, _option, given: report_words(chain(*given)),
+    callback=_all_reports,
     help=f"Add columns: any of {','.join(REPORTS)}.",
 )
 @click.option("--resume", is_flag=True, help="Go on from the finished chunks of an interrupted run.")
@@ -127,17 +137,12 @@ def solve(**given: Any) -> int:
     """
     from jaxslr.cli.solve import Request, run_solve
 
-    options = Options(**{field.name: given.pop(field.name) for field in fields(Options)})
-    return run_solve(Request(options=options, **given))
-
-
-_BAD_USAGE = 2
-_PIPE_CLOSED = 141  # what a shell reports for SIGPIPE
-_LONGEST_LINE = 700
+    solver_options = {field.name: given.pop(field.name) for field in fields(Options)}
+    return run_solve(Request(options=Options(**solver_options), **given))
 
 
 def run(arguments: Sequence[str]) -> int:
-    """Run a command and give its exit code."""
+    """Run a command and return its exit code. An error that the user can mend gets one line."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show is no failure
     try:
@@ -154,13 +159,14 @@ def run(arguments: Sequence[str]) -> int:
     except (click.ClickException, ValueError, OSError, MemoryError) as error:
         check_interrupt()
         _drop_unwritable_output()
-        line = "; ".join([shortened(_cause(error), _LONGEST_LINE), *getattr(error, "__notes__", [])])
-        click.echo(f"jaxslr: {line}", err=True)
+        cause = shortened(_cause(error), _LONGEST_LINE)
+        notes = getattr(error, "__notes__", [])
+        click.echo("; ".join([f"jaxslr: {cause}", *notes]), err=True)
         return _BAD_USAGE
 
 
 def _drop_unwritable_output() -> None:
-    """Otherwise Python tries again as it exits, and complains."""
+    """Discard what standard output cannot take, or Python would try again as it exits, and complain."""
     try:
         sys.stdout.flush()
     except OSError:
@@ -168,6 +174,7 @@ def _drop_unwritable_output() -> None:
 
 
 def _cause(error: BaseException) -> str:
+    """Return what went wrong, in the user's terms."""
     match error:
         case click.ClickException():
             return error.format_message()
@@ -178,20 +185,23 @@ def _cause(error: BaseException) -> str:
     return str(error)
 
 
-class _Note(logging.Handler):
+class _NoteHandler(logging.Handler):
+    """Prints each record of the log as a note."""
+
     def emit(self, record: logging.LogRecord) -> None:
         print(f"note: {record.getMessage()}", file=sys.stderr)  # looked up now, as a progress bar replaces it
 
 
 @contextmanager
 def _notes_on_stderr() -> Iterator[None]:
+    """Show the package's log while a command runs."""
     log = logging.getLogger("jaxslr")
-    handler = _Note()
-    level = log.level
+    handler = _NoteHandler()
+    earlier_level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
         yield
     finally:
         log.removeHandler(handler)
-        log.setLevel(level)
+        log.setLevel(earlier_level)

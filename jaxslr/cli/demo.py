@@ -21,6 +21,7 @@ _TOLLS = (0, 2, 4, 6, 8)
 
 
 def run_demo() -> int:
+    """Run the three parts of the demo, and return the exit code."""
     results = [*_paper_examples(), _variations(EXAMPLES[1]), _transport_model()]
     click.echo("\nTry a sweep of your own:")
     click.echo("  jaxslr example transport > transport.toml")
@@ -34,11 +35,10 @@ def _paper_examples() -> list[Result]:
     for number, problem in enumerate(EXAMPLES, 1):
         result, seconds = _timed(problem)
         point = ", ".join(f"{value:.6g}" for value in result.x)
+        status = Status(int(result.status)).name.lower()
         proof = "verified" if result.verified else "not verified"
-        click.echo(
-            f"  Example {number}: {Status(int(result.status)).name.lower()}, {result.value:.6f} at ({point}), {proof};"
-            f" solved in {seconds * 1e3:.0f} ms"
-        )
+        answer = f"{status}, {result.value:.6f} at ({point}), {proof}"
+        click.echo(f"  Example {number}: {answer}; solved in {seconds * 1e3:.0f} ms")
         results.append(result)
     return results
 
@@ -46,18 +46,18 @@ def _paper_examples() -> list[Result]:
 def _variations(problem: Problem) -> Result:
     click.secho(f"\n{VARIATIONS:,} variations of Example 2, each ratio's coefficients moved by up to 20%", bold=True)
     random = np.random.default_rng(0)
-    varied = {
-        name: getattr(problem, name) * random.uniform(0.8, 1.2, (VARIATIONS, *getattr(problem, name).shape))
-        for name in ("num", "num0", "den", "den0")
-    }
+    varied = {}
+    for name in ("num", "num0", "den", "den0"):
+        coefficients = getattr(problem, name)
+        varied[name] = coefficients * random.uniform(0.8, 1.2, (VARIATIONS, *coefficients.shape))
+    batch = replace(problem, **varied)
     with progress_bar(VARIATIONS, sys.stderr.isatty()) as report:
-        batch = replace(problem, **varied)
-        _, first = _timed(batch, lambda progress: report(progress.done, None))
+        _, first_seconds = _timed(batch, lambda progress: report(progress.done, None))
     result, seconds = _timed(batch)
     optimal = np.count_nonzero(result.status == Status.OPTIMAL)
     click.echo(f"  {optimal:,} optimal, {result.verified.sum():,} verified in exact arithmetic")
     click.echo(f"  values from {np.nanmin(result.value):.6f} to {np.nanmax(result.value):.6f}")
-    click.echo(f"  {first:.1f} s with compiling; then {VARIATIONS / seconds:,.0f} instances per second")
+    click.echo(f"  {first_seconds:.1f} s with compiling; then {VARIATIONS / seconds:,.0f} instances per second")
     return result
 
 
@@ -66,11 +66,13 @@ def _transport_model() -> Result:
     model = Model.load(examples.model_path("transport"))
     result = solve(model.problem(toll=_TOLLS), progress=False)
     click.echo("".join(f"{name:>12}" for name in ("toll", "value", *model.variables)))
-    for toll, one in zip(_TOLLS, result):
-        click.echo("".join(f"{value:12.5g}" for value in (toll, one.value, *one.x)))
+    for toll, answer in zip(_TOLLS, result):
+        click.echo("".join(f"{value:12.5g}" for value in (toll, answer.value, *answer.x)))
     return result
 
 
 def _timed(problem: Problem, progress: Any = False) -> tuple[Result, float]:
+    """Solve the problem, and return the result and the seconds that it took."""
     start = time.perf_counter()
-    return solve(problem, progress=progress), time.perf_counter() - start
+    result = solve(problem, progress=progress)
+    return result, time.perf_counter() - start

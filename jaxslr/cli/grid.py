@@ -22,6 +22,7 @@ class Axis(NamedTuple):
 
     @classmethod
     def labelled(cls, name: str, labels: Sequence[str]) -> "Axis":
+        """Return an axis that has a position for each label."""
         return cls(name, tuple(range(len(labels))), len(labels), labels)
 
     @classmethod
@@ -29,7 +30,7 @@ class Axis(NamedTuple):
         """Read NAME=START:STOP:COUNT or NAME=V1,V2,..."""
         name, values = _split(text, "NAME=START:STOP:COUNT or NAME=V1,V2,...")
         if ":" not in values:
-            listed = tuple(map(_number, values.split(",")))
+            listed = _values_of(values)
             _check_commas(values, listed)
             return cls(name, listed, len(listed))
         if values.count(":") != 2:
@@ -39,22 +40,28 @@ class Axis(NamedTuple):
             raise ValueError("START and STOP must be finite")
         if not (count >= 1 and count.is_integer()):
             raise ValueError("in START:STOP:COUNT, COUNT is the number of values, a whole number of at least 1")
-        return cls(name, (start, stop)[: int(count)], int(count))
+        ends = (start,) if count == 1 else (start, stop)
+        return cls(name, ends, int(count))
 
     @property
     def is_range(self) -> bool:
+        """Whether only the ends are listed."""
         return self.size > len(self.listed)
 
     def at(self, index: Int[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
-        """The values at these positions. A range gives those of `np.linspace`, without making them all."""
+        """Return the values at these positions. A range gives those of `np.linspace`, without making them all."""
         if not self.is_range:
             return np.array(self.listed)[index]
         start, stop = self.listed
-        return np.where(index == self.size - 1, stop, index * ((stop - start) / (self.size - 1)) + start)
+        last = self.size - 1
+        step = (stop - start) / last
+        return np.where(index == last, stop, index * step + start)
 
     def __str__(self) -> str:
-        values = ":".join(map(repr, (*self.listed, self.size))) if self.is_range else ",".join(map(repr, self.listed))
-        return f"{self.name}={values}"
+        if self.is_range:
+            start, stop = self.listed
+            return f"{self.name}={start!r}:{stop!r}:{self.size}"
+        return f"{self.name}={','.join(map(repr, self.listed))}"
 
 
 def parse_setting(text: str) -> tuple[str, float]:
@@ -65,32 +72,43 @@ def parse_setting(text: str) -> tuple[str, float]:
 
 def _check_commas(text: str, listed: tuple[float, ...]) -> None:
     """Refuse a list whose commas may stand inside its numbers, as in 1,000,2,000 or 0,5,1,5."""
-
-    def rises(values: Sequence[float]) -> bool:
-        return len(values) > 1 and all(a < b for a, b in pairwise(values))
-
-    def joined(pattern: str, glue: str) -> list[float]:
-        return [float(item) for item in re.sub(pattern, rf"\1{glue}\2", text).split(",")]
-
-    thousands = rises(joined(r"(?<![\d.eE])([1-9]\d?),(\d{3})(?![\d.eE])", "")) and not rises(listed)
-    in_pairs = re.fullmatch(r"-?\d+,\d+(, ?-?\d+,\d+)+", text) and len(set(listed)) < len(listed)
-    spaced_apart = re.search(r"\d,\d", text) and ", " in text and "." not in text
-    leading_zero = re.search(r",0\d", text) and not re.match(r"0\d", text)
-    if thousands or leading_zero or spaced_apart or (in_pairs and rises(joined(r"(\d+),(\d+)", "."))):
+    as_thousands = _values_of(re.sub(r"(?<![\d.eE])([1-9]\d?),(\d{3})(?![\d.eE])", r"\1\2", text))
+    may_be_thousands = _rises(as_thousands) and not _rises(listed)
+    has_leading_zero = re.search(r",0\d", text) and not re.match(r"0\d", text)
+    has_two_kinds_of_comma = re.search(r"\d,\d", text) and ", " in text and "." not in text
+    if may_be_thousands or has_leading_zero or has_two_kinds_of_comma or _may_be_decimals(text, listed):
         raise ValueError("a comma may stand between values or inside one; write them as 1000.0,2000.0 or 0.5,1.5")
 
 
+def _may_be_decimals(text: str, listed: tuple[float, ...]) -> bool:
+    """Tell whether a list repeats a value as it stands, but rises if every other comma is a decimal mark."""
+    comes_in_pairs = re.fullmatch(r"-?\d+,\d+(, ?-?\d+,\d+)+", text)
+    if not comes_in_pairs or len(set(listed)) == len(listed):
+        return False
+    return _rises(_values_of(re.sub(r"(\d+),(\d+)", r"\1.\2", text)))
+
+
+def _rises(values: Sequence[float]) -> bool:
+    return len(values) > 1 and all(earlier < later for earlier, later in pairwise(values))
+
+
+def _values_of(text: str) -> tuple[float, ...]:
+    return tuple(_number(item) for item in text.split(","))
+
+
 def _split(text: str, form: str) -> tuple[str, str]:
-    name, _, value = (part.strip() for part in text.rpartition("="))
-    if not name or not value:
+    """Return what stands before and after the last equals sign. `form` shows the user what is expected."""
+    name, _, value = text.rpartition("=")
+    if not name.strip() or not value.strip():
         raise ValueError(f"write it as {form}")
-    return name, value
+    return name.strip(), value.strip()
 
 
 def _number(text: str) -> float:
     try:
-        if not math.isnan(value := float(text)):
-            return value
+        value = float(text)
     except ValueError:
-        pass
-    raise ValueError(f"{quoted(text)} is not a number")
+        value = math.nan
+    if math.isnan(value):
+        raise ValueError(f"{quoted(text)} is not a number")
+    return value

@@ -1,5 +1,6 @@
-"""What the pictures share: cells along an axis, and the marks of failed instances."""
+"""Pictures of a sweep. Each keeps a bounded sample of the rows, and never drops a failure from view."""
 
+import math
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,8 @@ from jaxslr.io.output import replacing
 from jaxslr.io.spelling import shortened
 from jaxslr.result import Status
 
-_LABEL_WIDTH = 30
+Series = Float[np.ndarray, " points"]
+StatusCodes = Int[np.ndarray, " points"]
 
 # None of these occurs in the colour map of values.
 COLOURS = {
@@ -38,136 +40,170 @@ COLOURS = {
     Status.NUMERICAL_ERROR: "#000000",
 }
 
+_LABEL_WIDTH = 30  # in characters
 
-class Cells:
+_MOST_POINTS = 4000  # of a curve
+_MOST_CURVES = 10
+_MOST_STRIPS = 30  # if more variables move than curves can show, those that move most get a strip each
+_FEW_POINTS = 40  # with so few, nothing is known between them, so each gets a dot
+# A jump is this many times steeper than the steps beside it, and this share of its curve's range.
+_JUMP_STEEPNESS = 5
+_JUMP_SHARE = 0.02
+
+_MOST_CELLS = 400  # on a side of a heat map; fewer than it has pixels, so that one failed cell still shows
+_MOST_NUMBER_TICKS = 12
+_MOST_LABEL_TICKS = 36
+
+_MOST_RANKED = 64
+_RANKED_AT_EACH_END = 15  # of a longer list, beside the distribution
+_HISTOGRAM_SAMPLE = 1_000_000
+
+
+class Plot:
+    """The picture that suits what varies among a source's instances."""
+
+    def __init__(self, source: Source, title: str, path: Path) -> None:
+        self._title = title
+        self._path = path
+        self._picture: _Curves | _Ranking | _HeatMap | _Distribution
+        match source.axes:
+            case [axis] if axis.labels:
+                self._picture = _Ranking(axis)
+            case [axis]:
+                self._picture = _Curves(axis, source.variables)
+            case [slow, fast]:
+                self._picture = _HeatMap(slow, fast)
+            case _:
+                self._picture = _Distribution(source.count)
+
+    def add(self, rows: pa.Table) -> None:
+        """Take in the next rows of the output."""
+        self._picture.add(rows)
+
+    def figure(self, counts: Counter[str]) -> Figure:
+        """Draw the picture. `counts` has the number of instances of each status."""
+        figure = Figure(figsize=(8, 5.5), dpi=120, layout="constrained")
+        figure.suptitle(f"{self._title}: {counts['optimal']:,} of {counts.total():,} optimal", parse_math=False)
+        self._picture.draw(figure)
+        _add_failure_legend(figure, counts)
+        return figure
+
+    def save(self, counts: Counter[str]) -> None:
+        """Draw the picture and write its file."""
+        target = self._path.resolve()
+        scratch = target.with_name(f".{target.name}.tmp")
+        style = matplotlib.style.context(["default", {"text.parse_math": False}])  # a label may hold a $
+        with style, replacing(target, scratch) as file:
+            self.figure(counts).savefig(file, format=self._path.suffix.lower().removeprefix("."))
+
+
+class _Cells:
     """An axis in at most `limit` cells of ascending value. A cell of several values shows the first."""
 
     def __init__(self, axis: Axis, limit: int) -> None:
         self.axis = axis
         self.count = min(axis.size, limit) if axis.is_range or axis.labels else axis.size
-        firsts = np.ceil(np.arange(self.count) * (axis.size / self.count)).astype(np.int64)
-        self._firsts = firsts
-        self._order = np.argsort(axis.at(firsts), kind="stable")
-        self._rank = np.argsort(self._order)
-        self.values: Float[np.ndarray, " cells"] = axis.at(firsts)[self._order]
+        self._firsts = np.ceil(np.arange(self.count) * (axis.size / self.count)).astype(np.int64)
+        values = axis.at(self._firsts)
+        order = np.argsort(values, kind="stable")
+        self._rank = np.argsort(order)
+        self.values: Float[np.ndarray, " cells"] = values[order]
 
-    def of(self, index: Int[np.ndarray, " rows"]) -> tuple[Int[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
-        """The cells of these positions on the axis, and whether each is the one that its cell shows."""
-        cell = np.searchsorted(self._firsts, index, side="right") - 1
-        return self._rank[cell], self._firsts[cell] == index
+    def of(self, positions: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+        """Return the cells of these positions on the axis."""
+        return self._rank[np.searchsorted(self._firsts, positions, side="right") - 1]
 
-
-def tick_label(text: str) -> str:
-    return shortened(text, _LABEL_WIDTH)
-
-
-def status_codes(rows: pa.Table) -> Int[np.ndarray, " rows"]:
-    return pc.index_in(rows["status"], pa.array(STATUS_NAMES)).to_numpy()
+    def shows(self, positions: Int[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+        """Tell for each position whether it is the one that its cell shows."""
+        return np.isin(positions, self._firsts)
 
 
-def failure_legend(figure: Figure, counts: Counter[str]) -> None:
-    patches = [
-        Patch(color=colour, label=f"{STATUS_NAMES[status]} ({counts[STATUS_NAMES[status]]:,})")
-        for status, colour in COLOURS.items()
-        if counts[STATUS_NAMES[status]]
-    ]
-    if patches:
-        figure.legend(handles=patches, loc="outside lower center", ncols=min(len(patches), 4), frameon=False)
+class _Curves:
+    """The picture of one swept parameter: the optimal value and the variables along it."""
 
-
-_POINTS = 4000
-_CURVES = 10
-_STRIPS = 30  # more variables than the curves can show get a strip each, if they are among the most mobile
-# With this few points nothing is known between them, so each gets a dot.
-_SPARSE = 40
-# A jump is this many times steeper than the steps beside it, and this share of its curve's range.
-_JUMP_STEEPNESS = 5
-_JUMP_SHARE = 0.02
-
-Series = Float[np.ndarray, " points"]
-
-
-class Curves:
     def __init__(self, axis: Axis, variables: int) -> None:
-        self._cells = Cells(axis, _POINTS)
-        self._seen = 0
+        self._cells = _Cells(axis, _MOST_POINTS)
         self._variables = variables
+        self._seen = 0
         self._status = np.zeros(self._cells.count, int)
         self._series: dict[str, Series] = {}
 
     def add(self, rows: pa.Table) -> None:
-        cell, shown = self._cells.of(self._seen + np.arange(rows.num_rows))
+        positions = self._seen + np.arange(rows.num_rows)
         self._seen += rows.num_rows
-        np.maximum.at(self._status, cell, status := status_codes(rows))
-        shown &= status == Status.OPTIMAL
+        cells = self._cells.of(positions)
+        status = _status_codes(rows)
+        np.maximum.at(self._status, cells, status)  # any failure marks its cell
+        shown = self._cells.shows(positions) & (status == Status.OPTIMAL)
         for name in ("value", *answer_names(rows)[: self._variables]):
             series = self._series.setdefault(name, np.full(self._cells.count, np.nan))
-            series[cell[shown]] = rows[name].to_numpy()[shown]
+            series[cells[shown]] = rows[name].to_numpy()[shown]
 
     def draw(self, figure: Figure) -> None:
         top, bottom = figure.subplots(2, sharex=True)
         finite = np.isfinite(self._cells.values)
         at = self._cells.values[finite]
-        status = self._status[finite]
         variables = {name: series[finite] for name, series in self._series.items()}
-        _curve(top, at, variables.pop("value"), color="black")
-        ranked = sorted(variables, key=lambda name: (-_spread(variables[name]), -np.nansum(np.abs(variables[name]))))
-        crowded = len(ranked) > _CURVES and _spread(variables[ranked[_CURVES]]) > 0
-        chosen = {name for name in ranked[:_STRIPS] if _spread(variables[name])} if crowded else {*ranked[:_CURVES]}
-        shown = {name: series for name, series in variables.items() if name in chosen}
-        share = f"{len(shown)} of {len(variables):,}" if len(shown) < len(variables) else None
-        (_strips if crowded else _curves)(bottom, at, shown, share)
+        _draw_curve(top, at, variables.pop("value"), color="black")
+        _draw_variables(bottom, at, variables)
         top.set(ylabel="optimal value")
         top.grid(alpha=0.25)
         bottom.set(xlabel=self._cells.axis.name)
         for axes in (top, bottom):
-            _shade_failures(axes, at, status)
+            _shade_failures(axes, at, self._status[finite])
 
 
 def jumps(at: Series, values: Series) -> Int[np.ndarray, " jumps"]:
-    """Each k at which the curve jumps between points k and k + 1."""
+    """Return each k at which the curve jumps between points k and k + 1."""
     steps = np.abs(np.diff(values))
     with np.errstate(all="ignore"):
-        slopes = np.pad(steps / np.diff(at), 1, constant_values=np.nan)
-    steep = slopes[1:-1] > _JUMP_STEEPNESS * np.fmax(slopes[:-2], slopes[2:])
-    return np.flatnonzero(steep & (steps > _JUMP_SHARE * _spread(values)) & (steps > 1e-6 * np.abs(values[1:])))
+        slopes = steps / np.diff(at)
+    padded = np.pad(slopes, 1, constant_values=np.nan)
+    is_steep = slopes > _JUMP_STEEPNESS * np.fmax(padded[:-2], padded[2:])
+    is_large = steps > _JUMP_SHARE * _range_of(values)
+    is_beyond_rounding = steps > 1e-6 * np.abs(values[1:])
+    return np.flatnonzero(is_steep & is_large & is_beyond_rounding)
 
 
-def _curves(axes: Axes, at: Series, variables: dict[str, Series], share: str | None) -> None:
-    lines = [_curve(axes, at, series) for series in variables.values()]
-    axes.legend(
-        lines, map(tick_label, variables), title=share, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
-    )
-    axes.set(ylabel="optimal variables")
-    axes.grid(alpha=0.25)
-
-
-def _strips(axes: Axes, at: Series, variables: dict[str, Series], share: str | None) -> None:
-    """A row of colour for each variable, where curves would cover each other."""
-    axes.get_gridspec().set_height_ratios([1, 3])  # type: ignore[union-attr]
-    mesh = axes.pcolormesh(_edges(at), np.arange(len(variables) + 1) - 0.5, [*variables.values()], rasterized=True)
-    axes.set_yticks(range(len(variables)), [*map(tick_label, variables)], fontsize=7)
-    axes.invert_yaxis()
-    axes.figure.colorbar(mesh, label="optimal variables" + f": the {share} that move most" * bool(share))
-
-
-def _edges(at: Series) -> Float[np.ndarray, " points+1"]:
-    return np.concatenate([at[:1], (at[:-1] + at[1:]) / 2, at[-1:]])
-
-
-def _curve(axes: Axes, at: Series, values: Series, color: str | None = None) -> Line2D:
-    """A line that is broken at each jump, with a dotted riser and a dot on either side."""
+def _draw_curve(axes: Axes, at: Series, values: Series, color: str | None = None) -> Line2D:
+    """Draw a line that is broken at each jump, with a dotted riser and a dot on either side."""
     breaks = jumps(at, values)
-    x, y = (np.insert(series, breaks + 1, np.nan) for series in (at, values))
+    x = np.insert(at, breaks + 1, np.nan)
+    y = np.insert(values, breaks + 1, np.nan)
     gaps = np.isnan(np.pad(y, 1, constant_values=np.nan))
-    dotted = gaps[:-2] | gaps[2:] | (len(at) <= _SPARSE)
-    [line] = axes.plot(x, y, color=color, marker="o", markersize=3.5, markevery=dotted.tolist())
+    has_dot = gaps[:-2] | gaps[2:] | (len(at) <= _FEW_POINTS)
+    [line] = axes.plot(x, y, color=color, marker="o", markersize=3.5, markevery=has_dot.tolist())
     middles = (at[breaks] + at[breaks + 1]) / 2
     axes.vlines(middles, values[breaks], values[breaks + 1], colors=line.get_color(), linestyles=":", linewidth=1)
     return line
 
 
-def _shade_failures(axes: Axes, at: Series, status: Int[np.ndarray, " points"]) -> None:
+def _draw_variables(axes: Axes, at: Series, variables: dict[str, Series]) -> None:
+    """Draw the variables that move most: as curves, or as strips of colour where curves would cover each other."""
+    ranges = {name: _range_of(series) for name, series in variables.items()}
+    ranked = sorted(variables, key=lambda name: (-ranges[name], -np.nansum(np.abs(variables[name]))))
+    moving = [name for name in ranked if ranges[name] > 0]
+    is_crowded = len(moving) > _MOST_CURVES
+    chosen = moving[:_MOST_STRIPS] if is_crowded else ranked[:_MOST_CURVES]
+    shown = {name: series for name, series in variables.items() if name in chosen}
+    labels = [_tick_label(name) for name in shown]
+    share = f"{len(shown)} of {len(variables):,}" if len(shown) < len(variables) else None
+    if is_crowded:
+        axes.get_gridspec().set_height_ratios([1, 3])  # type: ignore[union-attr]
+        mesh = axes.pcolormesh(_edges(at), np.arange(len(shown) + 1) - 0.5, list(shown.values()), rasterized=True)
+        axes.set_yticks(range(len(shown)), labels, fontsize=7)
+        axes.invert_yaxis()
+        title = f"optimal variables: the {share} that move most" if share else "optimal variables"
+        axes.figure.colorbar(mesh, label=title)
+    else:
+        lines = [_draw_curve(axes, at, series) for series in shown.values()]
+        axes.legend(lines, labels, title=share, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        axes.set(ylabel="optimal variables")
+        axes.grid(alpha=0.25)
+
+
+def _shade_failures(axes: Axes, at: Series, status: StatusCodes) -> None:
+    """Colour the background behind each run of points that have failed alike."""
     edges = _edges(at)
     starts = np.flatnonzero(np.diff(status, prepend=-1))
     for start, stop in zip(starts, [*starts[1:], len(status)]):
@@ -175,81 +211,86 @@ def _shade_failures(axes: Axes, at: Series, status: Int[np.ndarray, " points"]) 
             axes.axvspan(edges[start], edges[stop], color=COLOURS[status[start]], zorder=0)
 
 
-def _spread(values: Series) -> float:
+def _edges(at: Series) -> Float[np.ndarray, " points+1"]:
+    middles = (at[:-1] + at[1:]) / 2
+    return np.concatenate([at[:1], middles, at[-1:]])
+
+
+def _range_of(values: Series) -> float:
     known = values[~np.isnan(values)]
     return float(np.ptp(known)) if known.size else 0.0
 
 
-# Fewer than the picture has pixels, so that one failed cell still shows.
-_CELLS = 400
-_TICKS = 12
-_LABELS = 36
+class _HeatMap:
+    """The picture of two things that vary. The slower goes across, unless its labels need the room at the side."""
 
-
-class HeatMap:
     def __init__(self, slow: Axis, fast: Axis) -> None:
-        """The slower axis goes across, unless it has labels, which need the room at the side."""
-        self._fast = fast.size
-        self._turned = bool(slow.labels)
-        across, up = (fast, slow) if self._turned else (slow, fast)
-        self._across = Cells(across, _CELLS)
-        self._up = Cells(up, _CELLS)
+        self._slow = _Cells(slow, _MOST_CELLS)
+        self._fast = _Cells(fast, _MOST_CELLS)
         self._seen = 0
-        self._values = np.full((self._up.count, self._across.count), np.nan)
+        self._values = np.full((self._slow.count, self._fast.count), np.nan)
         self._status = np.zeros(self._values.shape, int)
 
     def add(self, rows: pa.Table) -> None:
-        across, up = np.divmod(self._seen + np.arange(rows.num_rows), self._fast)[:: -1 if self._turned else 1]
+        slow, fast = np.divmod(self._seen + np.arange(rows.num_rows), self._fast.axis.size)
         self._seen += rows.num_rows
-        cell = self._up.of(up)[0], self._across.of(across)[0]
-        self._values[cell] = rows["value"].to_numpy()
-        np.maximum.at(self._status, cell, status_codes(rows))
+        cells = (self._slow.of(slow), self._fast.of(fast))
+        self._values[cells] = rows["value"].to_numpy()
+        np.maximum.at(self._status, cells, _status_codes(rows))  # any failure marks its cell
 
     def draw(self, figure: Figure) -> None:
         axes = figure.subplots()
-        extent = (*_span(axes.xaxis, self._across), *_span(axes.yaxis, self._up))
+        is_slow_down = bool(self._slow.axis.labels)
+        across = self._fast if is_slow_down else self._slow
+        up = self._slow if is_slow_down else self._fast
+        values = self._values if is_slow_down else self._values.T
+        status = self._status if is_slow_down else self._status.T
+        extent = (*_label_side(axes.xaxis, across), *_label_side(axes.yaxis, up))
         style: dict[str, Any] = dict(extent=extent, origin="lower", aspect="auto", interpolation="nearest")
-        solved = self._status == Status.OPTIMAL
+        solved = status == Status.OPTIMAL
         if solved.any():
-            image = axes.imshow(np.where(solved, self._values, np.nan), cmap="viridis", **style)
+            image = axes.imshow(np.where(solved, values, np.nan), cmap="viridis", **style)
             figure.colorbar(image, label="optimal value")
-        palette = ListedColormap([COLOURS.get(status, "none") for status in Status])
-        axes.imshow(self._status, cmap=palette, vmin=-0.5, vmax=len(Status) - 0.5, **style)
-        if self._turned:
+        palette = ListedColormap([COLOURS.get(code, "none") for code in Status])
+        axes.imshow(status, cmap=palette, vmin=-0.5, vmax=len(Status) - 0.5, **style)
+        if is_slow_down:
             axes.invert_yaxis()
 
 
-def _span(axis: PlotAxis, cells: Cells) -> tuple[float, float]:
-    """Label one side of the map and give its ends. Listed values get equal cells, however they are spaced."""
-    axis.set_label_text(cells.axis.name)
-    first, last = cells.values[[0, -1]]
+def _label_side(side: PlotAxis, cells: _Cells) -> tuple[float, float]:
+    """Label one side of a heat map and return its ends. Listed values get equal cells, however they are spaced."""
+    side.set_label_text(cells.axis.name)
+    first = cells.values[0]
+    last = cells.values[-1]
     if cells.axis.is_range and first < last:
-        half = (last - first) / (cells.count - 1) / 2
-        return first - half, last + half
-    ticks = np.arange(0, cells.count, -(-cells.count // (_LABELS if cells.axis.labels else _TICKS)))
-    if labels := cells.axis.labels:
-        rotation = 90 if isinstance(axis, XAxis) else 0
-        axis.set_ticks(ticks, [tick_label(labels[int(k)]) for k in cells.values[ticks]], fontsize=8, rotation=rotation)
+        half_cell = (last - first) / (cells.count - 1) / 2
+        return first - half_cell, last + half_cell
+    labels = cells.axis.labels
+    most_ticks = _MOST_LABEL_TICKS if labels else _MOST_NUMBER_TICKS
+    ticks = np.arange(0, cells.count, math.ceil(cells.count / most_ticks))
+    if labels:
+        texts = [_tick_label(labels[int(position)]) for position in cells.values[ticks]]
+        side.set_ticks(ticks, texts, fontsize=8, rotation=90 if isinstance(side, XAxis) else 0)
     else:
-        axis.set_ticks(ticks, [f"{value:g}" for value in cells.values[ticks]])
+        side.set_ticks(ticks, [f"{value:g}" for value in cells.values[ticks]])
     return -0.5, cells.count - 0.5
 
 
-_SAMPLE = 1_000_000
+class _Distribution:
+    """The picture of any other batch: a histogram of the optimal values, beside the numbers of failures."""
 
-
-class Distribution:
     def __init__(self, count: int) -> None:
         # Drawn at random, since every k-th row of a grid would miss whole values of its last axis.
-        self._share = _SAMPLE / max(count, _SAMPLE)
+        self._sampled_share = _HISTOGRAM_SAMPLE / max(count, _HISTOGRAM_SAMPLE)
         self._random = np.random.default_rng(0)
-        self._values: list[np.ndarray] = []
+        self._values: list[Series] = []
         self._counts = np.zeros(len(Status), int)
 
     def add(self, rows: pa.Table) -> None:
-        self._counts += np.bincount(status := status_codes(rows), minlength=len(Status))
-        kept = (status == Status.OPTIMAL) & (self._random.random(rows.num_rows) < self._share)
-        self._values.append(rows["value"].to_numpy()[kept])
+        status = _status_codes(rows)
+        self._counts += np.bincount(status, minlength=len(Status))
+        sampled = self._random.random(rows.num_rows) < self._sampled_share
+        self._values.append(rows["value"].to_numpy()[sampled & (status == Status.OPTIMAL)])
 
     def draw(self, figure: FigureBase) -> None:
         failures = [status for status in COLOURS if self._counts[status]]
@@ -265,81 +306,70 @@ class Distribution:
         if values.size:
             # Values that differ only by rounding would leave no room for bins.
             margin = 1e-6 * max(np.abs(values).max(), 1e-6)
-            bins = np.linspace(values.min() - margin, values.max() + margin, min(int(values.size**0.5) + 8, 60))
-            axes.stairs(np.histogram(values, bins)[0] / self._share, bins, fill=True)
+            edge_count = min(math.isqrt(values.size) + 8, 60)
+            edges = np.linspace(values.min() - margin, values.max() + margin, edge_count)
+            counts, _ = np.histogram(values, edges)
+            axes.stairs(counts / self._sampled_share, edges, fill=True)
         axes.set(xlabel="optimal value", ylabel="instances")
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-_LINES = 64
-_ENDS = 15  # of a longer list, this many are shown from each end, beside the distribution
+class _Ranking:
+    """The picture of the members of a set or the rows of a table: each one's optimal value beside its label."""
 
-
-class Ranking:
     def __init__(self, axis: Axis) -> None:
         self._axis = axis
-        self._distribution = Distribution(axis.size)
-        self._values: list[np.ndarray] = []
-        self._status: list[np.ndarray] = []
+        self._distribution = _Distribution(axis.size)
+        self._values = np.zeros(0)
+        self._status = np.zeros(0, int)
 
     def add(self, rows: pa.Table) -> None:
         self._distribution.add(rows)
-        self._status.append(status := status_codes(rows))
-        self._values.append(np.where(status == Status.OPTIMAL, rows["value"].to_numpy(), np.nan))
+        status = _status_codes(rows)
+        values = np.where(status == Status.OPTIMAL, rows["value"].to_numpy(), np.nan)
+        self._status = np.append(self._status, status)
+        self._values = np.append(self._values, values)
 
     def draw(self, figure: Figure) -> None:
-        values = np.concatenate(self._values)
-        status = np.concatenate(self._status)
-        order = np.argsort(-values, kind="stable")  # failures come last
-        if len(order) <= _LINES:
+        order = np.argsort(-self._values, kind="stable")  # failures come last
+        if len(order) <= _MOST_RANKED:
             figure.set_figheight(max(figure.get_figheight(), 1.5 + 0.13 * len(order)))
-            self._lines(figure.subplots(), order, values, status)
+            self._draw_lines(figure.subplots(), order)
             return
+        solved = order[self._status[order] == Status.OPTIMAL]
+        if len(solved) > 2 * _RANKED_AT_EACH_END:
+            solved = np.concatenate([solved[:_RANKED_AT_EACH_END], solved[-_RANKED_AT_EACH_END:]])
         left, right = np.ravel(figure.subfigures(1, 2, squeeze=False))
-        if len(order := order[: np.count_nonzero(status == Status.OPTIMAL)]) > 2 * _ENDS:
-            order = np.concatenate([order[:_ENDS], order[-_ENDS:]])
-        self._lines(axes := left.subplots(), order, values, status)
+        axes = left.subplots()
+        self._draw_lines(axes, solved)
         axes.set_title("the highest and the lowest", fontsize=9)
         self._distribution.draw(right)
 
-    def _lines(self, axes: Axes, order: np.ndarray, values: np.ndarray, status: np.ndarray) -> None:
-        axes.plot(values[order], range(len(order)), "o", color="black", markersize=4)
-        axes.set_yticks(range(len(order)), [tick_label(self._axis.labels[k]) for k in order], fontsize=8)
-        for line in np.flatnonzero(status[order] != Status.OPTIMAL):
-            axes.axhspan(line - 0.5, line + 0.5, color=COLOURS[status[order[line]]], zorder=0)
-        axes.set(xlabel="optimal value", ylabel=self._axis.name, ylim=(max(len(order), 1) - 0.5, -0.5))
+    def _draw_lines(self, axes: Axes, instances: Int[np.ndarray, " lines"]) -> None:
+        """Draw a line for each of these instances, from the top down."""
+        lines = range(len(instances))
+        axes.plot(self._values[instances], lines, "o", color="black", markersize=4)
+        axes.set_yticks(lines, [_tick_label(self._axis.labels[k]) for k in instances], fontsize=8)
+        for line, status in zip(lines, self._status[instances]):
+            if status != Status.OPTIMAL:
+                axes.axhspan(line - 0.5, line + 0.5, color=COLOURS[status], zorder=0)
+        axes.set(xlabel="optimal value", ylabel=self._axis.name, ylim=(max(len(lines), 1) - 0.5, -0.5))
         axes.grid(alpha=0.25)
 
 
-class Plot:
-    def __init__(self, source: Source, title: str, path: Path) -> None:
-        self._title = title
-        self._path = path
-        self._picture: Curves | Ranking | HeatMap | Distribution
-        match source.axes:
-            case [axis] if axis.labels:
-                self._picture = Ranking(axis)
-            case [axis]:
-                self._picture = Curves(axis, source.variables)
-            case [across, up]:
-                self._picture = HeatMap(across, up)
-            case _:
-                self._picture = Distribution(source.count)
+def _tick_label(text: str) -> str:
+    return shortened(text, _LABEL_WIDTH)
 
-    def add(self, rows: pa.Table) -> None:
-        """Take in the next rows of the output."""
-        self._picture.add(rows)
 
-    def figure(self, counts: Counter[str]) -> Figure:
-        """`counts` has the number of instances of each status."""
-        figure = Figure(figsize=(8, 5.5), dpi=120, layout="constrained")
-        figure.suptitle(f"{self._title}: {counts['optimal']:,} of {counts.total():,} optimal", parse_math=False)
-        self._picture.draw(figure)
-        failure_legend(figure, counts)
-        return figure
+def _status_codes(rows: pa.Table) -> StatusCodes:
+    return pc.index_in(rows["status"], pa.array(STATUS_NAMES)).to_numpy()
 
-    def save(self, counts: Counter[str]) -> None:
-        target = self._path.resolve()
-        style = matplotlib.style.context(["default", {"text.parse_math": False}])  # a label may hold a $
-        with style, replacing(target, target.with_name(f".{target.name}.tmp")) as file:
-            self.figure(counts).savefig(file, format=self._path.suffix.lower().removeprefix("."))
+
+def _add_failure_legend(figure: Figure, counts: Counter[str]) -> None:
+    patches = []
+    for status, colour in COLOURS.items():
+        name = STATUS_NAMES[status]
+        if counts[name]:
+            patches.append(Patch(color=colour, label=f"{name} ({counts[name]:,})"))
+    if patches:
+        figure.legend(handles=patches, loc="outside lower center", ncols=min(len(patches), 4), frameon=False)

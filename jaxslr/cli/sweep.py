@@ -1,6 +1,7 @@
-"""Starting or joining a Dask cluster, and checking that it can do the work."""
+"""Solving a source's chunks, here or on a Dask cluster, and handing on their rows in order."""
 
 import logging
+import math
 import pkgutil
 import signal
 import time
@@ -9,8 +10,6 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError, Executor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict, replace
-from importlib import import_module
-from itertools import chain, islice, takewhile
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -25,17 +24,170 @@ from jaxslr.version import __version__
 
 log = logging.getLogger(__name__)
 
+MOST_INSTANCES = 10**10  # days of work for a cluster, and a terabyte of results
 
-_CONNECT_SECONDS = 4
+# Small instances fill the solver from about ten thousand. Larger ones come fewer at a time, so that
+# a chunk holds at most 16 MiB of data and a killed run loses little.
+_LARGEST_CHUNK = 16_384
+_SMALLEST_CHUNK = 64
+_CHUNK_COEFFICIENTS = 2**21
+# A worker's share comes in several chunks, so that all finish at about the same time.
+_CHUNKS_PER_WORKER = 4
+
 WORKERLESS_SECONDS = 20  # how long a cluster may have no workers, unless a time limit says
-# Chunks are large on purpose.
-_SETTINGS = {"distributed.admin.large-graph-warning-threshold": "64MB"}
-# Asked through the standard library, which a machine without jaxslr can unpickle too.
-_VERSION = pkgutil.resolve_name, "jaxslr.version:__version__"
+_CONNECT_SECONDS = 4
+_DASK_SETTINGS = {"distributed.admin.large-graph-warning-threshold": "64MB"}  # chunks are large on purpose
+
+# Gets the number of instances done, and the largest open gap if that is known.
+ShowProgress = Callable[[int, float | None], None]
+
+
+class Job(NamedTuple):
+    """The options of `solve`, with the time limit turned into a deadline that all chunks share."""
+
+    options: Options
+    deadline: Deadline
+
+    def solve(self, chunk: Chunk, **placement: Any) -> pa.Table:
+        """Return the chunk's rows of the output. `placement` has further arguments for `solve`."""
+        from jaxslr import solver  # reading and checking the files does not need it
+
+        def solve(problem: Problem) -> Result:
+            options = replace(self.options, time_limit=self.deadline.time_limit)
+            return solver.solve(problem, **asdict(options), **placement)
+
+        return chunk.solve(solve, self.deadline)
+
+
+class _Solved(NamedTuple):
+    """A chunk's number, and its rows of the output."""
+
+    number: int
+    rows: pa.Table
+
+
+def check_count(source: Source) -> None:
+    """Raise ValueError for a run that could never end."""
+    if source.count > MOST_INSTANCES:
+        count = f"{source.count:,}" if source.count < 10**30 else "far more"
+        cause = f"a run may have at most {MOST_INSTANCES:,} instances, and this has {count}"
+        raise ValueError(f"{cause}; sweep fewer values")
+
+
+def chunk_size_for(source: Source, workers: int | None) -> int:
+    """Choose how many instances go in a chunk."""
+    size = min(_LARGEST_CHUNK, _CHUNK_COEFFICIENTS // source.coefficients)
+    if workers:
+        size = min(size, math.ceil(source.count / (_CHUNKS_PER_WORKER * workers)))
+    return max(size, _SMALLEST_CHUNK)
+
+
+class Sweep:
+    """One run through a source's instances, in chunks of one size."""
+
+    def __init__(
+        self, source: Source, job: Job, chunk_size: int, checkpoint: Checkpoint | None, show_progress: ShowProgress
+    ) -> None:
+        self._source = source
+        self._job = job
+        self._chunk_size = chunk_size
+        self._checkpoint = checkpoint
+        self._show_progress = show_progress
+        self._numbers = range(max(math.ceil(source.count / chunk_size), 1))  # an empty batch still has columns
+        self._done = 0  # instances
+
+    def rows(self, cluster: "Cluster | None") -> Generator[pa.Table, None, None]:
+        """Yield the output's rows in order, a chunk at a time. Chunks in the checkpoint are not solved again."""
+        on_disk = self._resume()
+        in_memory: dict[int, pa.Table] = {}
+        to_solve = self._in_time(stored=frozenset(on_disk))
+        solving = self._solve_on(cluster, to_solve) if cluster else self._solve_here(to_solve)
+        with closing(solving):
+            for number in self._numbers:
+                while number not in on_disk and number not in in_memory:
+                    solved = next(solving, None)
+                    if solved is None:  # the time is up
+                        break
+                    self._record(solved)
+                    if self._checkpoint and solved.number != number:  # it has come early, and can wait there
+                        on_disk.add(solved.number)
+                    else:
+                        in_memory[solved.number] = solved.rows
+                if number in in_memory:
+                    yield in_memory.pop(number)
+                elif self._checkpoint and number in on_disk:
+                    yield self._checkpoint.load(number)
+                else:
+                    yield self._unsolved(number)
+
+    def _chunk(self, number: int) -> Chunk:
+        start = number * self._chunk_size
+        return self._source.chunk(start, min(start + self._chunk_size, self._source.count))
+
+    def _unsolved(self, number: int) -> pa.Table:
+        return self._chunk(number).unsolved()
+
+    def _resume(self) -> set[int]:
+        """Return the chunks that an earlier run has finished, and count them as done."""
+        sizes = {}
+        if self._checkpoint:
+            # Another release may have read the same table otherwise, say with its Total row.
+            sizes = self._checkpoint.finished(self._numbers, self._unsolved, by_inputs=self._source.has_table)
+        self._done = sum(sizes.values())
+        if self._done:
+            log.info(f"resuming with {self._done:,} of {self._source.count:,} instances done")
+        self._show_progress(self._done, None)
+        return set(sizes)
+
+    def _in_time(self, stored: frozenset[int]) -> Iterator[int]:
+        """Yield the missing chunks until the deadline. The first always comes, so some instances get an answer."""
+        missing = (number for number in self._numbers if number not in stored)
+        for started, number in enumerate(missing):
+            if started and self._job.deadline.overdue >= 0:
+                return
+            yield number
+
+    def _record(self, solved: _Solved) -> None:
+        if self._checkpoint:
+            self._checkpoint.save(solved.number, solved.rows)
+        self._done += solved.rows.num_rows
+        self._show_progress(self._done, None)
+
+    def _solve_here(self, numbers: Iterator[int]) -> Generator[_Solved, None, None]:
+        """Solve the chunks one after another, each on all local cores."""
+
+        def show_progress(in_chunk: Any) -> None:
+            self._show_progress(self._done + in_chunk.done, in_chunk.gap)
+
+        for number in numbers:
+            chunk = self._chunk(number)
+            # One of several chunks gets no quick start, so that its digits do not depend on where a run was resumed.
+            devices = _jax_devices() if len(self._numbers) > 1 else None
+            yield _Solved(number, self._job.solve(chunk, progress=show_progress, devices=devices))
+
+    def _solve_on(self, cluster: "Cluster", numbers: Iterator[int]) -> Generator[_Solved, None, None]:
+        """Solve the chunks on a cluster, and yield them as they finish."""
+        tasks = ((self._job, number, self._chunk(number)) for number in numbers)
+        for _, solved in completed(cluster.executor, _solve_on_worker, tasks, cluster.watch, self._job.deadline):
+            yield solved
+
+
+def _jax_devices() -> list[Any]:
+    import jax  # a single small chunk does without it
+
+    return jax.local_devices()
+
+
+def _solve_on_worker(job: Job, number: int, chunk: Chunk) -> _Solved:
+    """Solve a chunk on one thread, since the cluster decides how many run at once."""
+    from jaxslr.runtime.workers import share_device_memory
+
+    share_device_memory()
+    return _Solved(number, job.solve(chunk, progress=False, executor=Inline()))
 
 
 class Cluster:
-    """A cluster that has workers, all with this version of jaxslr. Raises ConnectionError otherwise."""
+    """A Dask cluster that has workers, all with this version of jaxslr. Any other raises ConnectionError."""
 
     def __init__(self, client: Any, deadline: Deadline) -> None:
         self._client = client
@@ -45,12 +197,13 @@ class Cluster:
         self.executor: Executor = client.get_executor(pure=False)
         self._patience = WORKERLESS_SECONDS if deadline.time_limit is None else deadline.time_limit
         try:
-            _check_version("the scheduler", self._ask("the scheduler", client.run_on_scheduler))
+            _check_version("the scheduler", self._ask_version("the scheduler", client.run_on_scheduler))
         except ImportError as error:
             _check_version("the scheduler", error)
         if not client.nthreads():
             self._wait_for_workers()
-        for address, answer in self._ask("a worker", client.run, on_error="return").items():
+        versions = self._ask_version("a worker", client.run, on_error="return")
+        for address, answer in versions.items():
             _check_version(f"the worker at {address}", answer)
 
     def watch(self) -> None:
@@ -60,11 +213,12 @@ class Cluster:
         elif self._deadline.time_limit is None and time.monotonic() > self._last_seen + WORKERLESS_SECONDS:
             raise ConnectionError(f"the scheduler has had no workers for {WORKERLESS_SECONDS} s; start some")
 
-    def _ask(self, machine: str, run: Callable[..., Any], **options: Any) -> Any:
-        """What `run` finds of the version. A frozen process keeps its connection, and never answers."""
+    def _ask_version(self, machine: str, run: Callable[..., Any], **options: Any) -> Any:
+        """Ask machines for their version through `run`. A frozen process keeps its connection, and never answers."""
         seconds = max(_CONNECT_SECONDS, min(self._patience, WORKERLESS_SECONDS))
         try:
-            return run(*_VERSION, callback_timeout=seconds, **options)
+            # A machine without jaxslr can still unpickle a function of the standard library.
+            return run(pkgutil.resolve_name, "jaxslr.version:__version__", callback_timeout=seconds, **options)
         except TimeoutError:
             raise ConnectionError(f"{machine} has not answered in {seconds:.0f} s; restart or remove it") from None
 
@@ -81,18 +235,17 @@ class Cluster:
 
 @contextmanager
 def dask_cluster(workers: int | None, scheduler: str | None, deadline: Deadline) -> Iterator[Cluster]:
-    """`workers` new local processes, or the cluster at `scheduler`."""
+    """Join the cluster at `scheduler`, or start one of `workers` local processes. Its failures are ConnectionError."""
     try:
         import dask.config
         import distributed
     except ImportError:
         raise ValueError("--workers and --scheduler need Dask: pip install 'dask[distributed]'") from None
-    with dask.config.set(_SETTINGS), ExitStack() as stack:
+    with dask.config.set(_DASK_SETTINGS), ExitStack() as stack:
         # Dask's own log would bury the one line that says what went wrong.
         stack.enter_context(distributed.utils.silence_logging_cmgr(logging.CRITICAL))
-        stack.enter_context(
-            warnings.catch_warnings(action="ignore", category=distributed.versions.VersionMismatchWarning)
-        )
+        mismatch = distributed.versions.VersionMismatchWarning
+        stack.enter_context(warnings.catch_warnings(action="ignore", category=mismatch))
         cluster = scheduler or stack.enter_context(_local_cluster(distributed, workers))
         client = stack.enter_context(_connect(distributed, cluster))
         try:
@@ -106,12 +259,14 @@ def dask_cluster(workers: int | None, scheduler: str | None, deadline: Deadline)
 
 
 def _check_version(machine: str, answer: object) -> None:
+    """Raise ConnectionError unless a machine's answer is this version. It may be an exception."""
     if answer != __version__:
         found = f"has jaxslr {answer}" if isinstance(answer, str) else f"cannot import jaxslr ({answer})"
         raise ConnectionError(f"{machine} {found}; install jaxslr {__version__} there")
 
 
 def _local_cluster(distributed: Any, workers: int | None) -> Any:
+    """Start workers of one thread each, which listen on loopback only."""
     return distributed.LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
@@ -127,7 +282,7 @@ def _local_cluster(distributed: Any, workers: int | None) -> Any:
 
 
 def dask_setup(_worker: Any) -> None:
-    """Ctrl-C reaches every process of the terminal. The command closes its workers, which spares their tracebacks."""
+    """Make a local worker ignore Ctrl-C. The command closes its workers itself, which spares their tracebacks."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
@@ -138,106 +293,3 @@ def _connect(distributed: Any, cluster: Any) -> Any:
         raise ConnectionError(f"cannot reach a Dask scheduler at {cluster} within {_CONNECT_SECONDS} s") from None
     except ValueError as error:
         raise ValueError(f"--scheduler {cluster} is not an address such as tcp://HOST:8786: {error}") from None
-
-
-MOST_INSTANCES = 10**10  # days of work for a cluster, and a terabyte of results
-
-# Small instances fill the solver from about ten thousand. Larger ones come fewer at a time, so that
-# a chunk holds at most 16 MiB of data and a killed run loses little.
-_LARGEST_CHUNK = 16_384
-_SMALLEST_CHUNK = 64
-_CHUNK_COEFFICIENTS = 2**21
-# A worker's share comes in several chunks, so that all finish at about the same time.
-_CHUNKS_PER_WORKER = 4
-
-# Gets the number of instances done, and the largest open gap if that is known.
-Report = Callable[[int, float | None], None]
-
-
-class Job(NamedTuple):
-    """Solve's options, with the time limit turned into a deadline that all chunks share."""
-
-    options: Options
-    deadline: Deadline
-
-    def solve(self, chunk: Chunk, **how: Any) -> pa.Table:
-        """The chunk's rows of the output."""
-        from jaxslr import solver  # reading and checking the files does not need it
-
-        def solve(problem: Problem) -> Result:
-            return solver.solve(problem, **asdict(replace(self.options, time_limit=self.deadline.time_limit)), **how)
-
-        return chunk.solve(solve, self.deadline)
-
-
-def check_count(source: Source) -> None:
-    """Raise ValueError for a run that could never end."""
-    if source.count > MOST_INSTANCES:
-        count = f"{source.count:,}" if source.count < 10**30 else "far more"
-        raise ValueError(
-            f"a run may have at most {MOST_INSTANCES:,} instances, and this has {count}; sweep fewer values"
-        )
-
-
-def chunk_size_for(source: Source, workers: int | None) -> int:
-    size = min(_LARGEST_CHUNK, _CHUNK_COEFFICIENTS // source.weight)
-    if workers:
-        size = min(size, -(-source.count // (_CHUNKS_PER_WORKER * workers)))
-    return max(size, _SMALLEST_CHUNK)
-
-
-def solved_rows(
-    source: Source, job: Job, size: int, checkpoint: Checkpoint | None, cluster: Cluster | None, report: Report
-) -> Generator[pa.Table, None, None]:
-    """The output's rows in order, a chunk at a time. Chunks in the checkpoint are not solved again."""
-
-    def chunk(number: int) -> Chunk:
-        return source.chunk(number * size, min((number + 1) * size, source.count))
-
-    numbers = range(max(-(-source.count // size), 1))  # an empty batch still has columns
-    # Another release may have read the same table otherwise, say with its Total row.
-    stored = checkpoint.finished(numbers, lambda k: chunk(k).unsolved(), source.has_table) if checkpoint else {}
-    done = sum(stored.values())
-    if done:
-        log.info(f"resuming with {done:,} of {source.count:,} instances done")
-    report(done, None)
-
-    # The first chunk is started however short the time, so that some instances get a point and a bound.
-    missing = (number for number in numbers if number not in stored)
-    in_time = chain(islice(missing, 1), takewhile(lambda _: job.deadline.overdue < 0, missing))
-    tasks = ((job, number, chunk(number)) for number in in_time)
-    if cluster:
-        solving = (each for _, each in completed(cluster.executor, _on_worker, tasks, cluster.watch, job.deadline))
-    else:
-        several = len(numbers) > 1
-        solving = (_here(*task, several, lambda now: report(done + now.done, now.gap)) for task in tasks)
-
-    early: dict[int, pa.Table | None] = {}  # None for a chunk that waits on the disk
-    with closing(solving):
-        for number in numbers:
-            while number not in stored and number not in early and (solved := next(solving, None)):
-                if checkpoint:
-                    checkpoint.save(*solved)
-                early[solved[0]] = None if checkpoint and solved[0] != number else solved[1]
-                done += solved[1].num_rows
-                report(done, None)
-            if number not in stored and number not in early:
-                yield chunk(number).unsolved()
-            elif (rows := early.pop(number, None)) is not None:
-                yield rows
-            elif checkpoint:
-                yield checkpoint.load(number)
-
-
-def _here(job: Job, number: int, chunk: Chunk, several: bool, progress: Callable[[Any], None]) -> tuple[int, pa.Table]:
-    """One of `several` chunks gets no quick start, so that its digits do not depend on where a run was resumed."""
-    devices = import_module("jax").local_devices() if several else None
-    return number, job.solve(chunk, progress=progress, devices=devices)
-
-
-def _on_worker(job: Job, number: int, chunk: Chunk) -> tuple[int, pa.Table]:
-    """Solve on one thread: the cluster decides how many run at once."""
-    from jaxslr.runtime.workers import share_device_memory
-
-    share_device_memory()
-    return number, job.solve(chunk, progress=False, executor=Inline())

@@ -1,8 +1,7 @@
 """A model's data table: labels, and the numbers beside them. It is held in memory."""
 
 import logging
-from collections.abc import Callable, Collection, Iterable, Sequence
-from itertools import takewhile
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,16 +11,16 @@ from jaxtyping import Float, Int
 
 from jaxslr.io import totals
 from jaxslr.io.files import digest_of
-from jaxslr.io.header import Candidate, Names, folded, note_rows_above, titles_of
-from jaxslr.io.numbers import DecimalMarks, Ornaments, is_number, is_unit, parse_numbers
-from jaxslr.io.sheet import Rows, Sheet
+from jaxslr.io.header import Names, Rating, folded, note_rows_above, titles_of
+from jaxslr.io.numbers import is_number, is_unit
+from jaxslr.io.sheet import Rows, Sheet, as_text
 from jaxslr.io.spelling import quoted
-from jaxslr.io.survey import Asides
-from jaxslr.io.table import Reading, fault, open_sheet
+from jaxslr.io.survey import Asides, Quantity, cell_fault, survey, values_in
+from jaxslr.io.table import Reading, open_sheet
 
 log = logging.getLogger(__name__)
 
-_SAMPLE = 12  # a row's first cells tell as much about it as thousands would
+_SAMPLED_CELLS = 12  # a row's first cells tell as much about it as thousands would
 
 
 class DataNames(Names):
@@ -29,20 +28,24 @@ class DataNames(Names):
 
     def __init__(self, words: Iterable[str], sets: Iterable[str]) -> None:
         super().__init__(words)
-        self.sets = {*map(folded, sets)}
+        self.sets = {folded(name) for name in sets}
 
-    def rate(self, row: Sequence[str]) -> Candidate:
+    def rate(self, row: Sequence[str]) -> Rating:
+        """Rate a row as the header, whose cells plausibly hold no other delimiter."""
         filled = [column for column, cell in enumerate(row) if cell.strip()]
-        first = [row[column] for column in filled[:_SAMPLE]]
-        sets = sum(folded(cell) in self.sets for cell in first)
-        named = len({name for cell in first[1:] for name in self.named(cell)})  # any row may start with a label
-        all_titles = len(filled) > 1 and not any(map(is_number, first))
-        is_split = not any(mark in cell for cell in first for mark in ";\t|")
-        return Candidate((sets + named) * all_titles, is_split, filled[-1] + 1 if filled else 0)
+        cells = [row[column] for column in filled[:_SAMPLED_CELLS]]
+        sets = sum(folded(cell) in self.sets for cell in cells)
+        words = {name for cell in cells[1:] for name in self.named(cell)}  # any row may start with a label
+        all_titles = len(filled) > 1 and not any(map(is_number, cells))
+        return Rating(
+            parameters=sets + len(words) if all_titles else 0,
+            is_plausible=not any(mark in cell for cell in cells for mark in ";\t|"),
+            width=filled[-1] + 1 if filled else 0,
+        )
 
 
 class LabelledTable:
-    """Errors are ValueError, and leave it to the caller to name the file.
+    """A table with labels in some columns. Its errors are ValueError, and leave it to the caller to name the file.
 
     `choose` gets the titles, and returns the columns that hold labels. Before that, empty columns at the left and a
     data frame's row numbers are dropped. `is_label` says which words are labels for sure, and so mark no total.
@@ -58,139 +61,172 @@ class LabelledTable:
         most_cells: int,
     ) -> None:
         with open_sheet(path, names, reading) as sheet:
-            titles, first = _titles(sheet, names, is_label)
-            self.label_columns = [first + column for column in choose(titles[first:])]
-            others = [column for column in range(first, len(titles)) if column not in self.label_columns]
-            self._rows, self._units = _body(sheet, titles, others, names, most_cells)
-        self.titles = titles
-        self.header_number = sheet.first_number + sheet.header
-        self.columns = [column for column in others if titles[column] or _holds_any(self._rows.columns[column])]
+            self.titles = titles_of(sheet)
+            _check_above(sheet, self.titles, names)
+            note_rows_above(sheet)
+            columns = _columns_in_use(sheet, self.titles, names, is_label)
+            chosen = choose([self.titles[column] for column in columns])
+            self.label_columns = [columns[position] for position in chosen]
+            others = sorted(set(columns) - set(self.label_columns))
+            sampled = others[:_SAMPLED_CELLS]
+            numeric = [column for column in sampled if any(map(is_number, sheet.sample(column)))]
+            asides = Asides(self.titles, numeric, names, sheet.header_number)
+            self._rows = _joined(asides.removed_from(sheet.body(set(others))), most_cells)
+        self.columns = [column for column in others if self.titles[column] or _holds_any(self._rows.columns[column])]
+        self.header_number = sheet.header_number
         self.in_float32 = sheet.in_float32
+        self.digest = digest_of(path)
         self._path = path
+        self._units = asides.units
         self._decimal = reading.decimal
         self._usual_decimal = sheet.usual_decimal
-        self.digest = digest_of(path)
         self._is_label = is_label
 
     @property
     def row_numbers(self) -> Int[np.ndarray, " rows"]:
-        """As a spreadsheet counts."""
+        """The rows' numbers, as a spreadsheet counts."""
         return self._rows.numbers
 
     def settle(self, groups: Sequence[tuple[str, Sequence[int]]]) -> None:
         """Decide how numbers are written, and drop totals. Each group is a title and the columns of one parameter."""
-        marks = DecimalMarks()
-        numeric = [column for _, columns in groups for column in columns]
-        for title, columns in groups:
-            marks.observe(title, cells := self._cells(columns), True)
-            (ornaments := Ornaments(title, self._units[columns[0]])).observe(cells)
-            ornaments.settle()
-        for column in {*self.columns} - {*numeric}:
-            marks.observe(self.titles[column], self._rows.columns[column], False)
-        self._decimal = self._decimal or marks.settle(self._usual_decimal)
-        if self._decimal == "," and groups:
-            log.info(f"{self._path} is read with decimal commas")
-        labels = Rows(self.row_numbers, [self._rows.columns[column] for column in self.label_columns])
-        suspects = np.flatnonzero(totals.labels(labels)).tolist()
-        doubted = [row for row in suspects if not all(self._is_label(cells[row].as_py()) for cells in labels.columns)]
-        if doubted and (numeric := numeric or self.columns):
-            blanked = [pc.if_else(np.isin(np.arange(len(cells)), doubted), cells, "") for cells in labels.columns]
-            with np.errstate(all="ignore"):
-                found = totals.find_totals([labels._replace(columns=blanked)], lambda _: self.lenient(numeric))
-            kept = np.delete(np.arange(len(self.row_numbers)), found)
-            self._rows = Rows(self.row_numbers[kept], [cells.take(kept) for cells in self._rows.columns])
+        quantities = [Quantity(title, self._units[columns[0]], columns) for title, columns in groups]
+        numeric = {column for quantity in quantities for column in quantity.columns}
+        others = [column for column in self.columns if column not in numeric]
+        found = survey([self._rows], quantities, others, self._decimal, self._usual_decimal, self._total_labels)
+        self._decimal = found.decimal
+        if quantities:
+            found.note_decimal_commas(self._path)
+        if len(found.totals):
+            self._rows = self._rows.take(np.delete(np.arange(len(self.row_numbers)), found.totals))
 
     def remarks(self) -> list[int]:
-        """The columns that hold words and no number, under a title that is no label."""
-        wordy = np.isnan(self.lenient(self.columns)).all(0) if self.columns else []
-        chosen = (column for column, is_wordy in zip(self.columns, wordy) if is_wordy)
-        return [column for column in chosen if not self.has_numbers(column) and not self._is_label(self.titles[column])]
+        """Return the columns that hold words and no number, under a title that is no label."""
+        without_numbers = np.isnan(self.lenient(self.columns)).all(0)
+        wordy = [column for column, is_wordy in zip(self.columns, without_numbers) if is_wordy]
+        return [column for column in wordy if not self.has_numbers(column) and not self._is_label(self.titles[column])]
 
     def check_one_header(self) -> None:
         """Refuse a row of words under the header that could be the real one, since they are no units."""
-        if (words := [cell for cell in self._units if cell.strip("-")]) and not any(map(is_unit, words)):
+        words = [cell for cell in self._units if cell.strip("-")]
+        if words and not any(map(is_unit, words)):
             raise ValueError(f"row {self.header_number} and the next, with {quoted(words[0])}, both look like a header")
 
     def without_total(self, columns: list[int]) -> list[int]:
-        """The columns, but for last ones that are called a total or a mean, and are that of the others."""
-        summaries = [totals.summary(self.titles[k]) for k in columns[-2:] if not self._is_label(self.titles[k])]
-        if not (count := len([*takewhile(bool, summaries[::-1])])) or len(columns) < count + 2:
+        """Return the columns without the last one or two, if their titles call them the sum or the mean of the rest.
+
+        Raise ValueError if the numbers do not bear that out.
+        """
+        statistics: list[str] = []
+        for column in reversed(columns[-2:]):
+            statistic = totals.statistic_named(self.titles[column])
+            if statistic is None or self._is_label(self.titles[column]):
+                break
+            statistics.insert(0, statistic)
+        kept = len(columns) - len(statistics)
+        if not statistics or kept < 2:
             return columns
         values = self.lenient(columns)
-        for k, summary in zip(range(-count, 0), summaries[-count:]):
-            title = quoted(self.titles[columns[k]])
-            if not totals.close(values[:, k], getattr(values[:, :-count], summary)(1)).all():
-                raise ValueError(f"column {title} is not the {summary} of the others; delete it, or declare its set")
-            log.info(f"skipped column {title} of {self._path}: the {summary} of the others")
-        return columns[:-count]
+        terms = values[:, :kept]
+        for position, statistic in enumerate(statistics, kept):
+            title = quoted(self.titles[columns[position]])
+            expected = terms.sum(1) if statistic == "sum" else terms.mean(1)
+            if not totals.close(values[:, position], expected).all():
+                raise ValueError(f"column {title} is not the {statistic} of the others; delete it, or declare its set")
+            log.info(f"skipped column {title} of {self._path}: the {statistic} of the others")
+        return columns[:kept]
 
     def words(self, column: int) -> tuple[list[str], Int[np.ndarray, " rows"]]:
-        """The column's distinct texts in order, and which each row has."""
-        encoded = pc.utf8_trim_whitespace(
-            self._rows.columns[column].cast(pa.string()).fill_null("")
-        ).dictionary_encode()
+        """Return the column's distinct texts in order, and which of them each row has."""
+        texts = pc.utf8_trim_whitespace(as_text(self._rows.columns[column]))
+        encoded = texts.dictionary_encode()
         return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
     def has_numbers(self, column: int) -> bool:
-        """Whether at least half of what it holds are numbers or formulas."""
-        texts = [text for text in self.words(column)[0] if text]
-        return 2 * sum(is_number(text) or text.startswith("=") for text in texts) >= len(texts)
+        """Tell whether at least half of the column's distinct texts are numbers or formulas."""
+        texts, _ = self.words(column)
+        filled = [text for text in texts if text]
+        numbers = sum(is_number(text) or text.startswith("=") for text in filled)
+        return 2 * numbers >= len(filled)
 
     def lenient(self, columns: Sequence[int]) -> Float[np.ndarray, "rows columns"]:
-        """The values, with NaN for cells that are not numbers."""
-        return parse_numbers(self._cells(columns), self._decimal or ".").reshape(len(columns), -1).T
+        """Return the columns' values, with NaN for the cells that are not numbers."""
+        return values_in(self._rows, columns, self._decimal or ".")
 
     def numbers(self, columns: Sequence[int]) -> Float[np.ndarray, "rows columns"]:
+        """Return the columns' values. Raise ValueError at the first cell that is not a number."""
         values = self.lenient(columns)
-        for row, k in np.argwhere(np.isnan(values))[:1]:
-            text = fault(self.titles[columns[k]], self.row_numbers[row], self._rows.columns[columns[k]][row].as_py())
-            raise ValueError(text[0].lower() + text[1:])
+        faulty = np.argwhere(np.isnan(values))
+        if len(faulty):
+            row, position = faulty[0]
+            column = columns[position]
+            cell = self._rows.columns[column][row].as_py()
+            raise ValueError("in " + cell_fault(self.titles[column], self.row_numbers[row], cell))
         return values
 
-    def _cells(self, columns: Sequence[int]) -> pa.Array:
-        """The columns end to end, so that thousands of them cost no more than one long one."""
-        cells = [self._rows.columns[column] for column in columns]
-        alike = all(each.type == cells[0].type for each in cells)
-        return pa.concat_arrays(cells if alike else [each.cast(pa.string()).fill_null("") for each in cells])
+    def _total_labels(self, rows: Rows) -> totals.RowLabels:
+        """Return what each row's labels suggest of a total. The members of a set suggest nothing."""
+        labels = [rows.columns[column] for column in self.label_columns]
+        found = totals.labels(Rows(rows.numbers, labels))
+        for row in np.flatnonzero(found).tolist():
+            if all(self._is_label(cells[row].as_py()) for cells in labels):
+                found[row] = totals.Label.NONE
+        return found
 
 
-def _titles(sheet: Sheet, names: DataNames, is_label: Callable[[str], bool]) -> tuple[list[str], int]:
-    """The titles, and the first column that counts."""
-    titles = titles_of(sheet)
+def _check_above(sheet: Sheet, titles: list[str], names: DataNames) -> None:
+    """Refuse a header that was chosen only for its width, if a row above it looks like data or like the real one."""
     above = sheet.top[: sheet.header]
-    if above and not names.rate(titles).parameters:
-        number = sheet.first_number + sheet.header
-        if any(2 * sum(map(is_number, row)) >= len(titles) for row in above):
-            raise ValueError(f"row {number} is wider than the rows above it; delete stray cells")
-        if sum(map(bool, above[-1])) >= max(len(titles) - 1, 2):
-            raise ValueError(f"row {number - 1} seems to be the header, but is short; give the labels a title too")
-    note_rows_above(sheet)
+    if not above or names.rate(titles).parameters:
+        return
+    number = sheet.header_number
+    if any(2 * sum(map(is_number, row)) >= len(titles) for row in above):
+        raise ValueError(f"row {number} is wider than the rows above it; delete stray cells")
+    filled_just_above = sum(map(bool, above[-1]))
+    if filled_just_above >= max(len(titles) - 1, 2):
+        raise ValueError(f"row {number - 1} seems to be the header, but is short; give the labels a title too")
+
+
+def _columns_in_use(sheet: Sheet, titles: list[str], names: DataNames, is_label: Callable[[str], bool]) -> list[int]:
+    """Return the columns that count, beginning with those that are likeliest to hold labels."""
     first = next(column for column, title in enumerate(titles) if title)
-    first -= first > 0 and 2 * len(sheet.sample(first - 1)) >= len(sheet.sample(first))  # labels need no title
-    numbers = sheet.sample(first)
-    words = sheet.sample(first + 1)
-    if titles[first] or numbers != [*map(str, range(len(numbers)))] or not words:
-        return titles, first
-    like_labels = len({*words}) == len(words) and not any(map(is_number, words)) and not is_label("0")
-    return titles, first + (like_labels or folded(titles[first + 1]) in names.sets)
+    if first > 0 and 2 * len(sheet.sample(first - 1)) >= len(sheet.sample(first)):  # labels need no title
+        first -= 1
+    if not titles[first] and _only_counts_rows(sheet, titles, first, names, is_label):
+        first += 1
+    columns = list(range(first, len(titles)))
+    if all(map(is_number, sheet.sample(first))):  # Parquet has a data frame's labels last
+        columns.sort(key=lambda column: column not in sheet.index_columns)
+    return columns
 
 
-def _body(sheet: Sheet, titles: list[str], others: Collection[int], names: Names, most: int) -> tuple[Rows, list[str]]:
-    """The rows under the header, without units and notes; and each column's unit."""
-    numeric = [column for column in [*others][:_SAMPLE] if any(map(is_number, sheet.sample(column)))]
-    asides = Asides(titles, {str(column): column for column in numeric}, names, sheet.first_number + sheet.header)
-    batches = []
-    count = 0
-    for rows in sheet.body({*others}):
-        batches.append(asides.without(rows) if numeric else rows)
-        if (count := count + len(batches[-1].numbers)) * len(titles) > most:
-            raise ValueError(f"it has more cells than the limit of {most:,}")
-    asides.report()
-    if not count:
-        raise ValueError("it has a header but no rows")
-    columns = [pa.concat_arrays(cells) for cells in zip(*(rows.columns for rows in batches))]
-    return Rows(np.concatenate([rows.numbers for rows in batches]), columns), asides.units
+def _only_counts_rows(
+    sheet: Sheet, titles: list[str], column: int, names: DataNames, is_label: Callable[[str], bool]
+) -> bool:
+    """Tell whether a column holds a data frame's row numbers 0, 1, 2 and so on, with the real labels beside it."""
+    cells = sheet.sample(column)
+    beside = sheet.sample(column + 1)
+    if not beside or cells != [str(k) for k in range(len(cells))]:
+        return False
+    if folded(titles[column + 1]) in names.sets:
+        return True
+    are_distinct_words = len(set(beside)) == len(beside) and not any(map(is_number, beside))
+    return are_distinct_words and not is_label("0")
+
+
+def _joined(batches: Iterable[Rows], most_cells: int) -> Rows:
+    """Join batches of rows into one. Raise ValueError as soon as they have too many cells."""
+    parts = []
+    cells = 0
+    for rows in batches:
+        cells += len(rows.numbers) * len(rows.columns)
+        if cells > most_cells:
+            raise ValueError(f"it has more cells than the limit of {most_cells:,}")
+        parts.append(rows)
+    numbers = np.concatenate([rows.numbers for rows in parts])
+    pieces_by_column = zip(*(rows.columns for rows in parts))
+    return Rows(numbers, [pa.concat_arrays(pieces) for pieces in pieces_by_column])
 
 
 def _holds_any(cells: pa.Array) -> bool:
-    return bool(pc.any(pc.not_equal(pc.utf8_trim_whitespace(cells.cast(pa.string())), "")).as_py())
+    texts = pc.utf8_trim_whitespace(as_text(cells))
+    return bool(pc.any(pc.not_equal(texts, "")).as_py())

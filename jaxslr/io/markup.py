@@ -16,108 +16,141 @@ Cell = tuple[int, int]  # a row and a column, from 0
 
 @dataclass
 class Markup:
-    """Of one sheet."""
+    """What the XML says of one sheet."""
 
     texts: dict[Cell, str] = field(default_factory=dict)  # to be read in place of the stored values
     digits: dict[Cell, int] = field(default_factory=dict)  # 3 where 7 is shown as 007
-    merged: list[tuple[Cell, Cell]] = field(default_factory=list)
+    merged: list[tuple[Cell, Cell]] = field(default_factory=list)  # the first and the last cell of each area
     height: int = 0
     width: int = 0
 
-    def reach(self, row: int, column: int) -> None:
+    def extend_to(self, row: int, column: int) -> None:
+        """Make the sheet large enough to hold this cell."""
         self.height = max(self.height, row + 1)
         self.width = max(self.width, column + 1)
 
 
 def read_markup(archive: ZipFile) -> dict[str, Markup]:
-    """The markup of each sheet, by name. A binary workbook has none."""
-    if damaged := archive.testzip():
+    """Return the markup of each sheet, by name. A binary workbook has none."""
+    damaged = archive.testzip()
+    if damaged:
         raise ValueError(f"{damaged} fails its checksum")
     if "content.xml" in archive.namelist():
-        return _open_document(archive)
-    return _office_open_xml(archive) if "xl/workbook.xml" in archive.namelist() else {}
+        return _read_ods(archive)
+    if "xl/workbook.xml" in archive.namelist():
+        return _read_xlsx(archive)
+    return {}
 
 
-def _office_open_xml(archive: ZipFile) -> dict[str, Markup]:
-    """Namespaces are ignored, since they alone set a strict workbook apart."""
-
-    def part(name: str) -> Element:
-        return parse(archive.open(name)).getroot() if name in archive.namelist() else Element("")
-
-    book = part("xl/workbook.xml")
-    styles = part("xl/styles.xml")
-    targets = {link.get("Id"): link.get("Target", "") for link in part("xl/_rels/workbook.xml.rels")}
-    codes = {style.get("numFmtId"): style.get("formatCode", "") for style in styles.iterfind("*/{*}numFmt")}
-    formats = [codes.get(style.get("numFmtId"), "") for style in styles.iterfind("{*}cellXfs/*")]
-    digits = {str(k): len(code) for k, code in enumerate(formats) if set(code) == {"0"}}
+def _read_xlsx(archive: ZipFile) -> dict[str, Markup]:
+    """Read Office Open XML. Namespaces are ignored, since they alone set a strict workbook apart."""
+    book = _root(archive, "xl/workbook.xml")
+    links = _root(archive, "xl/_rels/workbook.xml.rels")
+    targets = {link.get("Id"): link.get("Target", "") for link in links}
+    digits = _digits_by_style(_root(archive, "xl/styles.xml"))
     # XlsxWriter, and so pandas, stores 0 for each formula and asks the spreadsheet to calculate.
-    uncalculated = any(each.get("fullCalcOnLoad") in ("1", "true") for each in book.iterfind("{*}calcPr"))
-    paths = {
-        sheet.get("name", ""): posixpath.join("xl", targets[_attributes(sheet)["id"]]).lstrip("/")
-        for sheet in book.iterfind("*/{*}sheet")
-    }
-    return {name: _worksheet(archive, posixpath.normpath(path), digits, uncalculated) for name, path in paths.items()}
+    uncalculated = any(setting.get("fullCalcOnLoad") in ("1", "true") for setting in book.iterfind("{*}calcPr"))
+    markups = {}
+    for sheet in book.iterfind("*/{*}sheet"):
+        target = targets[_attributes(sheet)["id"]]
+        path = posixpath.normpath(posixpath.join("xl", target).lstrip("/"))
+        markups[sheet.get("name", "")] = _read_xlsx_sheet(archive, path, digits, uncalculated)
+    return markups
 
 
-def _worksheet(archive: ZipFile, path: str, digits: dict[str, int], uncalculated: bool) -> Markup:
+def _digits_by_style(styles: Element) -> dict[str, int]:
+    """Return the number of digits that each style with leading zeros shows."""
+    codes = {form.get("numFmtId"): form.get("formatCode", "") for form in styles.iterfind("*/{*}numFmt")}
+    digits = {}
+    for number, style in enumerate(styles.iterfind("{*}cellXfs/*")):
+        code = codes.get(style.get("numFmtId"), "")
+        if set(code) == {"0"}:
+            digits[str(number)] = len(code)
+    return digits
+
+
+def _read_xlsx_sheet(archive: ZipFile, path: str, digits: dict[str, int], uncalculated: bool) -> Markup:
+    """Read one sheet. A row or a cell that does not say where it is follows the one before."""
     markup = Markup()
     row = -1
-    for element in _ends(archive, path, "row"):
+    for element in _elements(archive, path, "row"):
         row = int(element.get("r", row + 2)) - 1
         column = -1
-        last = None
+        last_filled = None
         for cell in element:
-            column = _column(cell.get("r", ""), column + 1)
+            column = _column_of(cell.get("r", ""), default=column + 1)
             if not len(cell):
                 continue
-            last = column
-            if cell.get("s") in digits:
-                markup.digits[row, column] = digits[cell.get("s", "")]
-            if cell.get("t") == "e" or cell[0].tag.endswith("f"):
-                result = cell.findtext("{*}v")
-                formula = cell.findtext("{*}f")
-                if cell.get("t") == "e":
-                    markup.texts[row, column] = result or "#N/A"
-                elif (uncalculated and result == "0") or (not result and cell.get("t") not in ("str", "inlineStr")):
-                    markup.texts[row, column] = f"={formula}"
-        if last is not None:
-            markup.reach(row, last)
+            last_filled = column
+            style = cell.get("s", "")
+            if style in digits:
+                markup.digits[row, column] = digits[style]
+            if cell.get("t") == "e":
+                markup.texts[row, column] = cell.findtext("{*}v") or "#N/A"
+            elif cell[0].tag.endswith("f") and _lacks_result(cell, uncalculated):
+                markup.texts[row, column] = f"={cell.findtext('{*}f')}"
+        if last_filled is not None:
+            markup.extend_to(row, last_filled)
     return markup
 
 
-def _open_document(archive: ZipFile) -> dict[str, Markup]:
-    sheets = {}
+def _lacks_result(formula_cell: Element, uncalculated: bool) -> bool:
+    """Tell whether a formula was saved with a placeholder, or with no result. Empty text is a result."""
+    result = formula_cell.findtext("{*}v")
+    if result:
+        return uncalculated and result == "0"
+    return formula_cell.get("t") not in ("str", "inlineStr")
+
+
+def _read_ods(archive: ZipFile) -> dict[str, Markup]:
+    """Read OpenDocument, in which one element may stand for many equal rows or cells."""
+    markups = {}
     markup = Markup()
     row = 0
-    for element in _ends(archive, "content.xml", "table", "table-row"):
-        if element.tag.endswith("}table"):
-            sheets[_attributes(element)["name"]] = markup
+    for element in _elements(archive, "content.xml", "table", "table-row"):
+        if element.tag.endswith("}table"):  # the end of a sheet
+            markups[_attributes(element)["name"]] = markup
             markup = Markup()
             row = 0
             continue
         rows = int(_attributes(element).get("number-rows-repeated", 1))
         column = 0
         for cell in element:
-            about = _attributes(cell)
-            columns = int(about.get("number-columns-repeated", 1))
-            if len(cell) or "value-type" in about or "formula" in about:
-                markup.reach(row + rows - 1, column + columns - 1)
-                span = [int(about.get(f"number-{axis}-spanned", 1)) - 1 for axis in ("rows", "columns")]
-                markup.merged += [((row, column), (row + span[0], column + span[1]))] * any(span)
-                shown = "".join(text for line in cell.iterfind("{*}p") for text in line.itertext())
-                if about.get("value-type") == "error":
-                    markup.texts[row, column] = shown
-                elif "formula" in about and not len(cell) and "value-type" not in about:
-                    markup.texts[row, column] = "=" + about["formula"].partition("=")[2]
-                elif re.fullmatch(r"0\d+", shown):
-                    markup.digits[row, column] = len(shown)
+            attributes = _attributes(cell)
+            columns = int(attributes.get("number-columns-repeated", 1))
+            if len(cell) or "value-type" in attributes or "formula" in attributes:
+                markup.extend_to(row + rows - 1, column + columns - 1)
+                _read_ods_cell(markup, cell, attributes, row, column)
             column += columns
         row += rows
-    return sheets
+    return markups
 
 
-def _ends(archive: ZipFile, path: str, *names: str) -> Iterator[Element]:
-    """The elements with these names, each emptied after use."""
+def _read_ods_cell(markup: Markup, cell: Element, attributes: dict[str, str], row: int, column: int) -> None:
+    last_row = row + int(attributes.get("number-rows-spanned", 1)) - 1
+    last_column = column + int(attributes.get("number-columns-spanned", 1)) - 1
+    if (last_row, last_column) != (row, column):
+        markup.merged.append(((row, column), (last_row, last_column)))
+    shown = "".join(text for line in cell.iterfind("{*}p") for text in line.itertext())
+    has_value = len(cell) or "value-type" in attributes
+    if attributes.get("value-type") == "error":
+        markup.texts[row, column] = shown
+    elif "formula" in attributes and not has_value:
+        _, _, formula = attributes["formula"].partition("=")
+        markup.texts[row, column] = f"={formula}"
+    elif re.fullmatch(r"0\d+", shown):
+        markup.digits[row, column] = len(shown)
+
+
+def _root(archive: ZipFile, path: str) -> Element:
+    """Parse a small part of the archive. A missing part is empty."""
+    if path not in archive.namelist():
+        return Element("")
+    return parse(archive.open(path)).getroot()
+
+
+def _elements(archive: ZipFile, path: str, *names: str) -> Iterator[Element]:
+    """Yield a large part's elements with these names as they end, and empty each after use."""
     endings = tuple(f"}}{name}" for name in names)
     with archive.open(path) as file:
         for _, element in iterparse(file):
@@ -127,11 +160,12 @@ def _ends(archive: ZipFile, path: str, *names: str) -> Iterator[Element]:
 
 
 def _attributes(element: Element) -> dict[str, str]:
+    """Return an element's attributes, without their namespaces."""
     return {name.rpartition("}")[2]: value for name, value in element.items()}
 
 
-def _column(reference: str, default: int) -> int:
-    """2 for C7."""
+def _column_of(reference: str, default: int) -> int:
+    """Return the column of a reference, which is 2 for C7."""
     number = 0
     for letter in reference.rstrip("0123456789").upper():
         number = 26 * number + ord(letter) - ord("A") + 1

@@ -3,53 +3,86 @@
 import difflib
 import unicodedata
 from collections.abc import Iterable, Sequence
+from typing import Literal
+
+REPORTS = ("duals", "slacks", "expressions")
 
 _LONGEST_NAME = 200  # comparing names takes quadratic time
-REPORTS = ("duals", "slacks", "expressions")
+_REMEDIES = {
+    "decimal": "pass --decimal point or comma",
+    "encoding": "name its code page with --encoding, or save as UTF-8",
+}
+
+
+class AmbiguousTable(ValueError):
+    """A table can be read in two ways, and `option` would settle which.
+
+    The message gives the remedy on the command line. Other callers put their own remedy after `cause`.
+    """
+
+    def __init__(self, cause: str, option: Literal["decimal", "encoding"]) -> None:
+        super().__init__(cause, option)
+        self.cause = cause
+        self.option = option
+
+    def __str__(self) -> str:
+        return f"{self.cause}; {_REMEDIES[self.option]}"
 
 
 def canonical(name: str) -> str:
-    """A name in one spelling: the micro sign and the Greek mu, say, are one letter."""
+    """Return the name in one spelling, in which the micro sign and the Greek mu, say, are one letter."""
     return unicodedata.normalize("NFKC", name)
 
 
 def nearest(name: str, known: Iterable[str]) -> str | None:
-    """The known name that `name` is probably a misspelling of."""
-    folded = {candidate.casefold()[:_LONGEST_NAME]: candidate for candidate in known}
-    matches = difflib.get_close_matches(name.casefold()[:_LONGEST_NAME], folded, n=1)
-    return folded[matches[0]] if matches else None
+    """Return the known name that `name` is probably a misspelling of, if there is one."""
+    by_folded = {candidate.casefold()[:_LONGEST_NAME]: candidate for candidate in known}
+    matches = difflib.get_close_matches(name.casefold()[:_LONGEST_NAME], by_folded, n=1)
+    return by_folded[matches[0]] if matches else None
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
-    """A complaint about a name, with the nearest known one or else all of them."""
+    """Return a complaint about an unknown name, which suggests the nearest known one or else lists them all."""
     known = list(known)
-    complaint = f"unknown {kind} {quoted(name)}; "
-    if match := nearest(str(name), known):
-        return f"{complaint}did you mean {quoted(match)}?"
-    return complaint + (f"known are {shortened(', '.join(known))}" if known else "there are none")
+    complaint = f"unknown {kind} {quoted(name)}"
+    if not known:
+        return f"{complaint}; there are none"
+    match = nearest(str(name), known)
+    if match:
+        return f"{complaint}; did you mean {quoted(match)}?"
+    return f"{complaint}; known are {shortened(', '.join(known))}"
 
 
 def report_words(given: str | Iterable[str] | None) -> tuple[str, ...]:
-    """Those of REPORTS that are named, in a list or between commas. Raises ValueError for any other word."""
-    texts = [given] if not isinstance(given, Iterable) or isinstance(given, str) else given
-    words = {word.strip().lower() for text in texts if text is not None for word in str(text).split(",")} - {""}
-    for word in sorted(words.difference(REPORTS)):
-        raise ValueError(unknown("report", word, REPORTS))
+    """Return those of REPORTS that are named, in a list or between commas. Raise ValueError for any other word."""
+    is_list = isinstance(given, Iterable) and not isinstance(given, str)
+    texts: Iterable[object] = given if is_list else [given]  # type: ignore[assignment]
+    listed = ",".join(str(text) for text in texts if text is not None)
+    words = {word.strip().lower() for word in listed.split(",")}
+    strays = words - {"", *REPORTS}
+    if strays:
+        raise ValueError(unknown("report", min(strays), REPORTS))
     return tuple(word for word in REPORTS if word in words)
 
 
 def shortened(text: str, width: int = 120) -> str:
-    """The text on one line, without its middle if it is too long."""
+    """Return the text on one line, without its middle if it is too long."""
     line = " ".join(text.split())
-    return line if len(line) <= width else f"{line[: width // 2]} ... {line[-width // 3 :]}"
+    if len(line) <= width:
+        return line
+    return f"{line[: width // 2]} ... {line[-width // 3 :]}"
 
 
 def quoted(value: object) -> str:
-    """A short repr, on one line."""
-    return repr(shortened(value, 60)) if isinstance(value, str) else shortened(repr(value), 60)
+    """Return a short repr of the value, on one line."""
+    if isinstance(value, str):
+        return repr(shortened(value, 60))
+    return shortened(repr(value), 60)
 
 
 def rows_named(numbers: Sequence[int], most: int = 4) -> str:
-    """Say, "row 3", "rows 3, 7", or "rows 3, 7, 8, 9 and 12 more"."""
+    """Return a phrase such as "row 3", "rows 3, 7", or "rows 3, 7, 8, 9 and 12 more"."""
+    noun = "rows" if len(numbers) > 1 else "row"
+    listed = ", ".join(map(str, numbers[:most]))
     more = f" and {len(numbers) - most:,} more" if len(numbers) > most else ""
-    return f"row{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:most]))}{more}"
+    return f"{noun} {listed}{more}"

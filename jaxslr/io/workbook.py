@@ -2,13 +2,17 @@
 
 import logging
 import os
+import shutil
+import tempfile
+import threading
 from collections import defaultdict
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from datetime import datetime, time
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from xml.etree.ElementTree import ParseError
 from zipfile import ZipFile
 
 import numpy as np
@@ -26,80 +30,143 @@ log = logging.getLogger(__name__)
 
 MOST_CELLS = 100_000_000  # from A1 to the last one; calamine takes 32 bytes for each
 
+_STDERR_LOCK = threading.Lock()  # all threads share the one standard error
+
+
+class _Panic(Exception):
+    """Calamine's Rust code has given up."""
+
+
+class _MergedArea(NamedTuple):
+    """Merged cells that have begun in this row or above it."""
+
+    columns: range
+    last_row: int
+    value: Any
+
 
 @contextmanager
 def open_workbook(path: Path, names: Names, sheet_name: str | None) -> Iterator[Sheet]:
+    """Open the sheet of this name, or else the one that suits the parameters best."""
     with path.open("rb") as file:  # calamine would judge a path by its extension
-        with _reading():
-            markups = read_markup(ZipFile(file)) if file.read(2) == b"PK" else {}
+        with _reporting_damage():
+            is_zipped = file.read(2) == b"PK"
+            markups = read_markup(ZipFile(file)) if is_zipped else {}
         for name, markup in markups.items():
-            if markup.height * markup.width > MOST_CELLS:
-                size = f"sheet {quoted(name)} spans {markup.height:,} rows and {markup.width:,} columns"
-                raise ValueError(f"{size}, over the limit of {MOST_CELLS:,} cells; delete stray cells, or save as CSV")
-        with _reading():
-            file.seek(0)
+            _check_size(name, markup)
+        file.seek(0)
+        with _reporting_damage(), _catching_panics():
             book = CalamineWorkbook.from_filelike(file)
-    grid = _chosen(book, markups, names, sheet_name)
-    header = find_header(grid.top, names)[1]
-    while grid.top and grid.top[header] and not grid.top[header][-1].strip():
-        grid.top[header].pop()
+    grid = _choose_sheet(book, markups, names, sheet_name)
+    header = find_header(grid.top, names).position
+    titles = grid.top[header] if grid.top else []
+    while titles and not titles[-1].strip():  # the table ends with its last title
+        titles.pop()
     yield Sheet(grid.top, header, lambda numeric: _body(grid, header, numeric))
 
 
+def _check_size(name: str, markup: Markup) -> None:
+    if markup.height * markup.width > MOST_CELLS:
+        size = f"sheet {quoted(name)} spans {markup.height:,} rows and {markup.width:,} columns"
+        raise ValueError(f"{size}, over the limit of {MOST_CELLS:,} cells; delete stray cells, or save as CSV")
+
+
+def _reporting_damage() -> AbstractContextManager[None]:
+    return reading_as("workbook", CalamineError, ParseError, ValueError, LookupError, _Panic)
+
+
 @contextmanager
-def _reading() -> Iterator[None]:
-    """ValueError for any damage. Some makes calamine panic, which prints, and raises no ordinary exception."""
-    with open(os.devnull, "wb") as silence, os.fdopen(os.dup(2), "wb") as stderr:
-        os.dup2(silence.fileno(), 2)
+def _catching_panics() -> Iterator[None]:
+    """Turn a panic in calamine into an ordinary exception, and drop the backtrace that Rust prints.
+
+    Standard error is held back meanwhile. Unless there was a panic, what other threads wrote to it is then passed on.
+    """
+    with _STDERR_LOCK, os.fdopen(os.dup(2), "wb") as stderr, tempfile.TemporaryFile() as held_back:
         try:
-            with reading_as("workbook", CalamineError, ValueError, LookupError):
-                yield
+            os.dup2(held_back.fileno(), 2)
+            yield
         except BaseException as error:
-            if type(error).__name__ != "PanicException":
+            if type(error).__name__ != "PanicException":  # the class cannot be imported
                 raise
-            raise ValueError("it is not a readable workbook; save it again") from None
+            held_back.truncate(0)
+            raise _Panic(str(error)) from None
         finally:
             os.dup2(stderr.fileno(), 2)
+            held_back.seek(0)
+            shutil.copyfileobj(held_back, stderr)
 
 
 class _Grid:
-    """One sheet's cells from A1 on, each merged one given to all the rows that it covers."""
+    """One sheet's cells from A1 on, as a user sees them."""
 
     def __init__(self, book: CalamineWorkbook, name: str, markup: Markup) -> None:
-        with _reading():
-            self._cells = book.get_sheet_by_name(name)
+        with _reporting_damage(), _catching_panics():
+            self._sheet = book.get_sheet_by_name(name)
         self.name = name
         self._markup = markup
-        self.top = [[*map(_shown, row)] for row in islice(self, SEARCHED_ROWS)]
+        last_row, last_column = self._sheet.end or (-1, -1)
+        self._height = max(markup.height, last_row + 1)
+        self._width = max(markup.width, last_column + 1)
+        self.top = [[_shown(cell) for cell in row] for row in islice(self, SEARCHED_ROWS)]
 
     def __iter__(self) -> Iterator[list[Any]]:
-        changes = defaultdict(list)
-        merged = defaultdict(list)
-        for (row, column), change in (*self._markup.digits.items(), *self._markup.texts.items()):
-            changes[row].append((column, change))
-        for (row, first), (last_row, last) in self._cells.merged_cell_ranges or self._markup.merged:
-            merged[row].append((first, last, last_row))
-        start = self._cells.start
-        end = self._cells.end
-        height, width = np.maximum([self._markup.height, self._markup.width], np.add(end, 1) if end else 0)
-        stored = self._cells.iter_rows() if start else iter(())
-        covering = []
-        for row in range(height):
-            cells = [""] * (start[1] if start else 0) + next(stored, [])
-            cells += [""] * (width - len(cells))
-            for column, change in changes.get(row, ()):
-                cells[column] = change if isinstance(change, str) else _padded(cells[column], change)
-            covering += [(*area, cells[area[0]]) for area in merged.get(row, ()) if area[0] < width]
-            covering = [area for area in covering if area[2] >= row]
-            for first, last, _, value in covering:
-                # Words across several columns are a heading, and no value of each.
-                for column in range(first, first + 1 if isinstance(value, str) else min(last + 1, width)):
-                    cells[column] = value
+        """Yield the rows, in which a merged cell gives its value to every row that it covers."""
+        starting_in = defaultdict(list)
+        for (row, column), (last_row, last_column) in self._sheet.merged_cell_ranges or self._markup.merged:
+            if column < self._width:
+                starting_in[row].append((column, min(last_column, self._width - 1), last_row))
+        areas: list[_MergedArea] = []
+        for row, cells in enumerate(self._unmerged_rows()):
+            for column, last_column, last_row in starting_in.get(row, ()):
+                is_heading = isinstance(cells[column], str)  # words across several columns are no value of each
+                columns = range(column, column + 1 if is_heading else last_column + 1)
+                areas.append(_MergedArea(columns, last_row, cells[column]))
+            areas = [area for area in areas if area.last_row >= row]
+            for area in areas:
+                for column in area.columns:
+                    cells[column] = area.value
             yield cells
 
+    def _unmerged_rows(self) -> Iterator[list[Any]]:
+        """Yield the rows at full width, with what the markup adds to them."""
+        marked_in = defaultdict(list)
+        for row, column in self._markup.digits.keys() | self._markup.texts.keys():
+            marked_in[row].append(column)
+        _, first_column = self._sheet.start or (0, 0)
+        stored = self._stored_rows()
+        for row in range(self._height):
+            cells = [""] * first_column + next(stored, [])
+            cells += [""] * (self._width - len(cells))
+            for column in marked_in.get(row, ()):
+                if (row, column) in self._markup.texts:
+                    cells[column] = self._markup.texts[row, column]
+                else:
+                    cells[column] = _with_leading_zeros(cells[column], self._markup.digits[row, column])
+            yield cells
 
-def _chosen(book: CalamineWorkbook, markups: dict[str, Markup], names: Names, asked: str | None) -> _Grid:
-    """The sheet asked for, or else the first visible one whose header names the most parameters."""
+    def _stored_rows(self) -> Iterator[list[Any]]:
+        """Yield calamine's rows. All that can fail in them is making a date or a time of a number."""
+        if self._sheet.start is None:
+            return
+        rows = self._sheet.iter_rows()
+        rows_above = 0
+        while True:
+            batch: list[list[Any]] = []
+            try:
+                with _catching_panics():
+                    batch.extend(islice(rows, SEARCHED_ROWS))  # after an error, it has the rows before the bad one
+            except (OverflowError, ValueError, _Panic):
+                place = f"row {rows_above + len(batch) + 1} of sheet {quoted(self.name)}"
+                cause = "has a cell that is formatted as a date or a time, but is out of their range"
+                raise ValueError(f"{place} {cause}; format it as a number") from None
+            if not batch:
+                return
+            yield from batch
+            rows_above += len(batch)
+
+
+def _choose_sheet(book: CalamineWorkbook, markups: dict[str, Markup], names: Names, asked: str | None) -> _Grid:
+    """Return the sheet asked for, or else the first visible one whose header names the most parameters."""
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     titles = [sheet.name for sheet in sheets]
     if asked is not None and asked not in titles:
@@ -109,41 +176,51 @@ def _chosen(book: CalamineWorkbook, markups: dict[str, Markup], names: Names, as
     visible = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
     choices = [asked] if asked is not None else visible or titles
     grids = (_Grid(book, name, markups.get(name, Markup())) for name in choices)
-    best = max(grids, key=lambda grid: find_header(grid.top, names)[0].parameters)
+    best = max(grids, key=lambda grid: find_header(grid.top, names).rating.parameters)
     if len(choices) > 1:
-        others = shortened(", ".join(map(repr, titles)))
-        log.info(f"reading sheet {quoted(best.name)} of {others}; --sheet chooses another")
+        listed = shortened(", ".join(map(repr, titles)))
+        log.info(f"reading sheet {quoted(best.name)} of {listed}; --sheet chooses another")
     return best
 
 
 def _body(grid: _Grid, header: int, numeric: Collection[int]) -> Iterator[Rows]:
+    """Yield the rows below the header that hold anything, as text."""
     width = len(grid.top[header])
-    rows = islice(enumerate(grid, 1), header + 1, None)
-    beyond = []
-    while batch := list(islice(rows, BATCH_ROWS)):
-        beyond += [number for number, cells in batch if any(cell != "" for cell in cells[width:])]
-        if filled := [(number, *cells[:width]) for number, cells in batch if any(map(_holds_text, cells[:width]))]:
-            numbers, *columns = zip(*filled)
-            texts = [[*map(_exact if k in numeric else _shown, cells)] for k, cells in enumerate(columns)]
-            yield Rows(np.array(numbers), [pa.array(cells, pa.string()) for cells in texts])
-    if beyond:
-        log.warning(f"skipped the cells to the right of the header, in {rows_named(beyond)}")
+    numbered_rows = islice(enumerate(grid, 1), header + 1, None)
+    too_wide = []
+    for batch in iter(lambda: list(islice(numbered_rows, BATCH_ROWS)), []):
+        too_wide += [number for number, cells in batch if any(cell != "" for cell in cells[width:])]
+        filled = {number: cells[:width] for number, cells in batch if any(map(_is_filled, cells[:width]))}
+        if not filled:
+            continue
+        columns = []
+        for column, cells in enumerate(zip(*filled.values())):
+            to_text = _unambiguous if column in numeric else _shown
+            columns.append(pa.array([to_text(cell) for cell in cells], pa.string()))
+        yield Rows(np.array(list(filled)), columns)
+    if too_wide:
+        log.warning(f"skipped the cells to the right of the header, in {rows_named(too_wide)}")
 
 
-def _holds_text(value: Any) -> bool:
+def _is_filled(value: Any) -> bool:
     return not isinstance(value, str) or bool(value.strip())
 
 
-def _padded(value: Any, digits: Any) -> Any:
-    return _shown(value).zfill(digits) if isinstance(value, float) and value.is_integer() else value
+def _with_leading_zeros(value: Any, digits: int) -> Any:
+    if isinstance(value, float) and value.is_integer():
+        return _shown(value).zfill(digits)
+    return value
 
 
-def _exact(value: Any) -> str:
-    return without_mark(value) if isinstance(value, float) and not value.is_integer() else _shown(value)
+def _unambiguous(value: Any) -> str:
+    """Return a parameter's cell as text, in which a stored number has no decimal mark to be mistaken."""
+    if isinstance(value, float) and not value.is_integer():
+        return without_mark(value)
+    return _shown(value)
 
 
 def _shown(value: Any) -> str:
-    """A cell as text, close to what the spreadsheet shows."""
+    """Return a cell as text, close to what the spreadsheet shows."""
     match value:
         case bool():
             return str(value).upper()

@@ -155,3 +155,26 @@ def test_a_killed_process_is_resumed(run, start, sent, where, code):
     assert "resuming with" in run(f"{line} --resume").err
     budgets = [float(row.split(",")[0]) for row in Path("results.csv").read_text().splitlines()[1:]]
     assert len(budgets) == 1500 and budgets == sorted(set(budgets))
+
+
+def refusing(code):
+    def refuse(*_, **__):
+        raise OSError(code, os.strerror(code))
+
+    return refuse
+
+
+@pytest.mark.filterwarnings("ignore:flock not supported")
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_disk_without_locks(run, monkeypatch, code):
+    monkeypatch.setattr("fcntl.flock", refusing(code))
+    assert run("solve plant.toml --out results.csv").code == 0
+    assert "optimal" in Path("results.csv").read_text() and not PARTIAL.exists()
+
+
+def test_a_disk_without_chmod_keeps_the_output_private(run, monkeypatch):
+    Path("results.csv").touch(0o600)
+    monkeypatch.setattr(os, "chmod", refusing(errno.EPERM))
+    assert run("solve plant.toml --out results.csv").code == 0
+    assert "optimal" in Path("results.csv").read_text()
+    assert stat.S_IMODE(Path("results.csv").stat().st_mode) == 0o600

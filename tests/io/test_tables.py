@@ -1,12 +1,19 @@
+import csv
+import pickle
 import re
+import subprocess
+import sys
 from decimal import Decimal
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 
+from jaxslr.io.frame import Columns
 from jaxslr.io.header import Names
-from jaxslr.io.table import Reading, Table
+from jaxslr.io.spelling import AmbiguousTable
+from jaxslr.io.table import Reading, SheetScenarios, Table
 
 CLEAN = "site,budget,unit_price\n007,10,2.5\nBesançon,1250.5,-0.75\n"
 EXPECTED = {"site": ["007", "Besançon"], "budget": [10, 1250.5], "unit_price": [2.5, -0.75]}
@@ -201,3 +208,65 @@ def test_parquet_columns_of_other_types(read):
     assert (table["id"], table["tags"], table["unit_price"]) == (["7", ""], ["[1]", "[2]"], [0.1, 2])
     assert table["budget"][0] == 1.25
     assert table["faults"].keys() == {1}
+
+
+def test_a_cell_may_be_of_any_length_and_the_csv_module_keeps_its_limit(read):
+    limit = csv.field_size_limit()
+    long = "x" * (limit + 1)
+    filler = "a,1\n" * 200
+    notes = read(f'note,budget\n{long},2\n{filler}"{long}",3\n')["note"]
+    assert notes[0] == notes[-1] == long and csv.field_size_limit() == limit
+
+
+@pytest.mark.parametrize("rows_above", [0, 200])
+@pytest.mark.parametrize("names", [['"Big" plant', "b"], ['"5 inch', "b"], ['"', '"'], ['"a', 'b"']])
+def test_tsv_cells_may_begin_with_a_quote(read, names, rows_above):
+    names = ["plain"] * rows_above + names
+    table = read("name\tbudget\n" + "".join(f"{name}\t0\n" for name in names))
+    assert table == {"name": names, "budget": [0] * len(names)}
+
+
+def test_a_tsv_title_may_begin_with_a_quote(read):
+    assert read('"size\tbudget\n5\t1\n') == {'"size': ["5"], "budget": [1]}
+
+
+def test_tsv_cells_that_a_spreadsheet_has_quoted_lose_their_quotes(read):
+    text = '"Plans" for May\nname\tbudget\n"""Big"" plant"\t1\n"two\nlines"\t"2"\n"a\tb"\t4\n'
+    assert read(text) == {"name": ['"Big" plant', "two\nlines", "a\tb"], "budget": [1, 2, 4]}
+
+
+@pytest.mark.parametrize("title", ["PAR1", "PAR1" + "0" * 5000], ids=["short", "long"])
+def test_a_title_may_begin_like_a_parquet_file(read, title):
+    assert read(f"{title},budget\nPAR1,2") == {title: ["PAR1"], "budget": [2]}
+
+
+def test_an_ambiguous_table_says_which_option_would_settle_it():
+    with pytest.raises(AmbiguousTable) as caught:
+        SheetScenarios(Columns({"budget": ["1,250"]}).sheet(), Names(["budget"]), Reading())
+    error = pickle.loads(pickle.dumps(caught.value))
+    assert error.option == "decimal" and str(error) == f"{error.cause}; pass --decimal point or comma"
+
+
+def test_a_range_that_pandas_keeps_in_the_metadata_is_a_column(read):
+    frame = pd.DataFrame({"budget": np.zeros(9000)}, pd.RangeIndex(2020, 20_020, 2, name="year"))
+    assert read(frame.to_parquet())["year"] == [str(year) for year in frame.index]
+    assert list(read(frame.rename_axis(None).to_parquet())) == ["budget"]
+    assert list(read(pa.table(frame).slice(5))) == ["budget"]
+
+
+@pytest.mark.parametrize("frequency", ["Y", "Q", "Q-MAR", "M", "2M", "W", "W-WED", "D", "h", "min", "s", "ms"])
+def test_periods_are_carried_as_pandas_shows_them(read, frequency):
+    periods = pd.PeriodIndex(["1969-11-05", "2020-02-29 13:45:10"], freq=frequency)
+    frame = pd.DataFrame({"when": periods, "budget": [1, 2]})
+    assert read(frame.to_parquet())["when"] == [str(period) for period in periods]
+
+
+def test_periods_are_known_without_pandas(tmp_path):
+    pd.DataFrame({"when": pd.period_range("2020-01", periods=1, freq="M")}).to_parquet(tmp_path / "t.parquet")
+    script = """
+import sys
+from jaxslr.io.typed import open_parquet
+with open_parquet(sys.argv[1]) as sheet:
+    assert sheet.top == [["when"], ["2020-01"]], sheet.top
+"""
+    subprocess.run([sys.executable, "-c", script, tmp_path / "t.parquet"], check=True)

@@ -1,14 +1,19 @@
 """LibreOffice saved the one made-up sheet in saved/ in each format."""
 
 import io
+import os
 import random
 import re
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from pathlib import Path
 from zipfile import ZipFile
 
 import openpyxl
 import pytest
+
+from jaxslr.io.header import Names
+from jaxslr.io.table import Reading, Table
 
 EXPECTED = {"site": ["007", "Besançon"], "budget": [10, 1250.5], "unit_price": [2.5, -0.75]}
 SAVED = sorted(Path(__file__).with_name("saved").iterdir())
@@ -94,3 +99,25 @@ def test_any_damage_gives_one_line_at_most(read, capfd, path):
             refused += 1
             assert "\n" not in str(error)
     assert refused > 20 and not capfd.readouterr().err
+
+
+@pytest.mark.parametrize("rows_above", [1, 300])
+@pytest.mark.parametrize(("value", "shown_as"), [(1e10, "[h]:mm:ss"), (-1e20, "h:mm"), (-1e20, "yyyy-mm-dd")])
+def test_a_time_out_of_range_gets_one_line(read, capfd, value, shown_as, rows_above):
+    book = workbook(["budget"], *[[1]] * (rows_above - 1), [value])
+    book.active.cell(rows_above + 1, 1).number_format = shown_as
+    with pytest.raises(ValueError, match=f"row {rows_above + 1} of sheet 'Sheet' .* format it as a number"):
+        read(book)
+    assert not capfd.readouterr().err
+
+
+def test_threads_that_read_workbooks_lose_nothing_of_standard_error(capfd):
+    def read_and_write(_):
+        Table(SAVED[-1], Names(["budget"]), Reading())
+        os.write(2, b".")
+
+    before = os.fstat(2)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(read_and_write, range(40)))
+    assert os.path.samestat(before, os.fstat(2))
+    assert capfd.readouterr().err.count(".") == 40

@@ -15,9 +15,9 @@ from jaxslr import solver
 from jaxslr.io.columns import Column, tabulate
 from jaxslr.io.frame import Columns, Frame
 from jaxslr.io.header import Names
-from jaxslr.io.sheet import FIRST_ROW
 from jaxslr.io.spelling import canonical, quoted, report_words, rows_named, shortened
 from jaxslr.io.table import Reading, Scenarios, SheetScenarios
+from jaxslr.io.typed import FIRST_ROW
 from jaxslr.model.answers.report import Report, details
 from jaxslr.model.answers.wording import explained
 from jaxslr.model.declarations.parameters import Parameters
