@@ -123,6 +123,8 @@ def test_a_label_of_the_set_is_no_total():
         (dict(teas=TEAS + ",1,1\n"), "teas.csv: row 5, column 1 has no label of teas"),
         (dict(teas=TEAS.replace("price", "prize")), "unknown name 'price'; did you mean 'prize'?"),
         (dict(teas=TEAS.replace("3.5", "3.500").replace(",", ";")), 'write { file = "teas.csv", decimal = "..." }'),
+        (dict(pull="days;black;green;chai\n0;1.250;2;3\n1;4;5;6\n"), 'write { file = "pull.csv", decimal = "..." }'),
+        (dict(teas="teas,price\nPlzeň,1\n".encode("cp1250")), 'write { file = "teas.csv", encoding = "..." }'),
         (dict(teas=None, data={"teas": "pul.csv"}), "pul.csv: there is no such file; did you mean 'pull.csv'?"),
         (dict(pull=PULL.replace("green", "gren")), "pull.csv: row 1, column 3: unknown label of teas 'gren'; did you"),
         (dict(pull=PULL.replace("green", "chai")), "pull.csv: 'chai' is repeated, in columns 3 and 4"),

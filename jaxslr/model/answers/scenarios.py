@@ -15,7 +15,7 @@ from jaxslr import solver
 from jaxslr.io.columns import Column, tabulate
 from jaxslr.io.frame import Columns, Frame
 from jaxslr.io.header import Names
-from jaxslr.io.spelling import canonical, quoted, report_words, rows_named, shortened
+from jaxslr.io.spelling import AmbiguousTable, canonical, quoted, report_words, rows_named, shortened
 from jaxslr.io.table import Reading, Scenarios, SheetScenarios
 from jaxslr.io.typed import FIRST_ROW
 from jaxslr.model.answers.report import Report, details
@@ -137,7 +137,7 @@ def _read(poser: Poser, frame: Columns | Frame) -> SheetScenarios:
         for name in table.parameters:
             proper_name(poser, name, "in a table")
     except ValueError as error:
-        cause = str(error).replace("pass --decimal point or comma", "convert that column to numbers")
+        cause = f"{error.cause}; convert that column to numbers" if isinstance(error, AmbiguousTable) else error
         raise ValueError(f"scenarios: {cause}{_about_index(frame, names, ())}") from None
     if len(table) < len(frame):
         skipped = np.setdiff1d(FIRST_ROW + np.arange(len(frame)), table.row_numbers(np.arange(len(table))))

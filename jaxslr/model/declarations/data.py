@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 from collections.abc import Collection, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
@@ -14,7 +13,7 @@ from jaxslr.io.files import encoding_named
 from jaxslr.io.header import Names, bound_columns, folded
 from jaxslr.io.labelled import DataNames, LabelledTable
 from jaxslr.io.numbers import is_number
-from jaxslr.io.spelling import canonical, nearest, quoted, shortened, unknown
+from jaxslr.io.spelling import AmbiguousTable, canonical, nearest, quoted, shortened, unknown
 from jaxslr.io.table import DECIMAL_MARKS, Reading
 from jaxslr.model import limits
 from jaxslr.model.coefficients import Places
@@ -23,7 +22,10 @@ from jaxslr.model.sets import ABSENT, Labels, Set, entries, entry_labels, flatte
 
 log = logging.getLogger(__name__)
 
-_FLAG = re.compile(r"(pass )?--(decimal|encoding|sheet)\b")
+_REMEDIES = {
+    "decimal": "set decimal point or comma",
+    "encoding": "name its code page with encoding, or save as UTF-8",
+}
 
 
 class Data:
@@ -62,14 +64,11 @@ class Data:
             raise ValueError(
                 f"{path}: there is no such file" + f"; did you mean {quoted(match)}?" * bool(match)
             ) from None
+        except AmbiguousTable as error:
+            entry = f'{{ file = "{path.name}", {error.option} = "..." }}'
+            raise ValueError(f"{path}: {error.cause}; {_REMEDIES[error.option]}; in [data], write {entry}") from None
         except ValueError as error:
-            cause = _FLAG.sub(lambda flag: f"{'set ' * bool(flag[1])}{flag[2]}", str(error))
-            how = (
-                f'; in [data], write {{ file = "{path.name}", {flag[2]} = "..." }}'
-                if (flag := _FLAG.search(str(error)))
-                else ""
-            )
-            raise ValueError(f"{path}: {cause}{how}") from None
+            raise ValueError(f"{path}: {error}") from None
         self.digests[path] = table.digest
         self.keyed.update([key.name] if key.sets else [])
 
@@ -82,6 +81,8 @@ class Data:
         table.check_one_header()
         try:
             (self._read_matrix if is_matrix else self._read_long)(table, key, path)
+        except AmbiguousTable:
+            raise
         except ValueError as error:
             looks_long = is_matrix and len(table.columns) == 2
             hint = f"; if it is in long form, its header must begin with {', '.join(key.sets)}" * looks_long
