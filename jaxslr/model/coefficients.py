@@ -1,4 +1,4 @@
-"""Arrays of coefficients, in NumPy or traced by JAX.
+"""Arrays of coefficients, in NumPy or traced by JAX, and the affine functions that are made of them.
 
 An expression is worked out for all the members of its `for` clauses at once, and for a whole batch. So a coefficient is
 a scalar, or has the batch's axes and then one for the members. An axis of length 1 stands for one that does not vary.
@@ -15,155 +15,189 @@ from jaxtyping import Int
 
 from jaxslr.model import limits
 
-# A NumPy scalar or array, or a JAX tracer.
-Coefficient = Any
+Coefficient = Any  # a NumPy scalar or array, or a JAX tracer
 Places = Int[np.ndarray, " places"]
 
-_FOLDS = {"add": (np.add, 0.0), "max": (np.maximum, -np.inf), "min": (np.minimum, np.inf)}
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Where some terms stand: for each, its member and its variable's column. Members ascend."""
+
+    members: Places
+    columns: Places
+
+
+# An affine function for each member. A coefficient's key is ONE for the constant, the column of a variable that all
+# members have, or the Terms of variables that differ between members.
+Affine = dict[int | Terms, Coefficient]
+ONE = -1
+
+_REDUCTIONS = {"add": (np.add, 0.0), "max": (np.maximum, -np.inf), "min": (np.minimum, np.inf)}
+
+
+# Arrays of coefficients
 
 
 def namespace(*values: Coefficient) -> Any:
-    """jax.numpy if any value is traced, else NumPy, which keeps float64 whatever JAX's settings."""
-    return next((value.__array_namespace__() for value in values if hasattr(value, "aval")), np)
+    """Return jax.numpy if any value is traced, and otherwise NumPy, which keeps float64 whatever JAX's settings."""
+    for value in values:
+        if hasattr(value, "aval"):
+            return value.__array_namespace__()
+    return np
 
 
 def is_fixed(value: Coefficient) -> bool:
-    """Whether all instances share the value, and it is known."""
+    """Return whether the value is known, and all instances share it."""
     return value.ndim <= 1 and not hasattr(value, "aval")
 
 
 def taken(value: Coefficient, places: Int[np.ndarray, "... places"]) -> Coefficient:
-    """The value at these places of its last axis. They may have batch axes too."""
+    """Return the value at these places of its last axis. The places may have batch axes too."""
     if value.shape[-1:] in ((), (1,)):
         return value
     if places.ndim == 1 or value.ndim == 1:
         return value[..., places]
     rank = max(value.ndim, places.ndim)
-    value, places = (array[(None,) * (rank - array.ndim)] for array in (value, places))
-    return namespace(value).take_along_axis(value, places, axis=-1)
+    return namespace(value).take_along_axis(with_rank(value, rank), with_rank(places, rank), axis=-1)
+
+
+def with_rank(array: Coefficient, rank: int) -> Coefficient:
+    """Return the array with leading axes of length 1 added, until it has this many."""
+    return array[(None,) * (rank - array.ndim)]
 
 
 def joined(values: Sequence[Coefficient], lengths: Sequence[int]) -> Coefficient:
-    """The values end to end, each stretched to its length."""
+    """Return the values end to end, each stretched to its length."""
     xp = namespace(*values)
     batch = np.broadcast_shapes(*{value.shape[:-1] for value in values})
-    return xp.concatenate([xp.broadcast_to(value, (*batch, length)) for value, length in zip(values, lengths)], axis=-1)
+    stretched = [xp.broadcast_to(value, (*batch, length)) for value, length in zip(values, lengths)]
+    return xp.concatenate(stretched, axis=-1)
 
 
-def folded(operation: str, value: Coefficient, places: Places, size: int) -> Coefficient:
-    """For each of `size` places, the result of "add", "max" or "min" over the entries that go there."""
+def segment_reduce(operation: str, value: Coefficient, places: Places, size: int) -> Coefficient:
+    """Return, for each of `size` places, the result of "add", "max" or "min" over the entries that go there."""
     xp = namespace(value)
-    function, empty = _FOLDS[operation]
-    value = xp.broadcast_to(value, (*value.shape[:-1], len(places)))
-    result = xp.full((*value.shape[:-1], size), empty, value.dtype)
+    function, identity = _REDUCTIONS[operation]
+    batch = value.shape[:-1]
+    value = xp.broadcast_to(value, (*batch, len(places)))
+    result = xp.full((*batch, size), identity, value.dtype)
     if xp is not np:
         return getattr(result.at[..., places], operation)(value)
     if (np.diff(places) < 0).any():
-        places, value = places[order := np.argsort(places, kind="stable")], value[..., order]
+        order = np.argsort(places, kind="stable")
+        places = places[order]
+        value = value[..., order]
     starts = np.flatnonzero(np.diff(places, prepend=-1))
-    result[..., places[starts]] = function.reduceat(value, starts, axis=-1) if len(starts) < len(places) else value
+    if len(starts) < len(places):
+        value = function.reduceat(value, starts, axis=-1)
+    result[..., places[starts]] = value
     return result
 
 
 def least_on_box(
     matrix: Coefficient, constants: Coefficient, lb: Coefficient, ub: Coefficient
 ) -> tuple[Coefficient, Coefficient]:
-    """The least of each row of `matrix @ x + constants` within the bounds, and the size of its finite terms there."""
+    """Return the least of each row of `matrix @ x + constants` within the bounds, and the size of its finite terms.
+
+    Unlike `lp.intervals.ranges`, this leaves rounding to the caller, since traced values may be in float32.
+    """
     xp = namespace(matrix, constants, lb, ub)
 
-    def dot(rows: Coefficient, x: Coefficient) -> Coefficient:  # a GPU's matrix product may round to fewer digits
-        return (rows @ x[..., None])[..., 0] if xp is np else (rows * x[..., None, :]).sum(-1)
+    def dot(rows: Coefficient, x: Coefficient) -> Coefficient:
+        if xp is np:
+            return (rows @ x[..., None])[..., 0]
+        return (rows * x[..., None, :]).sum(-1)  # a GPU's matrix product may round to fewer digits
 
     least = constants
     size = abs(constants)
-    endless = False
+    unbounded = False
     for slopes, bound in ((xp.maximum(matrix, 0), lb), (xp.minimum(matrix, 0), ub)):
         finite = xp.where(xp.isinf(bound), 0, bound)
         least = least + dot(slopes, finite)
         size = size + dot(abs(slopes), abs(finite))
-        endless = endless | (dot(abs(slopes), 1.0 * xp.isinf(bound)) > 0)
-    return xp.where(endless, -np.inf, least), size
+        unbounded = unbounded | (dot(abs(slopes), 1.0 * xp.isinf(bound)) > 0)
+    return xp.where(unbounded, -np.inf, least), size
 
 
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """Where some terms stand: for each, its member and its variable. Members ascend."""
-
-    members: Places
-    columns: Places
-
-
-# Coefficients by the index of a variable that all members have, by Terms, or under ONE for the constant term.
-Affine = dict[int | Terms, Coefficient]
-
-ONE = -1
+# Affine functions
 
 
 def is_constant(affine: Affine) -> bool:
-    return len(affine) == (ONE in affine)
+    """Return whether no variable appears in the function."""
+    return not affine or (len(affine) == 1 and ONE in affine)
 
 
 def scaled(affine: Affine, factor: Coefficient, by: Callable = operator.mul) -> Affine:
-    return {
-        key: by(value, factor if isinstance(key, int) else taken(factor, key.members)) for key, value in affine.items()
-    }
+    """Return each member's function times its factor, or combined with it by another operation."""
+    result: Affine = {}
+    for key, value in affine.items():
+        own_factor = factor if isinstance(key, int) else taken(factor, key.members)
+        result[key] = by(value, own_factor)
+    return result
 
 
 def added(total: Affine, term: Affine) -> Affine:
-    """total + term, made in `total` so that a long sum takes linear time."""
+    """Add `term` to `total` and return that. It is changed in place, so that a long sum takes linear time."""
     for key, value in term.items():
         total[key] = total[key] + value if key in total else value
     return total
 
 
 def summed(affine: Affine, parents: Places, size: int) -> Affine:
-    """For each of `size` parents, the sum over its members."""
+    """Return, for each of `size` parents, the sum over its members."""
     total: Affine = {}
     for key, value in affine.items():
         if isinstance(key, int):
-            total[key] = folded("add", value, parents, size)
+            total[key] = segment_reduce("add", value, parents, size)
             continue
         width = key.columns.max(initial=0) + 1
         places = parents[key.members] * width + key.columns
         if (np.diff(places) <= 0).any():  # a variable keeps one term for each parent
             places, inverse = np.unique(places, return_inverse=True)
-            value = folded("add", value, inverse, len(places))
-        total[Terms(*np.divmod(places, width))] = value
+            value = segment_reduce("add", value, inverse, len(places))
+        members, columns = np.divmod(places, width)
+        total[Terms(members, columns)] = value
     return total
 
 
 def gathered(affine: Affine, chosen: Places) -> Affine:
-    """The affine function of each chosen member. They may repeat."""
+    """Return the function of each chosen member. Members may be chosen more than once."""
     result: Affine = {}
     for key, value in affine.items():
         if isinstance(key, int):
             result[key] = taken(value, chosen)
         else:
-            sources, members = belonging(key.members, chosen)
+            sources, members = items_of(key.members, chosen)
             result[Terms(members, key.columns[sources])] = taken(value, sources)
     return result
 
 
-def belonging(owners: Places, chosen: Places) -> tuple[Places, Places]:
-    """The items of each chosen owner in turn, and for each item the place of its owner in `chosen`."""
+def items_of(owners: Places, chosen: Places) -> tuple[Places, Places]:
+    """Return the items of each chosen owner in turn, and for each item the place of its owner in `chosen`."""
     starts = np.searchsorted(owners, chosen)
     lengths = np.searchsorted(owners, chosen, side="right") - starts
     limits.check(int(lengths.sum()), limits.MOST_MEMBERS, "it would have {} terms")
     members = np.repeat(np.arange(len(chosen)), lengths)
-    return np.arange(len(members)) + (starts - (np.cumsum(lengths) - lengths))[members], members
+    new_starts = np.cumsum(lengths) - lengths
+    items = np.arange(len(members)) + (starts - new_starts)[members]
+    return items, members
+
+
+# Dense arrays, each with only the batch axes that it needs
 
 
 def assembled(
     blocks: Iterable[tuple[Affine, Places | range]], height: int, width: int
 ) -> tuple[Coefficient, Coefficient]:
-    """The matrix and the constants of affine functions. Each block comes with the rows of its members."""
-    matrix = _Entries(height * width)
-    constants = _Entries(height)
+    """Return the matrix and the constants of affine functions. Each block comes with the rows of its members."""
+    matrix = _Accumulator(height * width)
+    constants = _Accumulator(height)
     for affine, places in blocks:
         rows = int(places[0]) if len(places) == 1 else np.asarray(places, int)
         for key, value in affine.items():
-            if not isinstance(key, int):
-                matrix.add(np.asarray(places, int)[key.members] * width + key.columns, value)
+            if isinstance(key, Terms):
+                term_rows = np.asarray(places, int)[key.members]
+                matrix.add(term_rows * width + key.columns, value)
             elif key == ONE:
                 constants.add(rows, value)
             else:
@@ -173,16 +207,18 @@ def assembled(
 
 
 def consecutive(lengths: Sequence[int]) -> list[range]:
-    return [range(*ends) for ends in pairwise(accumulate(lengths, initial=0))]
+    """Return ranges of these lengths that follow one another from 0."""
+    return [range(start, stop) for start, stop in pairwise(accumulate(lengths, initial=0))]
 
 
 def vector(values: Sequence[Coefficient], lengths: Sequence[int]) -> Coefficient:
-    """The values end to end."""
+    """Return the values end to end. This is faster than `joined` for many values, of which few are traced."""
     affines: list[Affine] = [{ONE: value} for value in values]
-    return assembled(zip(affines, consecutive(lengths)), sum(lengths), 0)[1]
+    _, constants = assembled(zip(affines, consecutive(lengths)), sum(lengths), 0)
+    return constants
 
 
-class _Entries:
+class _Accumulator:
     """A flat array, in which what goes to one place adds up."""
 
     def __init__(self, size: int) -> None:
@@ -202,7 +238,7 @@ class _Entries:
     def total(self) -> Coefficient:
         if not self._varying:
             return self._fixed
-        values = joined(self._varying, [*map(len, self._places)])
-        total = folded("add", values, np.concatenate(self._places), len(self._fixed))
+        values = joined(self._varying, [len(places) for places in self._places])
+        total = segment_reduce("add", values, np.concatenate(self._places), len(self._fixed))
         total += self._fixed
         return total

@@ -9,14 +9,14 @@ MOST_COEFFICIENTS = 50_000_000  # in the dense arrays of one instance, and in al
 
 
 def check(size: int, limit: int, what: str) -> None:
-    """Raises ValueError past the limit. `what` has a {} for the size."""
+    """Raise ValueError if the size is past the limit. The text `what` has a {} for the size."""
     if size > limit:
-        raise ValueError(
-            f"{what.format(f'{size:,}' if size < 10**30 else 'far too many')}, over the limit of {limit:,}"
-        )
+        count = f"{size:,}" if size < 10**30 else "far too many"
+        raise ValueError(f"{what.format(count)}, over the limit of {limit:,}")
 
 
 def check_ratios(count: int) -> None:
+    """Raise ValueError if an objective may not have this many ratios."""
     if count > MOST_RATIOS:
         raise ValueError(f"it has more ratios than the limit of {MOST_RATIOS:,}")
 
@@ -25,11 +25,13 @@ class Work:
     """A count of what one reading of a model has cost."""
 
     def __init__(self) -> None:
-        self._products = self._entries = 0
+        self._products = 0
+        self._entries = 0
 
     def add(self, products: int, entries: int) -> None:
-        self._products = self._products + products
-        self._entries = self._entries + entries
+        """Count this work, and raise ValueError if the total is past a limit."""
+        self._products += products
+        self._entries += entries
         if self._products > MOST_PRODUCTS or self._entries > MOST_ENTRIES:
             limit = MOST_PRODUCTS if self._products > MOST_PRODUCTS else MOST_ENTRIES
             raise ValueError(f"multiplying it out passes the limit of {limit:,} operations; simplify it")

@@ -1,10 +1,9 @@
-"""The Model class: a checked statement, and the Problems that it stands for."""
+"""The Model class: a checked statement, the TOML file that may hold it, and the Problems that it stands for."""
 
 import logging
 import os
 import re
 import tomllib
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -15,12 +14,21 @@ import numpy as np
 
 from jaxslr.fields import is_float32
 from jaxslr.io.files import read_text
-from jaxslr.io.spelling import canonical, quoted, shortened, unknown
+from jaxslr.io.spelling import canonical, shortened, unknown
 from jaxslr.model import limits
-from jaxslr.model.declarations import parameters, symbols
-from jaxslr.model.declarations.parameters import Parameters
-from jaxslr.model.declarations.symbols import Bound, Key, Symbols
-from jaxslr.model.posing.draft import listed, reading
+from jaxslr.model.declarations.parameters import Declared, Parameters, checked_default
+from jaxslr.model.declarations.symbols import (
+    Bound,
+    Key,
+    Symbols,
+    check_distinct,
+    checked_constraints,
+    checked_domain,
+    checked_set,
+    checked_table,
+    checked_text,
+)
+from jaxslr.model.posing.draft import Statement, reading
 from jaxslr.model.posing.poser import Poser
 from jaxslr.model.sets import Labels, Set, entries
 from jaxslr.model.syntax.parser import parse
@@ -31,6 +39,10 @@ from jaxslr.problem import Problem
 log = logging.getLogger(__name__)
 
 _NOTHING: Mapping[Any, Any] = MappingProxyType({})
+_TOP_KEYS = ("maximize", "minimize", "subject_to", "for_each")
+_TABLES = ("sets", "data", "variables", "parameters", "expressions")
+_TOML_KEY = re.compile(r"""^[ \t]*([\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*=(?!=)""", re.MULTILINE)
+_UNQUOTED_KEY_WITH_SETS = re.compile(r"^[ \t]*(\w+\[[^\]\n]*\])[ \t]*=", re.MULTILINE)
 
 
 class Model:
@@ -77,25 +89,25 @@ class Model:
     ) -> None:
         if (maximize is None) == (minimize is None):
             raise ValueError("a model needs exactly one of maximize and minimize")
-        text = symbols.expression
-        table = symbols.table
         self.sense = "min" if maximize is None else "max"
-        self.objective = text(f"{self.sense}imize", minimize if maximize is None else maximize)
-        self.subject_to = symbols.subject_to(subject_to)
-        self.variables = {key: symbols.domain(key, given) for key, given in table("variables", variables).items()}
-        self.expressions = {
-            key: text(f"expression {key}", each) for key, each in table("expressions", expressions).items()
-        }
-        self.for_each = None if for_each is None else text("for_each", for_each)
+        self.objective = checked_text(f"{self.sense}imize", minimize if maximize is None else maximize)
+        self.subject_to = checked_constraints(subject_to)
+        variables = checked_table("variables", variables)
+        self.variables = {key: checked_domain(key, given) for key, given in variables.items()}
+        expressions = checked_table("expressions", expressions)
+        self.expressions = {key: checked_text(f"expression {key}", text) for key, text in expressions.items()}
+        self.for_each = None if for_each is None else checked_text("for_each", for_each)
         if not self.variables:
             raise ValueError("a model needs variables, each as name = [lower, upper]")
-        length = sum(len(each) for _, each in self._texts())
+        length = sum(len(text) for _, text in self._texts())
         limits.check(length, limits.MOST_CHARACTERS, "its expressions have {} characters")
-        declared = [symbols.declared_set(name, given) for name, given in table("sets", sets).items()]
-        self.sets = {each.name: each for each in declared}
+
+        declared_sets = [checked_set(name, given) for name, given in checked_table("sets", sets).items()]
+        self.sets = {each.name: each for each in declared_sets}
         self.parameters: dict[str, Any] = {}
-        self._define(table("parameters", parameters), table("data", data))
-        percentages = self._percentages  # it parses every expression, and names one that is wrong
+        self._define_parameters(checked_table("parameters", parameters), checked_table("data", data))
+
+        percentages = self._percentages  # this parses every expression, and names one that is wrong
         self._poser.check()
         if percentages:
             log.info(f"in the model, {shortened(percentages[0], 40)}% is read as a percentage")
@@ -104,14 +116,14 @@ class Model:
     def load(cls, path: str | os.PathLike[str]) -> "Model":
         """Read a TOML file whose keys are the arguments of Model. Its tables are found beside it."""
         try:
-            return cls(**read_statement(Path(path)))
+            return cls(**_read_file(Path(path)))
         except ValueError as error:
             raise ValueError(f"{path}: {shortened(str(error), 500)}") from None
         except RecursionError:
             raise ValueError(f"{path}: its brackets are nested too deeply") from None
 
     def problem(self, /, **parameters: Any) -> Problem:
-        """The Problem at these values of the parameters; the others keep their defaults.
+        """Return the Problem at these values of the parameters; the others keep their defaults.
 
         Values are numbers, arrays or JAX tracers, and broadcast together into the batch. A parameter's sets are its
         last axes. Variables, ratios and rows are in the order written, and hidden variables come last.
@@ -134,13 +146,14 @@ class Model:
         Raises:
             ValueError: If the table as a whole cannot be read. A bad cell only makes its row `invalid_data`.
         """
-        from jaxslr.model.answers.scenarios import solved
+        # This imports Arrow and Narwhals, which a Problem does not need.
+        from jaxslr.model.answers.scenarios import solve_frame
 
-        return solved(self._poser, scenarios, report, options)
+        return solve_frame(self._poser, scenarios, report, options)
 
     def __repr__(self) -> str:
         values = {
-            name: value if name not in self._over else f"{np.shape(value)}" for name, value in self.parameters.items()
+            name: f"{np.shape(value)}" if name in self._over else value for name, value in self.parameters.items()
         }
         names = f"variables={list(self.variables)}, parameters={values}"
         return f"Model({self.sense}imize={shortened(self.objective)!r}, {len(self.subject_to)} constraints, {names})"
@@ -148,42 +161,49 @@ class Model:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_poser"}
 
-    def _define(self, declared: Mapping[str, Any], data: Mapping[str, Any]) -> None:
+    def _define_parameters(self, defaults: Mapping[str, Any], data: Mapping[str, Any]) -> None:
         """Read the tables, which may add sets, and then the other parameters."""
-        keys = [Key.parse("parameters", text) for text in declared]
-        found: dict[str, tuple[tuple[Set, ...], Any]] = {}
-        if data:
-            from jaxslr.model.declarations.data import Data
-
-            own = {canonical(Key.parse("variables", text).name) for text in (*self.variables, *self.expressions)}
-            tables = Data(self.sets, {name for syntax in self._syntaxes() for name in syntax.indexed} - own)
-            for text, given in data.items():
-                tables.read(text, given)
-            for key in (key for key in keys if canonical(key.name) in tables.origins):
-                origin = tables.origins[canonical(key.name)]
-                raise ValueError(f"{shortened(key.name)} is defined in [parameters], and by {origin} too; delete one")
-            found = {name: each for name, each in tables.parameters.items() if name not in own or name in tables.keyed}
-            self.sets = tables.sets
-            self._words = tables.words
-            self._digests = tables.digests
-            self._in_float32 = tables.in_float32
-        given = [(key.name, key.over(self.sets), value) for key, value in zip(keys, declared.values())]
-        given += [(name, *each) for name, each in found.items()]
-        size = sum(entries(over) for _, over, _ in given)
+        keys = [Key.parse("parameters", text) for text in defaults]
+        from_tables = self._read_tables(data, keys) if data else []
+        declared = [Declared(key.name, key.over(self.sets), value) for key, value in zip(keys, defaults.values())]
+        declared += from_tables
+        size = sum(entries(each.sets) for each in declared)
         limits.check(size, limits.MOST_COEFFICIENTS, "its parameters have {} entries")
-        self.parameters = {name: parameters.default(name, value, over) for name, over, value in given}
-        self._over = {name: over for name, over, _ in given if over}
-        if len(self.parameters) < len(given):
-            [(twice, _)] = Counter(name for name, *_ in given).most_common(1)
-            raise ValueError(f"{quoted(twice)} names more than one variable or parameter")
+        self.parameters = {each.name: checked_default(each.name, each.value, each.sets) for each in declared}
+        self._over = {each.name: each.sets for each in declared if each.sets}
+        check_distinct([each.name for each in declared])
+
+    def _read_tables(self, data: Mapping[str, Any], parameter_keys: Sequence[Key]) -> list[Declared]:
+        """Take in the sets and the words of the tables in [data], and return their parameters."""
+        from jaxslr.model.declarations.data import Data  # this imports Arrow, which other models do not need
+
+        taken = {canonical(Key.parse("variables", text).name) for text in (*self.variables, *self.expressions)}
+        indexed = {name for syntax in self._syntaxes() for name in syntax.indexed}
+        tables = Data(self.sets, wanted=indexed - taken)
+        for text, given in data.items():
+            tables.read(text, given)
+        for key in parameter_keys:
+            origin = tables.origins.get(canonical(key.name))
+            if origin:
+                raise ValueError(f"{shortened(key.name)} is defined in [parameters], and by {origin} too; delete one")
+        self.sets = tables.sets
+        self._words = tables.words
+        self._digests = tables.digests
+        self._in_float32 = tables.in_float32
+        # A column that happens to be called like a variable is left out. A table of that name is an error.
+        return [each for each in tables.parameters if each.name not in taken or each.name in tables.with_own_table]
 
     def _texts(self) -> Iterator[tuple[str, str]]:
-        """Every expression, with its place."""
+        """Yield the place and the text of every expression."""
         yield f"{self.sense}imize", self.objective
-        yield from ((place, text) for place, _, text in listed(self.subject_to))
-        for key, domain in self.variables.items():
-            yield from ((f"bound of {shortened(str(key))}", bound) for bound in domain[:2] if isinstance(bound, str))
-        yield from ((f"expression {shortened(str(key))}", text) for key, text in self.expressions.items())
+        for constraint in self._statement.constraints():
+            yield constraint.place, constraint.text
+        for key, (lower, upper, *_) in self.variables.items():
+            for bound in (lower, upper):
+                if isinstance(bound, str):
+                    yield f"bound of {shortened(str(key))}", bound
+        for key, text in self.expressions.items():
+            yield f"expression {shortened(str(key))}", text
 
     def _syntaxes(self) -> Iterator[Syntax]:
         for place, text in self._texts():
@@ -195,48 +215,62 @@ class Model:
     def _percentages(self) -> list[str]:
         return [number for syntax in self._syntaxes() for number in syntax.percentages]
 
+    @property
+    def _statement(self) -> Statement:
+        return Statement(self.sense, self.objective, self.subject_to)
+
     @cached_property
     def _poser(self) -> Poser:
-        names = Symbols(self.sets, self.variables, self.parameters, self._words, self.expressions)
-        defaults = Parameters(self.parameters, self._over, self._in_float32)
-        return Poser((self.sense, self.objective, self.subject_to), names, defaults, self.for_each)
+        symbols = Symbols(self.sets, self.variables, self.parameters, self._words, self.expressions)
+        parameters = Parameters(self.parameters, self._over, self._in_float32)
+        return Poser(self._statement, symbols, parameters, self.for_each)
 
 
-_TOP_KEYS = ("maximize", "minimize", "subject_to", "for_each")
-_TABLES = ("sets", "data", "variables", "parameters", "expressions")
-_KEY = re.compile(r"""^[ \t]*([\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*=(?!=)""", re.MULTILINE)
-
-
-def read_statement(path: Path) -> dict[str, Any]:
-    """The arguments of Model. Raises ValueError with the cause."""
+def _read_file(path: Path) -> dict[str, Any]:
+    """Return the arguments of Model that a TOML file holds. Raises ValueError with the cause."""
     limits.check(path.stat().st_size, 4 * limits.MOST_CHARACTERS, "it has {} bytes")
+    text = read_text(path)
     try:
-        statement = tomllib.loads(text := read_text(path))
+        arguments = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise ValueError(_complaint(str(error), text)) from None
-    if strays := [key for key in statement if key not in (*_TOP_KEYS, *_TABLES)]:
-        raise ValueError(unknown("key", strays[0], (*_TOP_KEYS, *_TABLES)))
-    for name in (*_TABLES, *["subject_to"] * isinstance(statement.get("subject_to"), dict)):
-        table = symbols.table(name, statement.get(name))
-        # A parameter or a variable may be called for_each, as it could before that was a key.
-        if misplaced := [key for key in _TOP_KEYS if key in table and (key != "for_each" or " in " in str(table[key]))]:
-            raise ValueError(f"{misplaced[0]} stands inside [{name}]; move it to the top of the file")
-    return statement | {"data": {key: _beside(path, given) for key, given in statement.get("data", {}).items()}}
+        raise ValueError(_toml_message(str(error), text)) from None
+    for key in arguments:
+        if key not in _TOP_KEYS + _TABLES:
+            raise ValueError(unknown("key", key, _TOP_KEYS + _TABLES))
+    for name in _TABLES:
+        _check_no_top_key(name, checked_table(name, arguments.get(name)))
+    if isinstance(arguments.get("subject_to"), dict):
+        _check_no_top_key("subject_to", arguments["subject_to"])
+    data = {key: _found_from(path.parent, given) for key, given in arguments.get("data", {}).items()}
+    return arguments | {"data": data}
 
 
-def _complaint(error: str, text: str) -> str:
-    """The parser's error, with the key that it is about."""
-    if repeat := re.match(r"Cannot overwrite a value \(at (?:line (\d+))?", error):
-        above = "\n".join(text.split("\n")[: int(repeat[1] or len(text))])
-        keys = [(match[1].strip("\"'"), match.start()) for match in _KEY.finditer(above)]
-        if keys and keys[-1][0] in dict(keys[:-1]):
-            line = above.count("\n", 0, keys[-1][1]) + 1
-            return f"line {line}: the name {shortened(keys[-1][0])} is repeated; give each entry a name of its own"
-    bare = re.search(r"^[ \t]*(\w+\[[^\]\n]*\])[ \t]*=", text, re.MULTILINE)
-    return f'{error}; a name with sets needs quotes: "{bare[1]}"' if bare else error
+def _check_no_top_key(name: str, table: Mapping[str, Any]) -> None:
+    """Raise ValueError if a key that belongs at the top of the file has slipped into this table."""
+    for key in _TOP_KEYS:
+        # A parameter or a variable may be called for_each.
+        if key in table and (key != "for_each" or " in " in str(table[key])):
+            raise ValueError(f"{key} stands inside [{name}]; move it to the top of the file")
 
 
-def _beside(model: Path, given: Any) -> Any:
-    """An entry of [data], with its file found from the model's folder."""
+def _toml_message(error: str, text: str) -> str:
+    """Return tomllib's error with the key that it is about. That library gives the cause and the line only as text."""
+    overwritten = re.match(r"Cannot overwrite a value \(at (?:line (?P<line>\d+))?", error)
+    if overwritten:
+        last_line = int(overwritten["line"] or len(text))
+        above = "\n".join(text.split("\n")[:last_line])
+        matches = list(_TOML_KEY.finditer(above))
+        keys = [match[1].strip("\"'") for match in matches]
+        if keys and keys[-1] in keys[:-1]:
+            line = above.count("\n", 0, matches[-1].start()) + 1
+            return f"line {line}: the name {shortened(keys[-1])} is repeated; give each entry a name of its own"
+    unquoted = _UNQUOTED_KEY_WITH_SETS.search(text)
+    return f'{error}; a name with sets needs quotes: "{unquoted[1]}"' if unquoted else error
+
+
+def _found_from(folder: Path, given: Any) -> Any:
+    """Return an entry of [data], with its file found from the model's folder."""
     entry = given if isinstance(given, dict) else {"file": given}
-    return entry | {"file": model.parent / entry["file"]} if isinstance(entry.get("file"), str) else given
+    if not isinstance(entry.get("file"), str):
+        return given
+    return entry | {"file": folder / entry["file"]}

@@ -3,8 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import product
 from typing import NamedTuple, SupportsIndex
@@ -29,7 +28,8 @@ class Set:
         self.name = name
         self._labels = range(labels) if isinstance(labels, int) else tuple(label.strip() for label in labels)
         if not isinstance(labels, int) and len(self._exact) < len(self):
-            raise ValueError(f"the label {quoted(Counter(map(canonical, self)).most_common(1)[0][0])} is repeated")
+            repeated = most_repeated(map(canonical, self))
+            raise ValueError(f"the label {quoted(repeated)} is repeated")
 
     def __len__(self) -> int:
         return len(self._labels)
@@ -45,46 +45,50 @@ class Set:
 
     @cached_property
     def numbers(self) -> Float[np.ndarray, " labels"] | None:
-        """The labels as numbers, if they all are."""
+        """The labels as numbers, or None unless they all are different numbers."""
         if isinstance(self._labels, range):
             return np.arange(len(self), dtype=float)
         numbers = np.array([float(label) for label in self._labels if _NUMBER.fullmatch(label)])
         return numbers if len(np.unique(numbers)) == len(self) else None
 
     def find(self, label: str) -> int:
-        """The label's position, or ABSENT."""
+        """Return the label's position, or ABSENT."""
         label = canonical(label).strip()
         if isinstance(self._labels, tuple):
             if label in self._exact:
                 return self._exact[label]
-            if (key := _loose(label)) in self._loose:
-                return self._loose[key]
-        with suppress(ValueError):
-            return int(self.find_numbers(np.array([float(label)]))[0])
-        return ABSENT
+            spelling = _loose(label)
+            if spelling in self._loose:
+                return self._loose[spelling]
+        try:
+            number = float(label)
+        except ValueError:
+            return ABSENT
+        return self.find_numbers(np.array([number])).item()
 
     def find_numbers(self, numbers: Float[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:
+        """Return the position of the label that equals each number, or ABSENT."""
         if self.numbers is None or not len(self):
             return np.full(numbers.shape, ABSENT)
-        nearest = self._ascending[
-            np.searchsorted(self.numbers, numbers, sorter=self._ascending).clip(max=len(self) - 1)
-        ]
+        ranks = np.searchsorted(self.numbers, numbers, sorter=self._ascending)
+        nearest = self._ascending[ranks.clip(max=len(self) - 1)]
         return np.where(self.numbers[nearest] == numbers, nearest, ABSENT)
 
     def find_all(self, other: "Set") -> Places:
-        """The position here of each label of the other set."""
+        """Return the position here of each label of the other set, or ABSENT."""
         if self.numbers is not None and other.numbers is not None:
             return self.find_numbers(other.numbers)
         return np.array([self.find(label) for label in other], int)
 
     def position(self, label: str) -> int:
-        """The label's position. Raises ValueError with the nearest label."""
-        if (position := self.find(label)) == ABSENT:
+        """Return the label's position, or raise ValueError with the nearest label."""
+        position = self.find(label)
+        if position == ABSENT:
             raise ValueError(self.lacks(label))
         return position
 
     def lacks(self, label: str) -> str:
-        """The complaint about a label that is not here."""
+        """Return the message about a label that is not here."""
         if self.numbers is not None and len(self) > 1:
             return f"{shortened(label, 60)} is outside {self.name}, which runs from {self[0]} to {self[-1]}"
         return unknown(f"label of {self.name}", label.strip(), self)
@@ -95,8 +99,9 @@ class Set:
 
     @cached_property
     def _loose(self) -> dict[str, int]:
-        counts = Counter(keys := [*map(_loose, self._exact)])
-        return {key: position for position, key in enumerate(keys) if counts[key] == 1}
+        spellings = [_loose(label) for label in self._exact]
+        counts = Counter(spellings)
+        return {spelling: position for position, spelling in enumerate(spellings) if counts[spelling] == 1}
 
     @cached_property
     def _ascending(self) -> Places:
@@ -117,53 +122,88 @@ class Members(NamedTuple):
     indices: dict[str, Labels]
 
     def take(self, places: Places) -> "Members":
-        indices = {name: Labels(over, taken(positions, places)) for name, (over, positions) in self.indices.items()}
+        """Return the members at these places."""
+        indices = {name: Labels(labels.set, taken(labels.positions, places)) for name, labels in self.indices.items()}
         return Members(len(places), indices)
 
     def crossed(self, index: str, over: Set) -> tuple["Members", Places]:
-        """Each member with each label, and the member that each of those comes from."""
+        """Return each member paired with each label of a set, and the member that each pair comes from."""
         parents = np.repeat(np.arange(self.size), len(over))
-        indices = self.take(parents).indices | {index: Labels(over, np.tile(np.arange(len(over)), self.size))}
+        labels = Labels(over, np.tile(np.arange(len(over)), self.size))
+        indices = self.take(parents).indices | {index: labels}
         return Members(len(parents), indices), parents
 
     def labels(self, member: int) -> dict[str, str]:
-        """The member's label for each index that has a name, but for that of `for_each`."""
-        own = ((name, over, at) for name, (over, at) in self.indices.items() if at.ndim == 1 and "[" not in name)
-        return {name: over[at[member % len(at)]] for name, over, at in own}
+        """Return the member's label for each index that has a name, except the index of `for_each`."""
+        found = {}
+        for name, (over, positions) in self.indices.items():
+            if positions.ndim == 1 and is_named(name):
+                found[name] = over[positions[member % len(positions)]]
+        return found
 
     def texts(self, text: Callable[[], str]) -> Texts:
-        """The text with each member's labels after it."""
+        """Return a function that gives the text with a member's labels after it."""
 
-        def of(member: int) -> str:
+        def text_of(member: int) -> str:
             labels = ", ".join(f"{name} = {label}" for name, label in self.labels(member).items())
             return f"{text()} at {shortened(labels, 80)}" if labels else text()
 
-        return of
+        return text_of
+
+
+def unnamed_index(axis: int) -> str:
+    """Return a name that no expression can spell, for an index that was declared without one."""
+    return f"[{axis}"
+
+
+def is_named(index: str) -> bool:
+    """Return whether the model gave this index its name."""
+    return not index.startswith("[")
+
+
+def shape_of(sets: Sequence[Set]) -> tuple[int, ...]:
+    """Return the shape of an array with an axis for each set."""
+    return tuple(len(over) for over in sets)
 
 
 def entries(sets: Sequence[Set]) -> int:
-    return math.prod(map(len, sets))
-
-
-def entry_names(name: str, sets: Sequence[Set]) -> list[str]:
-    """Names like ship[mill,north], the last set fastest."""
-    return [f"{name}[{','.join(labels)}]" for labels in product(*sets)] if sets else [name]
+    """Return how many entries a name over these sets has."""
+    return math.prod(shape_of(sets))
 
 
 def flattened(positions: Sequence[Positions], sets: Sequence[Set]) -> Positions:
-    """The entries at these positions, counted with the last set fastest."""
+    """Return the entries at these positions, counted with the last set fastest."""
     flat = np.zeros(1, int)
     for position, over in zip(positions, sets):
         flat = flat * len(over) + position
     return flat
 
 
+def unflattened(flat: Places, sets: Sequence[Set]) -> list[Positions]:
+    """Return the position of these entries in each set."""
+    return list(np.unravel_index(flat, shape_of(sets))) if sets else []
+
+
 def entry_labels(sets: Sequence[Set], entry: int) -> list[str]:
-    return [over[position] for over, position in zip(sets, np.unravel_index(entry, [*map(len, sets)]))]
+    """Return the entry's label in each set."""
+    positions = np.unravel_index(entry, shape_of(sets))
+    return [over[position] for over, position in zip(sets, positions)]
 
 
 def entry_name(name: str, sets: Sequence[Set], entry: int) -> str:
-    return f"{name}[{','.join(entry_labels(sets, entry))}]"
+    """Return the name of one entry, such as ship[mill,north]."""
+    return f"{name}[{','.join(entry_labels(sets, entry))}]" if sets else name
+
+
+def entry_names(name: str, sets: Sequence[Set]) -> list[str]:
+    """Return the names of all entries, with the last set fastest."""
+    return [f"{name}[{','.join(labels)}]" for labels in product(*sets)] if sets else [name]
+
+
+def most_repeated(names: Iterable[str]) -> str:
+    """Return the name that occurs most often."""
+    [(name, _)] = Counter(names).most_common(1)
+    return name
 
 
 def _loose(label: str) -> str:

@@ -3,9 +3,8 @@
 import logging
 import os
 from collections.abc import Collection, Mapping, Sequence
-from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,8 +16,9 @@ from jaxslr.io.spelling import AmbiguousTable, canonical, nearest, quoted, short
 from jaxslr.io.table import DECIMAL_MARKS, Reading
 from jaxslr.model import limits
 from jaxslr.model.coefficients import Places
+from jaxslr.model.declarations.parameters import Declared
 from jaxslr.model.declarations.symbols import Key
-from jaxslr.model.sets import ABSENT, Labels, Set, entries, entry_labels, flattened
+from jaxslr.model.sets import ABSENT, Labels, Set, entries, entry_labels, flattened, shape_of
 
 log = logging.getLogger(__name__)
 
@@ -28,18 +28,26 @@ _REMEDIES = {
 }
 
 
+class _LabelColumn(NamedTuple):
+    """A column of labels, with each label once."""
+
+    labels: list[str]
+    places: list[str]  # the cell in which each first stands
+    codes: Places  # each row's label
+
+
 class Data:
-    """Reads tables in turn. `wanted` are the names that the model reads and that could come from one."""
+    """The sets and parameters of tables that are read in turn. `wanted` are the names that a table could define."""
 
     def __init__(self, sets: Mapping[str, Set], wanted: Collection[str]) -> None:
         self.sets = dict(sets)
         self._wanted = Names(sorted(wanted))
-        self.parameters: dict[str, tuple[tuple[Set, ...], np.ndarray]] = {}
+        self.parameters: list[Declared] = []
         self.words: dict[str, tuple[Set, Labels]] = {}
         self.origins: dict[str, Path] = {}  # of each name
         self.digests: dict[Path, str] = {}
         self.in_float32: list[str] = []
-        self.keyed: set[str] = set()  # the parameters that have a table of their own
+        self.with_own_table: set[str] = set()
 
     def read(self, text: str, given: Any) -> None:
         """Take in one entry of [data]. Raises ValueError with the file, the place and the cause."""
@@ -47,8 +55,10 @@ class Data:
         path, reading = _source(text, given)
         names = key.sets or (canonical(key.name),)
         known = [self.sets[name] for name in names if name in self.sets]
-        labels = [label for over in known[-1:] if len(names) > 1 and over.numbers is None for label in over]
-        header = DataNames([key.name, *labels] if key.sets else self._wanted.all, names)
+        expected_titles = [key.name] if key.sets else self._wanted.all
+        if len(names) > 1 and known and known[-1].numbers is None:  # a matrix has that set's labels across
+            expected_titles = [key.name, *known[-1]]
+        header = DataNames(expected_titles, names)
         try:
             table = LabelledTable(
                 path,
@@ -60,147 +70,166 @@ class Data:
             )
             self._read_table(table, key, path)
         except FileNotFoundError:
-            match = nearest(path.name, os.listdir(path.parent) if path.parent.is_dir() else [])
-            raise ValueError(
-                f"{path}: there is no such file" + f"; did you mean {quoted(match)}?" * bool(match)
-            ) from None
+            raise ValueError(_no_such_file(path)) from None
         except AmbiguousTable as error:
             entry = f'{{ file = "{path.name}", {error.option} = "..." }}'
             raise ValueError(f"{path}: {error.cause}; {_REMEDIES[error.option]}; in [data], write {entry}") from None
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
         self.digests[path] = table.digest
-        self.keyed.update([key.name] if key.sets else [])
+        if key.sets:
+            self.with_own_table.add(key.name)
 
     def _read_table(self, table: LabelledTable, key: Key, path: Path) -> None:
         is_matrix = len(table.label_columns) < len(key.sets)
         if not is_matrix and table.columns and all(is_number(table.titles[column]) for column in table.columns):
             raise ValueError(f"row {table.header_number} has numbers where a header should be")
         if not key.sets:
-            return self._read_list(table, canonical(key.name), path)
+            self._read_list(table, canonical(key.name), path)
+            return
         table.check_one_header()
+        if not is_matrix:
+            self._read_long(table, key, path)
+            return
         try:
-            (self._read_matrix if is_matrix else self._read_long)(table, key, path)
+            self._read_matrix(table, key, path)
         except AmbiguousTable:
             raise
         except ValueError as error:
-            looks_long = is_matrix and len(table.columns) == 2
-            hint = f"; if it is in long form, its header must begin with {', '.join(key.sets)}" * looks_long
-            raise ValueError(f"{error}{hint}") from None
+            if len(table.columns) != 2:
+                raise
+            hint = f"if it is in long form, its header must begin with {', '.join(key.sets)}"
+            raise ValueError(f"{error}; {hint}") from None
 
     def _read_list(self, table: LabelledTable, name: str, path: Path) -> None:
-        """A label in each row, and a parameter in each column. Columns that the model never reads may hold anything."""
-        titles = table.titles
+        """Read a label from each row, and a parameter from each column. Unused columns may hold anything."""
         used = self._used_columns(table)
-        numeric = {parameter: column for parameter, column in used.items() if table.has_numbers(column)}
-        table.settle([(titles[column], [column]) for column in numeric.values()])
-        over, order = self._rows(table, [name])
+        numeric = [column for column in used.values() if table.has_numbers(column)]
+        table.settle([(table.titles[column], [column]) for column in numeric])
+        sets, order = self._rows(table, [name])
         for parameter, column in used.items():
-            if parameter in numeric:
-                self._define(parameter, path, over, table.numbers([column])[order, 0], column in table.in_float32)
+            if column in numeric:
+                values = table.numbers([column])[order, 0]
+                self._define(parameter, path, sets, values, in_float32=column in table.in_float32)
             else:
                 self._claim(parameter, path)
                 words, codes = table.words(column)
                 kinds = _new_set(parameter, words)
-                self.words[parameter] = over[0], Labels(kinds, np.array([*map(kinds.find, words)])[codes[order]])
-        for column in (column for column in table.columns if column not in used.values()):
+                positions = np.array([kinds.find(word) for word in words])
+                self.words[parameter] = sets[0], Labels(kinds, positions[codes[order]])
+        unused = [column for column in table.columns if column not in used.values()]
+        for column in unused:
             values = table.lenient([column])[order, 0]
-            parameter = "_".join(canonical(titles[column]).split())
+            parameter = "_".join(canonical(table.titles[column]).split())
             if parameter.isidentifier() and not np.isnan(values).any():
-                self._define(parameter, path, over, values, False)
+                self._define(parameter, path, sets, values, in_float32=False)
 
     def _used_columns(self, table: LabelledTable) -> dict[str, int]:
-        titles = table.titles
-        used = dict[str, int]()
-        for match in (self._wanted.plain, self._wanted.with_unit):
-            free = {column for column in table.columns if titles[column]} - {*used.values()}
-            fitting = (match(title) if column in free else [] for column, title in enumerate(titles))
-            used |= bound_columns(titles, ([name for name in names if name not in used] for names in fitting))
-        return dict(sorted(used.items(), key=lambda item: item[1]))
+        """Return the column of each wanted name, from left to right. A plain title goes before one with a unit."""
+        used: dict[str, int] = {}
+        for names_in in (self._wanted.plain, self._wanted.with_unit):
+            free = set(table.columns) - set(used.values())
+            candidates = []
+            for column, title in enumerate(table.titles):
+                names = names_in(title) if title and column in free else []
+                candidates.append([name for name in names if name not in used])
+            used |= bound_columns(table.titles, candidates)
+        return {name: used[name] for name in sorted(used, key=lambda name: used[name])}
 
     def _read_long(self, table: LabelledTable, key: Key, path: Path) -> None:
-        """A column for each set, and then the value."""
-        named = [column for column in table.columns if Names([key.name, "value"]).named(table.titles[column])]
-        if len(columns := named or [column for column in table.columns if table.has_numbers(column)]) != 1:
+        """Read a table that has a column for each set, and then the value."""
+        value_titles = Names([key.name, "value"])
+        named = [column for column in table.columns if value_titles.named(table.titles[column])]
+        columns = named or [column for column in table.columns if table.has_numbers(column)]
+        if len(columns) != 1:
             raise ValueError(f"beside its labels it needs one column of numbers, or one called {shortened(key.name)}")
-        table.settle([(table.titles[columns[0]], columns)])
+        [column] = columns
+        table.settle([(table.titles[column], columns)])
         sets, flat = self._cells(table, key.sets)
         if len(sets) == 1:
             _check_complete(sets, flat, "row")
         values = np.zeros(entries(sets))
         values[flat] = table.numbers(columns)[:, 0]
-        self._define(key.name, path, sets, values, columns[0] in table.in_float32)
+        self._define(key.name, path, sets, values, in_float32=column in table.in_float32)
 
     def _read_matrix(self, table: LabelledTable, key: Key, path: Path) -> None:
-        """The last set across, and the others down. If the labels show that it is transposed, the first is across."""
+        """Read a table with the last set across and the others down, or transposed if its labels show that."""
         remarks = table.remarks() if key.sets[-1] in self.sets else []
-        if not (columns := [column for column in table.columns if column not in remarks]):
+        columns = [column for column in table.columns if column not in remarks]
+        if not columns:
             raise ValueError(f"it has no column of numbers for {shortened(key.name)}")
         for column in remarks:
             log.info(f"skipped column {quoted(table.titles[column])} of {path}, which holds no number")
         table.settle([(key.name, columns)])
         columns = table.without_total(columns)
         titles = [table.titles[column] for column in columns]
+
         transposed = len(key.sets) == 2 and self._is_transposed(table, key.sets, titles)
-        *down, across = key.sets[::-1] if transposed else key.sets
-        sets, order = self._rows(table, down)
+        *down, across = reversed(key.sets) if transposed else key.sets
+        sets_down, order = self._rows(table, down)
         places = [f"row {table.header_number}, column {column + 1}" for column in columns]
-        over, positions = self._labelled(across, titles, places)
-        _check_unique([over], positions, np.add(columns, 1), "column")
-        _check_complete([over], positions, "column")
+        positions = self._positions(across, titles, places)
+        set_across = self.sets[across]
+        _check_unique([set_across], positions, np.add(columns, 1), "column")
+        _check_complete([set_across], positions, "column")
+
         values = table.numbers(columns)[order][:, np.argsort(positions)]
+        in_float32 = any(column in table.in_float32 for column in columns)
         if transposed:
             log.info(f"{path} has {down[0]} down and {across} across, and is read that way")
-        sets, values = ((over, *sets), values.T) if transposed else ((*sets, over), values)
-        self._define(key.name, path, sets, values, any(column in table.in_float32 for column in columns))
+            self._define(key.name, path, (set_across, *sets_down), values.T, in_float32)
+        else:
+            self._define(key.name, path, (*sets_down, set_across), values, in_float32)
 
     def _is_transposed(self, table: LabelledTable, names: Sequence[str], titles: list[str]) -> bool:
-        def fits(down: str, across: str) -> list[bool]:
-            pairs = ((self.sets.get(down), table.words(table.label_columns[0])[0]), (self.sets.get(across), titles))
-            return [len(over) == len(found) and ABSENT not in map(over.find, found) for over, found in pairs if over]
+        """Return whether a matrix has its first set across. If the labels fit both ways, the corner's title decides."""
+        first, second = names
+        [label_column] = table.label_columns
+        row_labels, _ = table.words(label_column)
+        fits_as_declared = self._fits(first, row_labels) and self._fits(second, titles)
+        fits_transposed = self._fits(second, row_labels) and self._fits(first, titles)
+        if fits_as_declared and fits_transposed:
+            return folded(table.titles[label_column]) == folded(second) != folded(first)
+        return fits_transposed
 
-        as_declared = fits(*names)
-        turned = fits(*names[::-1])
-        if all(as_declared) != all(turned):
-            return all(turned)
-        return all(turned) and folded(table.titles[table.label_columns[0]]) == folded(names[1]) != folded(names[0])
+    def _fits(self, name: str, labels: list[str]) -> bool:
+        """Return whether these could be all the labels of the set. Any could, if it has none yet."""
+        over = self.sets.get(name)
+        return not over or (len(over) == len(labels) and ABSENT not in map(over.find, labels))
 
     def _rows(self, table: LabelledTable, names: Sequence[str]) -> tuple[tuple[Set, ...], Places]:
-        """The sets, and the row of each of their entries. None may be missing."""
+        """Return the sets, and the row of each of their entries. None may be missing."""
         sets, flat = self._cells(table, names)
         _check_complete(sets, flat, "row")
         return sets, np.argsort(flat)
 
     def _cells(self, table: LabelledTable, names: Sequence[str]) -> tuple[tuple[Set, ...], Places]:
-        """The sets, and the entry that each row's labels name. None may be repeated."""
-        columns = [table.words(column) for column in table.label_columns]
-        places = [
-            [
-                f"row {number}, column {column + 1}"
-                for number in table.row_numbers[np.unique(codes, return_index=True)[1]]
-            ]
-            for column, (_, codes) in zip(table.label_columns, columns)
-        ]
-        for name in (name for name in names if name not in self.sets):
-            own = [k for k in range(len(names)) if names[k] == name]  # a set may label two columns
-            self._labelled(name, [*chain(*(columns[k][0] for k in own))], [*chain(*(places[k] for k in own))])
+        """Return the sets, and the entry that each row's labels name. None may be repeated."""
+        columns = [_label_column(table, column) for column in table.label_columns]
+        for name in names:
+            if name not in self.sets:  # a new set takes the labels of all its columns
+                own = [column for other, column in zip(names, columns) if other == name]
+                labels = [label for column in own for label in column.labels]
+                places = [place for column in own for place in column.places]
+                self._positions(name, labels, places)
         sets = tuple(self.sets[name] for name in names)
         limits.check(entries(sets), limits.MOST_MEMBERS, "its sets have {} entries")
-        found = zip(names, columns, places)
-        flat = flattened([self._labelled(name, labels, own)[1][codes] for name, (labels, codes), own in found], sets)
+        positions = [self._positions(name, each.labels, each.places)[each.codes] for name, each in zip(names, columns)]
+        flat = flattened(positions, sets)
         _check_unique(sets, flat, table.row_numbers, "row")
         return sets, flat
 
-    def _labelled(self, name: str, labels: list[str], places: list[str]) -> tuple[Set, Places]:
-        """The set, which takes these labels if it has none yet, and their positions in it."""
+    def _positions(self, name: str, labels: list[str], places: list[str]) -> Places:
+        """Return the positions of labels in a set. A set that has no labels yet is made of these."""
         if "" in labels:
             raise ValueError(f"{places[labels.index('')]} has no label of {name}")
         if name not in self.sets:
             self.sets[name] = _new_set(name, labels)
-        positions = np.array([self.sets[name].find(label) for label in labels], int)
-        for k in np.flatnonzero(positions == ABSENT)[:1]:
+        positions = [self.sets[name].find(label) for label in labels]
+        if ABSENT in positions:
+            k = positions.index(ABSENT)
             raise ValueError(f"{places[k]}: {self.sets[name].lacks(labels[k])}")
-        return self.sets[name], positions
+        return np.array(positions, int)
 
     def _claim(self, name: str, path: Path) -> None:
         if name in self.origins:
@@ -209,18 +238,21 @@ class Data:
 
     def _define(self, name: str, path: Path, sets: tuple[Set, ...], values: np.ndarray, in_float32: bool) -> None:
         self._claim(name, path)
-        total = sum(each.size for _, each in self.parameters.values()) + values.size
+        total = sum(each.value.size for each in self.parameters) + values.size
         limits.check(total, limits.MOST_COEFFICIENTS, "the tables would have {} numbers")
-        self.parameters[name] = sets, np.ascontiguousarray(values).reshape([*map(len, sets)])
-        self.in_float32 += [name] * in_float32
+        self.parameters.append(Declared(name, sets, np.ascontiguousarray(values).reshape(shape_of(sets))))
+        if in_float32:
+            self.in_float32.append(name)
 
 
 def _source(key: str, given: Any) -> tuple[Path, Reading]:
-    """A file's name, or a table of that and of what the command line's options say about a --table."""
+    """Return the file and the way to read it, from a file's name or from a table of that and its options."""
     options = dict(given) if isinstance(given, Mapping) else {"file": given}
+    known_keys = ["file", "sheet", "encoding", "decimal"]
     try:
-        for stray in options.keys() - {"file", "sheet", "encoding", "decimal"}:
-            raise ValueError(unknown("key", stray, ["file", "sheet", "encoding", "decimal"]))
+        for name in options:
+            if name not in known_keys:
+                raise ValueError(unknown("key", name, known_keys))
         if "file" not in options or not all(isinstance(value, str | os.PathLike) for value in options.values()):
             raise ValueError(f"it must be the name of a file in quotes, not {shortened(repr(given))}")
         if options.get("decimal") not in DECIMAL_MARKS:
@@ -231,26 +263,46 @@ def _source(key: str, given: Any) -> tuple[Path, Reading]:
     return Path(options["file"]), Reading(encoding, DECIMAL_MARKS[options.get("decimal")], options.get("sheet"))
 
 
+def _no_such_file(path: Path) -> str:
+    neighbours = os.listdir(path.parent) if path.parent.is_dir() else []
+    match = nearest(path.name, neighbours)
+    message = f"{path}: there is no such file"
+    return f"{message}; did you mean {quoted(match)}?" if match else message
+
+
 def _label_columns(titles: list[str], names: Sequence[str]) -> list[int]:
-    """A column for each set, or in a matrix for each but the last. If their titles do not say, they are the first."""
+    """Return a column for each set, or in a matrix for each but the last. Unless titles say which, they come first."""
     if len(titles) < len(names):
         raise ValueError(f"it has too few columns for {', '.join(names)}")
-    keys = [*map(folded, titles)]
-    found = list[int]()
+    folded_titles = [folded(title) for title in titles]
+    found: list[int] = []
     for name in map(folded, names):
-        if not (columns := [column for column, key in enumerate(keys) if key == name and column not in found]):
+        columns = [column for column, title in enumerate(folded_titles) if title == name and column not in found]
+        if not columns:
             break
         found.append(columns[0])
-    return found if len(found) >= max(len(names) - 1, 1) else [*range(max(len(names) - 1, 1))]
+    needed = max(len(names) - 1, 1)
+    return found if len(found) >= needed else list(range(needed))
+
+
+def _label_column(table: LabelledTable, column: int) -> _LabelColumn:
+    labels, codes = table.words(column)
+    _, first_rows = np.unique(codes, return_index=True)
+    places = [f"row {number}, column {column + 1}" for number in table.row_numbers[first_rows]]
+    return _LabelColumn(labels, places, codes)
 
 
 def _new_set(name: str, labels: list[str]) -> Set:
-    """The set of these labels, with a note on any two that may be one."""
-    over = Set(name, [*{canonical(label): label for label in labels}.values()])
-    spellings = dict[str, str]()
-    for label in (label for label in over if not any(map(str.isdigit, label))):
-        if (other := spellings.setdefault(folded(label), label)) != label:
-            log.warning(f"{quoted(other)} and {quoted(label)} are taken as two labels of {name}")
+    """Return the set of these labels, and warn of any two that may be meant as one."""
+    distinct = {canonical(label): label for label in labels}
+    over = Set(name, list(distinct.values()))
+    first_spellings: dict[str, str] = {}
+    for label in over:
+        if any(character.isdigit() for character in label):
+            continue
+        first = first_spellings.setdefault(folded(label), label)
+        if first != label:
+            log.warning(f"{quoted(first)} and {quoted(label)} are taken as two labels of {name}")
     return over
 
 
@@ -259,14 +311,23 @@ def _labels_at(sets: Sequence[Set], entry: int) -> str:
 
 
 def _check_unique(sets: Sequence[Set], flat: Places, numbers: Places, line: str) -> None:
+    """Raise ValueError if two lines name one entry. A line is a "row" or a "column"."""
     order = np.argsort(flat, kind="stable")
-    for k in np.flatnonzero(np.diff(flat[order]) == 0)[:1]:
-        first, second = numbers[order[k : k + 2]]
-        raise ValueError(f"{_labels_at(sets, flat[order[k]])} is repeated, in {line}s {first} and {second}")
+    repeats = np.flatnonzero(np.diff(flat[order]) == 0)
+    if len(repeats):
+        first = order[repeats[0]]
+        second = order[repeats[0] + 1]
+        labels = _labels_at(sets, flat[first])
+        raise ValueError(f"{labels} is repeated, in {line}s {numbers[first]} and {numbers[second]}")
 
 
 def _check_complete(sets: Sequence[Set], flat: Places, line: str) -> None:
-    if (count := entries(sets) - len(flat)) > 0:
-        missing = int(np.bincount(flat, minlength=entries(sets)).argmin())
-        more = f", and {count - 1:,} more are missing" * (count > 1)
-        raise ValueError(f"it has no {line} for {_labels_at(sets, missing)} of {', '.join(s.name for s in sets)}{more}")
+    """Raise ValueError if some entry has no line."""
+    missing = entries(sets) - len(flat)
+    if missing <= 0:
+        return
+    first = int(np.bincount(flat, minlength=entries(sets)).argmin())
+    message = f"it has no {line} for {_labels_at(sets, first)} of {', '.join(over.name for over in sets)}"
+    if missing > 1:
+        message += f", and {missing - 1:,} more are missing"
+    raise ValueError(message)

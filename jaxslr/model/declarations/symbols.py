@@ -11,58 +11,85 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxslr.io.spelling import canonical, quoted, shortened, unknown
 from jaxslr.model import limits
-from jaxslr.model.sets import Labels, Set, entries, entry_names
+from jaxslr.model.sets import Labels, Set, entries, entry_names, is_named, most_repeated, unnamed_index
 from jaxslr.model.syntax.parser import parse
-from jaxslr.model.syntax.tree import Call, Chain, Entry, Node
+from jaxslr.model.syntax.tree import Call, Chain, Entry, Loop, Node
 
 Bound = float | str
-CONSTANT, LINEAR, RATIONAL = range(3)
+Domain = tuple[Bound, ...]  # (lower, upper), or (lower, upper, "integer")
+CONSTANT, LINEAR, RATIONAL = range(3)  # the degrees of an expression
 
-_KEY = re.compile(r"\s*([^\s\[]+)\s*\[(.*)\]\s*", re.DOTALL)
+_NAME_WITH_BRACKETS = re.compile(r"\s*(?P<name>[^\s\[]+)\s*\[(?P<inside>.*)\]\s*", re.DOTALL)
 
 
 class Key(NamedTuple):
-    """x, x[mills, towns], or x[i in mills, j in towns]"""
+    """A name as it is declared: x, x[mills, towns], or x[i in mills, j in towns]."""
 
     name: str
-    indices: tuple[str, ...]  # one without a name has one that no expression can spell
+    indices: tuple[str, ...]
     sets: tuple[str, ...]
 
     @classmethod
     def parse(cls, place: str, text: object) -> "Key":
-        match = _KEY.fullmatch(text) if isinstance(text, str) else None
-        loops = [canonical(part).split() for part in match[2].split(",")] if match else []
-        name = match[1] if match else text
+        """Read a key of the table called `place`. Raises ValueError with the cause."""
+        name = text
+        loops = []
+        match = _NAME_WITH_BRACKETS.fullmatch(text) if isinstance(text, str) else None
+        if match:
+            name = match["name"]
+            loops = [canonical(part).split() for part in match["inside"].split(",")]
         if not all(isinstance(word, str) and word.isidentifier() for word in (name, *chain(*loops))):
             raise ValueError(
                 f"{place}: {quoted(text)} is not a name; use letters, digits and _, and start with a letter"
             )
-        if not all(len(loop) == 1 or (len(loop) == 3 and loop[1] == "in") for loop in loops):
-            raise ValueError(f"{place}: {quoted(text)} must read like x[mills, towns] or x[i in mills, j in towns]")
-        indices = tuple(loop[0] if loop[1:] else f"[{k}" for k, loop in enumerate(loops))
-        if len(set(indices)) < len(indices):
+        sets_by_index = {}
+        for axis, words in enumerate(loops):
+            match words:
+                case [over]:
+                    sets_by_index[unnamed_index(axis)] = over
+                case [index, "in", over]:
+                    sets_by_index[index] = over
+                case _:
+                    raise ValueError(
+                        f"{place}: {quoted(text)} must read like x[mills, towns] or x[i in mills, j in towns]"
+                    )
+        if len(sets_by_index) < len(loops):
             raise ValueError(f"{place}: {quoted(text)} gives two indices one name")
-        return cls(str(name), indices, tuple(loop[-1] for loop in loops))
+        return cls(str(name), tuple(sets_by_index), tuple(sets_by_index.values()))
+
+    @property
+    def loops(self) -> list[Loop]:
+        """The `for` clauses that run over its entries."""
+        return [Loop(index, over) for index, over in zip(self.indices, self.sets)]
 
     def over(self, sets: Mapping[str, Set]) -> tuple[Set, ...]:
-        for name in (name for name in self.sets if name not in sets):
-            raise ValueError(f"{shortened(self.name)} runs over an {unknown('set', name, sets)}")
-        found = tuple(sets[name] for name in self.sets)
-        limits.check(entries(found), limits.MOST_MEMBERS, shortened(self.name) + " would have {} entries")
-        return found
+        """Return its own sets from among the model's. Raises ValueError if one is unknown, or they are too large."""
+        for name in self.sets:
+            if name not in sets:
+                raise ValueError(f"{shortened(self.name)} runs over an {unknown('set', name, sets)}")
+        own = tuple(sets[name] for name in self.sets)
+        limits.check(entries(own), limits.MOST_MEMBERS, shortened(self.name) + " would have {} entries")
+        return own
 
 
 class Variable(NamedTuple):
+    """A declared variable, which has a column for each entry."""
+
     key: Key
     sets: tuple[Set, ...]
-    first: int  # its first column
-    domain: tuple[Bound, ...]
+    columns: range
+    lower: Bound
+    upper: Bound
+    is_integer: bool
 
 
 class Expression(NamedTuple):
+    """An expression that others may use by its name."""
+
     key: Key
     sets: tuple[Set, ...]
     text: str
@@ -74,137 +101,180 @@ class Symbols:
     def __init__(
         self,
         sets: Mapping[str, Set],
-        variables: Mapping[str, tuple[Bound, ...]],
+        variables: Mapping[str, Domain],
         parameters: Iterable[str],
         words: Mapping[str, tuple[Set, Labels]],
         expressions: Mapping[str, str],
     ) -> None:
         self.sets = sets
-        self.words = words
+        self.words = words  # the tables' columns of text: the set of the rows, and each row's word
         self.columns = 0
         self.variables: dict[str, Variable] = {}
-        keys = [Key.parse("variables", text) for text in variables]
-        for key, domain in zip(keys, variables.values()):
-            self.variables[canonical(key.name)] = variable = Variable(key, key.over(sets), self.columns, domain)
-            self.columns += entries(variable.sets)
+        self.expressions: dict[str, Expression] = {}
+
+        variable_keys = [Key.parse("variables", text) for text in variables]
+        for key, domain in zip(variable_keys, variables.values()):
+            self._add_variable(key, domain)
         limits.check(self.columns, limits.MOST_MEMBERS, "it would have {} variables")
-        defined = [(Key.parse("expressions", key), text) for key, text in expressions.items()]
-        self.expressions = {canonical(key.name): Expression(key, key.over(sets), text) for key, text in defined}
-        names = [*(key.name for key in keys), *parameters, *words, *(key.name for key, _ in defined)]
-        self._names = Counter(map(canonical, names))
-        if len(self._names) < len(names):
-            raise ValueError(f"{quoted(self._names.most_common(1)[0][0])} names more than one variable or parameter")
+
+        expression_keys = [Key.parse("expressions", text) for text in expressions]
+        for key, text in zip(expression_keys, expressions.values()):
+            self.expressions[canonical(key.name)] = Expression(key, key.over(sets), text)
+
+        names = [*(key.name for key in variable_keys), *parameters, *words, *(key.name for key in expression_keys)]
+        check_distinct([canonical(name) for name in names])
+        self._names = dict.fromkeys(map(canonical, names))
+
         self._degrees = dict.fromkeys(self.variables, LINEAR)
-        for name in self._in_order():
-            self._degrees[name] = self.degree(parse(self.expressions[name].text).sides[0])
+        for name in self._expressions_in_order():
+            syntax = parse(self.expressions[name].text)
+            self._degrees[name] = self.degree(syntax.sides[0])
 
     def __contains__(self, name: object) -> bool:
         return name in self._names
 
     def unknown(self, name: str, indices: Iterable[str] = ()) -> str:
-        return unknown("name", name, [*self._names, *(index for index in indices if "[" not in index)])
+        """Return the message about a name that is neither here nor one of these indices."""
+        return unknown("name", name, [*self._names, *filter(is_named, indices)])
 
     def check_index(self, name: str) -> None:
+        """Raise ValueError if an index may not have this name."""
         if name in self.variables or name in self.expressions:
             raise ValueError(f"{shortened(name)} is a variable or an expression, and cannot be an index too")
 
     def degree(self, node: Node) -> int:
-        """CONSTANT, LINEAR, or RATIONAL if a variable stands in a divisor."""
-        if isinstance(node, str | Entry):
-            return self._degrees.get(node if isinstance(node, str) else node.name, CONSTANT)
+        """Return RATIONAL if a variable stands in a divisor, LINEAR if one stands elsewhere, and CONSTANT if none."""
+        if isinstance(node, str):
+            return self._degrees.get(node, CONSTANT)
+        if isinstance(node, Entry):
+            return self._degrees.get(node.name, CONSTANT)
         if isinstance(node, Call) and node.function != "len":
             return max(map(self.degree, node.arguments), default=CONSTANT)
         if not isinstance(node, Chain):
             return CONSTANT
-        steps = [("+", self.degree(node.first)), *((symbol, self.degree(operand)) for symbol, operand, _ in node.steps)]
-        return max(RATIONAL if symbol == "/" and degree else degree for symbol, degree in steps)
+        highest = self.degree(node.first)
+        for step in node.steps:
+            degree = self.degree(step.operand)
+            if step.operator == "/" and degree != CONSTANT:
+                return RATIONAL
+            highest = max(highest, degree)
+        return highest
 
     def with_variables_fixed(self) -> "Symbols":
-        """The same names, of which none is a variable."""
+        """Return the same names, of which none is a variable."""
         fixed = copy(self)
         fixed.variables = {}
         fixed._degrees = {}
         return fixed
 
     def column_names(self) -> list[str]:
+        """Return the name of each column, such as ship[mill,north]."""
         return [name for each in self.variables.values() for name in entry_names(each.key.name, each.sets)]
 
-    def integrality(self) -> np.ndarray:
-        """Which columns are whole numbers."""
+    def integrality(self) -> Bool[np.ndarray, " columns"]:
+        """Return which columns are whole numbers."""
         variables = self.variables.values()
-        return np.repeat([len(each.domain) == 3 for each in variables], [entries(each.sets) for each in variables])
+        return np.repeat([each.is_integer for each in variables], [len(each.columns) for each in variables])
 
-    def _in_order(self) -> list[str]:
-        """The named expressions, each after those that it uses."""
+    def _add_variable(self, key: Key, domain: Domain) -> None:
+        lower, upper, *kind = domain
+        sets = key.over(self.sets)
+        columns = range(self.columns, self.columns + entries(sets))
+        self.variables[canonical(key.name)] = Variable(key, sets, columns, lower, upper, is_integer=bool(kind))
+        self.columns = columns.stop
+
+    def _expressions_in_order(self) -> list[str]:
+        """Return the names of the expressions, each after those that it uses."""
         uses = {name: parse(each.text).names & self.expressions.keys() for name, each in self.expressions.items()}
         try:
             return list(TopologicalSorter(uses).static_order())
         except CycleError as error:
-            raise ValueError(
-                f"an expression is defined by itself: {shortened(' uses '.join(error.args[1][::-1]))}"
-            ) from None
+            _, cycle = error.args
+            circle = " uses ".join(reversed(cycle))
+            raise ValueError(f"an expression is defined by itself: {shortened(circle)}") from None
 
 
-def table(place: str, given: object) -> Mapping[str, Any]:
+def check_distinct(names: list[str]) -> None:
+    """Raise ValueError if a name is declared twice."""
+    if len(set(names)) < len(names):
+        raise ValueError(f"{quoted(most_repeated(names))} names more than one variable or parameter")
+
+
+# The parts of a statement, as the user gives them. Each function raises ValueError if its part has the wrong form.
+
+
+def checked_table(place: str, given: object) -> Mapping[str, Any]:
+    """Return a table of names and values, which is empty if none was given."""
     if given is not None and not isinstance(given, Mapping):
         raise ValueError(f"{place} must be a table of names and values, not {shortened(repr(given))}")
     return given or {}
 
 
-def expression(place: str, text: object) -> str:
+def checked_text(place: str, text: object) -> str:
+    """Return the text of an expression."""
     if not isinstance(text, str):
         raise ValueError(f"{place} must be an expression in quotes, not {shortened(repr(text))}")
     return text
 
 
-def subject_to(given: object) -> tuple[str, ...] | dict[str, str]:
-    """The constraints, in a list or by name."""
+def checked_constraints(given: object) -> tuple[str, ...] | dict[str, str]:
+    """Return the texts of the constraints, in a list or by name."""
     if not isinstance(given, Mapping):
-        listed = given if isinstance(given, list | tuple) else [given]
-        return tuple(expression("each constraint in subject_to", each) for each in listed)
-    names = Counter(canonical(constraint_key(str(key)).name) for key in given)
-    for name in (name for name, count in names.items() if count > 1):
-        raise ValueError(f"subject_to: {quoted(name)} names more than one constraint")
-    return {str(key): expression(f"constraint {shortened(str(key))}", text) for key, text in given.items()}
+        texts = given if isinstance(given, list | tuple) else [given]
+        return tuple(checked_text("each constraint in subject_to", text) for text in texts)
+    counts = Counter(canonical(constraint_key(str(key)).name) for key in given)
+    for name, count in counts.items():
+        if count > 1:
+            raise ValueError(f"subject_to: {quoted(name)} names more than one constraint")
+    return {str(key): checked_text(f"constraint {shortened(str(key))}", text) for key, text in given.items()}
 
 
 def constraint_key(text: str) -> Key:
-    """No expression uses a constraint's name, so that without sets it may be any words."""
+    """Return the key of a named constraint. No expression uses that name, so without sets it may be any words."""
     if "[" in text or "]" in text or not text.strip():
         return Key.parse("subject_to", text)
     return Key(" ".join(text.split()), (), ())
 
 
-def declared_set(name: str, given: Any) -> Set:
-    """A set from a count, or from a list of labels."""
+def checked_set(name: str, given: Any) -> Set:
+    """Return the set for a count, or for a list of labels."""
     if Key.parse("sets", name).sets:
         raise ValueError(f"sets: {quoted(name)} is not a name; a set has no indices")
     try:
-        if isinstance(given, Integral) and not isinstance(given, bool) and int(given) >= 0:
-            limits.check(int(given), limits.MOST_MEMBERS, "it has {} members")
-            return Set(canonical(name), int(given))
-        labels = list(given) if isinstance(given, Iterable) and not isinstance(given, str | Mapping | set) else [None]
-        if not all(is_number(label) or (isinstance(label, str) and label.strip()) for label in labels):
-            raise ValueError(f"it must be a list of labels or a count, not {shortened(repr(given))}")
-        return Set(canonical(name), [*map(str, labels)])
+        return Set(canonical(name), _labels_or_count(given))
     except ValueError as error:
         raise ValueError(f"set {shortened(name)}: {error}") from None
 
 
-def domain(name: str, given: Any) -> tuple[Bound, ...]:
-    """(lower, upper), or (lower, upper, "integer")."""
-    parts = [0, 1, "integer"] if isinstance(given, str) and given == "binary" else given
-    if isinstance(parts, list | tuple | np.ndarray) and len(parts) >= 2 and list(parts[2:]) in ([], ["integer"]):
-        bounds = [absent if bound is None else bound for bound, absent in zip(parts, (-math.inf, math.inf))]
-        if all(isinstance(bound, str) or is_number(bound) for bound in bounds):
-            return *(bound if isinstance(bound, str) else float(bound) for bound in bounds), *map(str, parts[2:])
+def _labels_or_count(given: Any) -> list[str] | int:
+    if isinstance(given, Integral) and not isinstance(given, bool) and int(given) >= 0:
+        limits.check(int(given), limits.MOST_MEMBERS, "it has {} members")
+        return int(given)
+    if isinstance(given, Iterable) and not isinstance(given, str | Mapping | set):
+        labels = list(given)
+        if all(is_real(label) or (isinstance(label, str) and label.strip()) for label in labels):
+            return [str(label) for label in labels]
+    raise ValueError(f"it must be a list of labels or a count, not {shortened(repr(given))}")
+
+
+def checked_domain(name: str, given: Any) -> Domain:
+    """Return a variable's bounds, followed by "integer" if it is one."""
+    if isinstance(given, str) and given == "binary":
+        return 0.0, 1.0, "integer"
+    if isinstance(given, list | tuple | np.ndarray) and len(given) >= 2:
+        lower, upper, *kind = given
+        bounds = [-math.inf if lower is None else lower, math.inf if upper is None else upper]
+        if kind in ([], ["integer"]) and all(isinstance(bound, str) or is_real(bound) for bound in bounds):
+            bounds = [bound if isinstance(bound, str) else float(bound) for bound in bounds]
+            return (*bounds, "integer") if kind else tuple(bounds)
     raise ValueError(
         f'variable {shortened(str(name))} must be [lower, upper], such as [0, inf], or [lower, upper, "integer"],'
         f' or "binary", not {shortened(repr(given))}'
     )
 
 
-def is_number(value: object) -> bool:
+def is_real(value: object) -> bool:
+    """Return whether the value is a number that a float can hold."""
     if isinstance(value, int):
-        return not isinstance(value, bool) and value.bit_length() < 1024  # or no float holds it
+        return not isinstance(value, bool) and value.bit_length() < 1024
     return isinstance(value, Real)

@@ -1,4 +1,8 @@
-"""From comparisons of forms to linear rows."""
+"""The linear rows of a model: those of its constraints, and those that define its hidden variables.
+
+A hidden variable stands for a max, a min or an abs of linear expressions. It is held above all its arguments, or below
+them for a min.
+"""
 
 from collections.abc import Iterable
 from functools import reduce
@@ -18,12 +22,12 @@ from jaxslr.model.coefficients import (
     added,
     assembled,
     consecutive,
-    folded,
     is_constant,
     joined,
     least_on_box,
     namespace,
     scaled,
+    segment_reduce,
 )
 from jaxslr.model.posing import forms
 from jaxslr.model.posing.forms import Form
@@ -45,7 +49,7 @@ class Rows(NamedTuple):
 
 
 class Constraint(NamedTuple):
-    """One as it is written: a chain of comparisons, for each member. Its rows are numbered by member, then by link."""
+    """A constraint as it is written: a chain of comparisons for each member. Rows go by member, and then by link."""
 
     name: str | int  # in a list, its place
     text: str
@@ -55,83 +59,93 @@ class Constraint(NamedTuple):
     first: int  # the number of its first row
 
     @property
+    def row_count(self) -> int:
+        return self.members.size * len(self.relations)
+
+    @property
     def is_range(self) -> bool:
         """Whether it reads a <= b <= c, or a >= b >= c."""
         return self.relations in (["<=", "<="], [">=", ">="])
 
     @property
     def directions(self) -> list[int]:
-        """For each link, whether raising its limit loosens its row. A chain's first limit stands on the left."""
-        signs = [-1 if relation == ">=" else 1 for relation in self.relations]
-        return [-signs[0], *signs[1:]] if signs[1:] else signs
+        """For each link, 1 if raising its limit loosens its row, and -1 if that tightens it."""
+        directions = [-1 if relation == ">=" else 1 for relation in self.relations]
+        if len(directions) > 1:  # a chain's first limit stands on the left
+            directions[0] = -directions[0]
+        return directions
 
     def label(self, member: int) -> str:
-        """protein, or grade,iron"""
+        """Return a member's name in a report, such as "protein" or "grade,iron"."""
         return ",".join([str(self.name), *self.members.labels(member).values()])
 
     def title(self, member: int, quote: str = "") -> str:
-        """For a message: grade[iron], or the text if it has no name."""
+        """Return a member's name in a message, such as grade[iron], or the constraint's text if it has no name."""
         if isinstance(self.name, int):
-            return self.members.texts(lambda: f"{quote}{shortened(self.text)}{quote}")(member)
+            texts = self.members.texts(lambda: f"{quote}{shortened(self.text)}{quote}")
+            return texts(member)
         labels = ",".join(self.members.labels(member).values())
         return shortened(f"{self.name}[{labels}]" if labels else self.name)
 
     def mention(self, number: int) -> str:
-        """The row with this number, as a member of a conflict."""
+        """Return how a conflict names the row with this number."""
         member, link = divmod(number - self.first, len(self.relations))
+        title = self.title(member, '"')
+        if not self.is_range:
+            return title
         side = "upper" if self.directions[link] > 0 else "lower"
-        return self.title(member, '"') + f" ({side} limit)" * self.is_range
+        return f"{title} ({side} limit)"
 
 
 def numbers(blocks: Iterable[Rows]) -> Places:
-    """The numbers of all these rows, ascending."""
+    """Return the numbers of all these rows, ascending."""
     return np.sort(np.concatenate([np.zeros(0, int), *(rows.numbers for rows in blocks)]))
 
 
 def find(blocks: list[Rows], position: int) -> tuple[Rows, int]:
-    """The block and the member of the row that has this position among these."""
+    """Return the block and the member of the row that has this position among these."""
     number = numbers(blocks)[position]
-    return next((rows, int(k)) for rows in blocks for k in np.flatnonzero(rows.numbers == number))
+    rows = next(rows for rows in blocks if number in rows.numbers)
+    return rows, int(np.searchsorted(rows.numbers, number))
 
 
 def text_of(blocks: list[Rows], position: int) -> str:
+    """Return how a message quotes the row that has this position among these."""
     rows, member = find(blocks, position)
     return rows.texts(member)
 
 
 def excess(left: Form, relation: str, right: Form) -> Form:
-    """What the comparison keeps at or below zero."""
-    if left.reduce != "sum" or right.reduce != "sum":
+    """Return the form that a comparison keeps at or below zero."""
+    if left.is_extreme or right.is_extreme:
         raise ValueError(
             "max(), min() or abs() of a ratio can only be the objective; write a constraint for each argument"
         )
-    small, large = (right, left) if relation == ">=" else (left, right)
-    return forms.accumulate(forms.accumulate(Form({}, []), small), forms.negate(large))
+    if relation == ">=":
+        return excess(right, "<=", left)
+    copy_of_left = forms.accumulate(Form({}, []), left)
+    return forms.accumulate(copy_of_left, forms.negate(right))
 
 
-def cleared(form: Form, members: int, kept: Coefficient | None) -> tuple[Affine, Affine | None]:
-    """The form times its denominator, and that, if it has one. Members that an instance does not keep become 0."""
+def multiplied_out(form: Form, members: int, kept: Coefficient | None) -> tuple[Affine, Affine | None]:
+    """Return the form times its denominator, and that denominator if it has one. Members that are not kept become 0."""
     form = forms.masked(form, kept)
     if not form.ratios:
         return form.linear, None
-    if not forms.is_one_ratio(form, members) or not is_constant(form.linear):
-        hint = "; put ratios with the same denominator over it once" * is_constant(form.linear)
-        raise ValueError(f"a constraint must be linear, or one ratio against a constant{hint}")
-    [(weight, num, den, *_)] = form.ratios
-    return added(scaled(num, weight), scaled(den, form.constant) if form.linear else {}), den
+    rule = "a constraint must be linear, or one ratio against a constant"
+    if not is_constant(form.linear):
+        raise ValueError(rule)
+    if not form.is_one_ratio(members):
+        raise ValueError(f"{rule}; put ratios with the same denominator over it once")
+    [ratio] = form.ratios
+    affine = scaled(ratio.num, ratio.weight)
+    if form.linear:
+        added(affine, scaled(ratio.den, form.constant))
+    return affine, ratio.den
 
 
-def rewrite(ratio: str, relation: str, variable: str) -> str:
-    """The standard way around `ratio relation variable`, where the variable is what the model optimises."""
-    start = f"a ratio against the variable {variable} is not linear; drop {variable} and this constraint, and"
-    if relation == "==":
-        return f"{start} write the ratio in its place in the objective: {ratio}"
-    sense, function = ("maximize", "min") if relation == ">=" else ("minimize", "max")
-    return f'{start} write {sense} = "{function}({ratio}, ...)" with every such ratio, or with a for clause'
-
-
-class _Group(NamedTuple):
-    """The variables of one call. With the sign, each is a max."""
+class _Call(NamedTuple):
+    """The hidden variables of one max, min or abs. Times the sign, each is a max."""
 
     sign: int
     size: int
@@ -139,10 +153,12 @@ class _Group(NamedTuple):
     texts: Texts
 
 
-class _Arguments(NamedTuple):
+class _Argument(NamedTuple):
+    """An argument that holds variables. It has a row for each member."""
+
     affine: Affine  # times the sign
-    owners: Places  # counted from the first hidden variable
-    group: _Group
+    owners: Places  # each member's hidden variable, counted from the first of those
+    call: _Call
     texts: Texts
 
 
@@ -151,83 +167,100 @@ class Hidden:
 
     def __init__(self, first: int) -> None:
         self.first = first
-        self._groups = list[_Group]()
-        self._arguments = list[_Arguments]()
-        self._depths: list[int] = []
+        self._calls: list[_Call] = []
+        self._arguments: list[_Argument] = []
+        self._depths: list[int] = []  # of each variable's nesting
 
     def __len__(self) -> int:
         return len(self._depths)
 
     def add(self, function: str, arguments: list[Form], parents: Places, size: int, texts: Texts) -> Form:
-        """A variable for each of `size` parents, in place of the max, min or abs of its members' arguments."""
+        """Return a new variable for each of `size` parents, in place of the max, min or abs of its members."""
         limits.check((len(self) + size) ** 2, limits.MOST_COEFFICIENTS, "its hidden variables need {} coefficients")
         if function == "abs":
-            arguments = [*arguments, forms.negate(arguments[0]), forms.constant(np.float64(0))]
+            [argument] = arguments
+            arguments = [argument, forms.negate(argument), forms.constant(np.float64(0))]
         sign = -1 if function == "min" else 1
         signed = [scaled(argument.linear, np.float64(sign)) for argument in arguments]
-        floors = [folded("max", affine[ONE], parents, size) for affine in signed if is_constant(affine)]
-        group = _Group(sign, size, reduce(namespace(*floors).maximum, floors, np.float64(-np.inf)), texts)
+
+        floors = [segment_reduce("max", affine[ONE], parents, size) for affine in signed if is_constant(affine)]
+        floor = reduce(namespace(*floors).maximum, floors, np.float64(-np.inf))
+        call = _Call(sign, size, floor, texts)
+        self._calls.append(call)
+
         varying = [affine for affine in signed if not is_constant(affine)]
-        inner = {column for affine in varying for column in self.within(affine)}
+        for affine in varying:
+            self._arguments.append(_Argument(affine, len(self) + parents, call, lambda k: texts(parents[k])))
+
+        inner_depths = [self._depths[inner] for affine in varying for inner in self.within(affine)]
         columns = self.first + len(self) + np.arange(size)
-        self._groups.append(group)
-        self._arguments += [
-            _Arguments(each, len(self) + parents, group, lambda k: texts(parents[k])) for each in varying
-        ]
-        self._depths += [1 + max((self._depths[column] for column in inner), default=0)] * size
+        self._depths += [1 + max(inner_depths, default=0)] * size
         return Form({Terms(np.arange(size), columns): np.float64(1)}, [])
 
-    def rows(self, first: int) -> list[Rows]:
-        """sign * (argument - variable) <= 0, numbered from `first`."""
+    def rows(self, first_number: int) -> list[Rows]:
+        """Return the rows sign * (argument - variable) <= 0."""
         blocks = []
-        for (affine, owners, group, texts), places in zip(self._arguments, self._places()):
-            own = {Terms(np.arange(len(owners)), self.first + owners): np.float64(-group.sign)}
-            blocks.append(Rows(INEQUALITY, affine | own, None, first + np.array(places, int), texts))
+        for argument, places in zip(self._arguments, self._row_places()):
+            own_terms = Terms(np.arange(len(places)), self.first + argument.owners)
+            affine = argument.affine | {own_terms: np.float64(-argument.call.sign)}
+            blocks.append(Rows(INEQUALITY, affine, None, first_number + np.array(places, int), argument.texts))
         return blocks
 
     def bounds(self, lb: Coefficient, ub: Coefficient) -> tuple[Coefficient, Coefficient]:
-        """The bounds of all columns, from those of the first ones. They move outward by what rounding can cost."""
+        """Return the bounds of all columns, given those of the declared variables."""
         owners = self._owners()
-        signs = self._signs()
+        is_max = self._signs() > 0
+        floors = self.floors()
         lengths = [self.first, len(self)]
-        blocks = [(each.affine, places) for each, places in zip(self._arguments, self._places())]
-        matrix, constants = assembled(blocks, len(owners), sum(lengths))
-        xp = namespace(matrix, constants, floor := self.floors(), lb, ub)
-        box = joined([lb, np.float64(-np.inf)], lengths), joined([ub, np.float64(np.inf)], lengths)
-        for _ in range(max(self._depths)):
-            ends = []
-            for side in (1, -1):
-                least, size = least_on_box(side * matrix, side * constants, *box)
-                least = least - (sum(lengths) + 2) * xp.finfo(least.dtype).eps * size
-                least = xp.where(xp.isnan(least), -np.inf, least)  # bad data is reported where it stands
-                ends.append(xp.maximum(floor, folded("max", side * least, owners, len(self))))
-            low = xp.where(signs > 0, ends[0], -ends[1])
-            high = xp.where(signs > 0, ends[1], -ends[0])
-            box = joined([lb, low], lengths), joined([ub, high], lengths)
-        return box
+        width = sum(lengths)
+        blocks = zip([argument.affine for argument in self._arguments], self._row_places())
+        matrix, constants = assembled(blocks, len(owners), width)
+        xp = namespace(matrix, constants, floors, lb, ub)
+
+        def end_of_max(side: int, lower: Coefficient, upper: Coefficient) -> Coefficient:
+            """Return the least value of each max for side 1, and the greatest for side -1."""
+            least, size = least_on_box(side * matrix, side * constants, lower, upper)
+            least = least - (width + 2) * xp.finfo(least.dtype).eps * size  # outward, by what rounding can cost
+            least = xp.where(xp.isnan(least), -np.inf, least)  # bad data is reported where it stands
+            return xp.maximum(floors, segment_reduce("max", side * least, owners, len(self)))
+
+        lower = joined([lb, np.float64(-np.inf)], lengths)
+        upper = joined([ub, np.float64(np.inf)], lengths)
+        for _ in range(max(self._depths)):  # each pass settles one level of nesting
+            least = end_of_max(1, lower, upper)
+            greatest = end_of_max(-1, lower, upper)
+            lower = joined([lb, xp.where(is_max, least, -greatest)], lengths)
+            upper = joined([ub, xp.where(is_max, greatest, -least)], lengths)
+        return lower, upper
 
     def floors(self) -> Coefficient:
-        """For each variable, times its sign, the largest constant argument."""
-        return joined([group.floor for group in self._groups], [group.size for group in self._groups])
+        """Return the largest constant argument of each variable, times its sign."""
+        return joined([call.floor for call in self._calls], [call.size for call in self._calls])
 
     def texts(self) -> list[str]:
-        return [group.texts(k) for group in self._groups for k in range(group.size)]
+        """Return how a message quotes each variable's term."""
+        return [call.texts(k) for call in self._calls for k in range(call.size)]
 
     def epigraphs(self) -> Epigraphs:
-        """What the solver needs in order to check an answer against the model as written."""
-        owners, signs = (tuple(array.tolist()) for array in (self._owners(), self._signs()))
+        """Return what the solver needs in order to check an answer against the model as written."""
+        owners = tuple(self._owners().tolist())
+        signs = tuple(self._signs().tolist())
         return Epigraphs(owners, signs, max(self._depths), tuple(self.texts()))
 
     def within(self, affine: Affine) -> list[int]:
-        """Which of them the function has."""
-        columns = (key.columns for key in affine if isinstance(key, Terms))
-        return [column for some in columns for column in np.unique(some[some >= self.first] - self.first).tolist()]
+        """Return the hidden variables that appear in a function, counted from the first of them."""
+        found = []
+        for key in affine:
+            if isinstance(key, Terms):
+                columns = key.columns[key.columns >= self.first]
+                found += np.unique(columns - self.first).tolist()
+        return found
 
     def _owners(self) -> Places:
-        return np.concatenate([np.zeros(0, int), *(each.owners for each in self._arguments)])
+        return np.concatenate([np.zeros(0, int), *(argument.owners for argument in self._arguments)])
 
     def _signs(self) -> Places:
-        return np.repeat([group.sign for group in self._groups], [group.size for group in self._groups])
+        return np.repeat([call.sign for call in self._calls], [call.size for call in self._calls])
 
-    def _places(self) -> list[range]:
-        return consecutive([len(each.owners) for each in self._arguments])
+    def _row_places(self) -> list[range]:
+        return consecutive([len(argument.owners) for argument in self._arguments])

@@ -1,6 +1,6 @@
 """From a model's statement to its Problem, at any values of the parameters."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -11,38 +11,43 @@ from jaxslr.fields import REGION
 from jaxslr.io.spelling import canonical, shortened, unknown
 from jaxslr.lazy_jax import is_traced
 from jaxslr.model import limits
-from jaxslr.model.coefficients import (
-    Places,
-)
+from jaxslr.model.coefficients import Places
 from jaxslr.model.declarations.parameters import Parameters, Values
-from jaxslr.model.declarations.symbols import Symbols
+from jaxslr.model.declarations.symbols import Expression, Symbols
 from jaxslr.model.posing import constraints
+from jaxslr.model.posing.arrays import Arrays, Signs
 from jaxslr.model.posing.constraints import EQUALITY, INEQUALITY
-from jaxslr.model.posing.draft import Arrays, Draft, Signs, reading
+from jaxslr.model.posing.draft import Draft, Statement, reading
 from jaxslr.model.posing.reader import Reader
 from jaxslr.model.sets import Labels, Members, Set
 from jaxslr.model.syntax.parser import parse
 from jaxslr.options import Deadline
 from jaxslr.problem import Problem
 
+_RULE = "a max or an abs works only where less of it is better, and a min where more is"
+
 
 class ForEach(NamedTuple):
+    """The index of `for_each`, which makes an instance for each member of its set."""
+
     name: str
     set: Set
 
     @classmethod
     def parse(cls, text: str, symbols: Symbols) -> "ForEach":
+        """Read "INDEX in SET". Raises ValueError with the cause."""
         with reading("for_each", text):
             words = canonical(text).split()
             if len(words) != 3 or words[1] != "in" or not words[0].isidentifier():
                 raise ValueError('it must read "INDEX in SET"')
-            if words[2] not in symbols.sets:
-                raise ValueError(unknown("set", words[2], symbols.sets))
-            if words[0] in symbols:
-                raise ValueError(f"{shortened(words[0])} is taken; give the index another name")
-            if not len(symbols.sets[words[2]]):
+            index, _, over = words
+            if over not in symbols.sets:
+                raise ValueError(unknown("set", over, symbols.sets))
+            if index in symbols:
+                raise ValueError(f"{shortened(index)} is taken; give the index another name")
+            if not len(symbols.sets[over]):
                 raise ValueError("its set is empty")
-        return cls(words[0], symbols.sets[words[2]])
+        return cls(index, symbols.sets[over])
 
 
 class Posed(NamedTuple):
@@ -57,76 +62,76 @@ class Posed(NamedTuple):
 
 
 class Poser:
-    """Reads the model once at its defaults, which gives the shape and the wording that no parameter changes."""
+    """Poses a model's Problems. It reads the model once at its defaults, for the shape that no parameter changes."""
 
-    def __init__(
-        self,
-        statement: tuple[str, str, Sequence[str] | Mapping[str, str]],
-        symbols: Symbols,
-        parameters: Parameters,
-        for_each: str | None,
-    ) -> None:
-        """`statement` has the sense, the objective and the constraints."""
-        self._statement = statement
+    def __init__(self, statement: Statement, symbols: Symbols, parameters: Parameters, for_each: str | None) -> None:
+        self.statement = statement
         self.symbols = symbols
         self.parameters = parameters
-        self.objective = statement[1]
         self.each = None if for_each is None else ForEach.parse(for_each, symbols)
         # An index such as o + 1 that leaves its set does so at one of the ends.
         self.ends = np.array([0, len(self.each.set) - 1] if self.each else [0])
         self._factor_signs: list[int] = []
-        reader = self._reader(parameters.values({})[0], self.ends)
-        self.at_defaults = Draft.read(reader, *statement)
-        self._shaping = reader.shaping
+        defaults, _ = parameters.values({})
+        reader = self._reader(defaults, self.ends)
+        self.at_defaults = Draft.read(reader, statement)
+        self._shape_parameters = reader.shape_parameters
+
+    def pose(
+        self, given: Mapping[str, Any], deadline: Deadline, in_float32: Sequence[str], members: Places | None = None
+    ) -> Posed:
+        """Return the Problem at these values of the parameters.
+
+        `members` has each instance's member of `for_each`. Without it, all of them come before the other axes.
+        """
+        # This imports the solver, which reading a model does not need.
+        from jaxslr.model.posing.signs import denominator_signs, may_be_zero
+
+        for text in given:
+            self.check_free(text)
+        with _numpy_rules(is_traced(list(given.values()))):
+            values, batch = self.parameters.values(given)
+            if self.each:
+                if members is None:
+                    members = np.arange(len(self.each.set)).reshape(-1, *[1] * len(batch))
+                batch = np.broadcast_shapes(batch, members.shape)
+            reader = self._reader(values, members)
+            draft = Draft.read(reader, self.statement)
+            arrays = draft.arrays()
+            if arrays.denominators and arrays.traits["integrality"].any():
+                wanted = may_be_zero(arrays)
+                if wanted.any():
+                    draft = draft.with_margin_rows(wanted)
+                    arrays = draft.arrays()
+            float32_defaults = [name for name in self.parameters.in_float32 if name not in given]
+            rounded = self._fields_reached_by([*in_float32, *float32_defaults])
+            signs = denominator_signs(arrays, rounded, deadline)
+            problem = arrays.problem(signs, batch)._known_to_float32(rounded)
+        return Posed(problem, signs, arrays, draft, values, reader.outer)
 
     def check(self) -> None:
         """Raise ValueError for whatever would be wrong at any values of the parameters."""
         limits.check(self.at_defaults.coefficients, limits.MOST_COEFFICIENTS, "its arrays would have {} coefficients")
         if not self.symbols.columns:
             raise ValueError("its variables run over empty sets")
-        for key, _, text in self.symbols.expressions.values():  # one that nothing uses has not been read
-            with reading(f"expression {shortened(key.name)}", text):
-                for name in sorted(parse(text).names - {"inf", *key.indices, self.each and self.each.name}):
-                    if name not in self.symbols:
-                        raise ValueError(self.symbols.unknown(name, key.indices))
-        if futile_term(self.at_defaults) and (
-            complaint := futile_term(self._with_unknown([*self.parameters.defaults]))
-        ):
-            raise ValueError(complaint)
+        for expression in self.symbols.expressions.values():  # one that nothing uses has not been read
+            self._check_names(expression)
+        if _wrong_way_term(self.at_defaults):
+            message = _wrong_way_term(self._with_unknown(self.parameters.defaults))
+            if message:
+                raise ValueError(message)
 
     def check_free(self, text: str) -> None:
         """Raise ValueError unless a run may give this parameter, or this entry, other values."""
-        if canonical(name := self.parameters.entry(text)[0]) in self._shaping:
+        name = self.parameters.reference(text).name
+        if canonical(name) in self._shape_parameters:
             raise ValueError(
                 f"{shortened(name)} is read by a condition or an index, and so fixes the model's shape;"
                 " it can only be changed in the model or its tables"
             )
 
-    def pose(
-        self, given: Mapping[str, Any], deadline: Deadline, in_float32: Sequence[str], members: Places | None = None
-    ) -> Posed:
-        """The Problem at these values.
-
-        `members` has each instance's member of `for_each`. Without it, all of them come before the other axes.
-        """
-        from jaxslr.model.posing.signs import denominator_signs
-
-        for text in given:
-            self.check_free(text)
-        with _arithmetic(is_traced([*given.values()])):
-            values, shape = self.parameters.values(given)
-            if self.each:
-                members = np.arange(len(self.each.set)).reshape(-1, *[1] * len(shape)) if members is None else members
-                shape = np.broadcast_shapes(shape, members.shape)
-            draft = Draft.read(reader := self._reader(values, members), *self._statement)
-            arrays = draft.arrays()
-            rounded = self._rounded([*in_float32, *(name for name in self.parameters.in_float32 if name not in given)])
-            signs = denominator_signs(arrays, rounded, deadline)
-            problem = arrays.problem(signs, shape)._known_to_float32(rounded)
-        return Posed(problem, signs, arrays, draft, values, reader.outer)
-
     def outer(self, members: Places | None) -> Members:
-        """The index of `for_each`, at each instance's member."""
+        """Return the index of `for_each`, at each instance's member."""
         if not self.each or members is None:
             return Members(1, {})
         return Members(1, {self.each.name: Labels(self.each.set, members[..., None])})
@@ -134,54 +139,76 @@ class Poser:
     def _reader(self, values: Mapping[str, Values], members: Places | None) -> Reader:
         return Reader(self.symbols, values, self.outer(members), self._factor_signs)
 
-    def _with_unknown(self, names: Sequence[str]) -> Draft:
-        """The draft with NaN wherever these parameters reach."""
-        given = {name: np.nan for name in names if canonical(name) not in self._shaping}
-        return Draft.read(self._reader(self.parameters.values(given)[0], self.ends), *self._statement)
+    def _check_names(self, expression: Expression) -> None:
+        indices = expression.key.indices
+        undeclared = {"inf", *indices}
+        if self.each:
+            undeclared.add(self.each.name)
+        with reading(f"expression {shortened(expression.key.name)}", expression.text):
+            for name in sorted(parse(expression.text).names - undeclared):
+                if name not in self.symbols:
+                    raise ValueError(self.symbols.unknown(name, indices))
 
-    def _rounded(self, in_float32: Sequence[str]) -> frozenset[str]:
-        """The fields that these parameters reach, and which are therefore known no better than they are."""
-        if not in_float32:
+    def _with_unknown(self, names: Iterable[str]) -> Draft:
+        """Return the draft with NaN wherever these parameters reach."""
+        unknowns = {name: np.nan for name in names if canonical(name) not in self._shape_parameters}
+        values, _ = self.parameters.values(unknowns)
+        return Draft.read(self._reader(values, self.ends), self.statement)
+
+    def _fields_reached_by(self, names: Sequence[str]) -> frozenset[str]:
+        """Return the fields of the region that depend on these parameters, and so are known no better than they."""
+        if not names:
             return frozenset()
-        reached = self._with_unknown(in_float32).arrays().fields
-        return frozenset(name for name in REGION if np.isnan(reached[name]).any())
+        fields = self._with_unknown(names).arrays().fields
+        return frozenset(name for name in REGION if np.isnan(fields[name]).any())
 
 
 @contextmanager
-def _arithmetic(traced: bool) -> Iterator[None]:
-    """Bad values become their instance's status, and JAX broadcasts as NumPy does, whatever the caller has set."""
+def _numpy_rules(traced: bool) -> Iterator[None]:
+    """Let bad values pass without warnings, and make JAX broadcast as NumPy does, whatever the caller has set."""
     with ExitStack() as stack:
         stack.enter_context(np.errstate(all="ignore"))
         if traced:
-            stack.enter_context(import_module("jax").numpy_rank_promotion("allow"))
-            stack.enter_context(import_module("jax").numpy_dtype_promotion("standard"))
+            jax = import_module("jax")
+            stack.enter_context(jax.numpy_rank_promotion("allow"))
+            stack.enter_context(jax.numpy_dtype_promotion("standard"))
         yield
 
 
-_RULE = "a max or an abs works only where less of it is better, and a min where more is"
+def _wrong_way_term(draft: Draft) -> str | None:
+    """Return a message about the first max, min or abs that every instance gains by making other than it is.
 
-
-def futile_term(draft: Draft) -> str | None:
-    """A complaint about the first such term, if all instances have it. A NaN could have either sign."""
+    Such a term can never work. A coefficient that is NaN could have either sign, and so proves nothing.
+    """
     if not draft.hidden:
         return None
     with np.errstate(all="ignore"):
         arrays = draft.arrays()
     fields = arrays.fields
     epigraphs = draft.hidden.epigraphs()
-    first = draft.hidden.first
+    hidden = slice(draft.hidden.first, None)
 
     def always(mask: np.ndarray, rank: int) -> Any:
         return mask.all(tuple(range(mask.ndim - rank)))
 
-    in_ratios = ~always((fields["num"] == 0) & (fields["den"] == 0), 2).all(0)[first:]
-    gains = fields["c"][..., first:] * epigraphs.signs * (-1 if draft.sense == "max" else 1) < 0
-    for k in np.flatnonzero(always(gains, 1) & ~in_ratios)[:1]:
-        return f"{draft.sense}imize: the objective gains by {epigraphs.texts[k]} being other than it is; {_RULE}"
+    in_no_ratio = always((fields["num"] == 0) & (fields["den"] == 0), 2).all(0)[hidden]
+    cost = fields["c"][..., hidden] * epigraphs.signs * (-1 if draft.sense == "max" else 1)
+    gains = always(cost < 0, 1) & in_no_ratio
+    if gains.any():
+        term = epigraphs.texts[gains.argmax()]
+        return f"{draft.sense}imize: the objective gains by {term} being other than it is; {_RULE}"
+
     in_equality = always(fields["A_eq"] != 0, 2)
-    alone = in_equality[:, first:] & (in_equality.sum(1) == 1)[:, None]
-    for kind, wrong in ((INEQUALITY, always(epigraphs.against(fields["A_ub"]), 2)), (EQUALITY, alone)):
-        for row, k in np.argwhere(wrong & (arrays.sign_of[kind] < 0)[:, None])[:1]:
+    has_one_variable = in_equality.sum(1) == 1
+    wrong_by_kind = {
+        INEQUALITY: always(epigraphs.against(fields["A_ub"]), 2),
+        EQUALITY: in_equality[:, hidden] & has_one_variable[:, None],
+    }
+    for kind, wrong in wrong_by_kind.items():
+        is_linear = arrays.sign_of[kind] < 0
+        places = np.argwhere(wrong & is_linear[:, None])
+        if len(places):
+            row, k = places[0]
             text = constraints.text_of(draft.of_kind(kind), row)
             return f'in "{text}", {epigraphs.texts[k]} is limited from the wrong side; {_RULE}. Use a binary variable'
     return None

@@ -1,195 +1,329 @@
 """The signs of denominators in constraints.
 
-N / D <= k is the linear row N - k D <= 0 where D > 0, and the opposite row where D < 0. So D must keep one
-sign on the region of the bounds and linear constraints. Three tests, each dearer and rarer than the last:
+N / D <= k is the linear row N - k D <= 0 where D > 0, and the opposite row where D < 0. So D must keep one sign on the
+region of the bounds and linear constraints. There are four steps, each dearer and rarer than the last:
 
-1. The bounds alone, by interval arithmetic.
-2. The least of D and of -D on the region, by LP.
-3. Where D keeps its sign but reaches zero, as the total does in a share x / (x + y), the row also admits
-   points at which the ratio is undefined. A trial solve shows whether the optimum is one of them.
+1. The bounds alone may show the sign, by interval arithmetic.
+2. The solver bounds D and -D on the region.
+3. Where D keeps its sign but reaches zero, as the total does in a share x / (x + y), the row also admits points at
+   which the ratio is undefined. With whole numbers, a margin may remove those; see `margins.py`.
+4. Otherwise a trial solve shows whether the optimum is one of those points.
 """
 
 import logging
-from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxslr import fields, solver
+from jaxslr import fields
 from jaxslr.lazy_jax import is_traced
-from jaxslr.model.coefficients import (
-    least_on_box,
-)
-from jaxslr.model.posing.draft import Arrays, Signs
-from jaxslr.options import NEVER, Deadline, Options
-from jaxslr.problem import Problem
-from jaxslr.result import Result, Status
-from jaxslr.tolerances import FEASIBLE, LEAST_ROW_SIZE, TINY, ZERO_SUM
+from jaxslr.lp import intervals
+from jaxslr.model.coefficients import with_rank
+from jaxslr.model.posing import margins
+from jaxslr.model.posing.arrays import Arrays, Fields, Signs
+from jaxslr.model.posing.margins import Outcome, Subsolver, linear_problem
+from jaxslr.options import NEVER, Deadline
+from jaxslr.result import Conflict, Status
+from jaxslr.tolerances import FEASIBLE, FLOAT32_ROUNDING, LEAST_ROW_SIZE, TINY, ZERO_SUM
 
-# The solves here are out of the reach of the caller's node limit, so they need one of their own.
-_NODE_LIMIT = 100_000
-_LPS_FOR_A_TRIAL = 8  # more LPs for each instance cost more than the trial solve that they might save
+_SOLVES_FOR_A_TRIAL = 8  # a solve for each of more denominators costs more than the trial that they might save
+_FIRM_MARGIN = 1e-5  # over the size of D's terms; no tolerance on rows lets a point pass a margin this wide
 
-Batch = Float[np.ndarray, "*batch denominators"]
-Failures = Int[np.ndarray, "..."]
+Values = Float[np.ndarray, "*batch denominators"]
+Mask = Bool[np.ndarray, "*batch denominators"]
 Conflicts = Shaped[np.ndarray, "*batch"]
-Solver = Callable[..., Result]
+
+
+class _OnRegion(NamedTuple):
+    """What the solver found out about one side of the denominators."""
+
+    least: Values  # over the size of the terms; 1 if there is no point, and -1 if it is unknown
+    failure: Int[np.ndarray, "*batch denominators"]
+    conflict: Conflicts
 
 
 def denominator_signs(arrays: Arrays, rounded: frozenset[str], deadline: Deadline) -> Signs:
-    """The signs. `rounded` names the fields that are known to float32's precision."""
-    if not arrays.den0.shape[-1]:
+    """Return the signs of the denominators. `rounded` names the fields that are known to float32's precision."""
+    if not arrays.denominators:
         return Signs(np.zeros(0))
-    if not is_traced((arrays.den, arrays.den0, arrays.fields["lb"], arrays.fields["ub"])):
-        above = _least_on_box(arrays, 1)
-        below = _least_on_box(arrays, -1)
-        if (np.maximum(above, below) > ZERO_SUM).all():
-            return Signs(_allowed(arrays, np.where(above > 0, 1.0, -1.0)))
+    if not _box_is_traced(arrays):
+        least = _least_on_box(arrays)
+        if (np.maximum(least[1], least[-1]) > ZERO_SUM).all():
+            return Signs(_allowed(arrays, np.where(least[1] > 0, 1.0, -1.0)))
     if is_traced(arrays):
         return _through_callback(arrays, rounded)
-    return _established(arrays, _solver(None, rounded, deadline))
+    return _by_solving(arrays, Subsolver(None, rounded, deadline))
 
 
-def _allowed(arrays: Arrays, signs: Batch) -> Batch:
-    """The signs, with none for a divisor that is negative. If all instances agree, the rows can stay shared."""
+def may_be_zero(arrays: Arrays) -> Bool[np.ndarray, " denominators"]:
+    """Return the denominators that the bounds alone do not keep from zero in every instance."""
+    if _box_is_traced(arrays):
+        return np.ones(arrays.denominators, bool)
+    least = _least_on_box(arrays)
+    return _in_any_instance(np.maximum(least[1], least[-1]) <= ZERO_SUM)
+
+
+def _by_solving(arrays: Arrays, subsolver: Subsolver) -> Signs:
+    """Return the signs by all four steps. No value may be traced."""
+    signs, touching = _signs_on_region(arrays, subsolver)
+    touching = touching & ~arrays.is_divisor  # the solver sees the objective's poles itself
+    if not touching.any():
+        return signs
+    has_all_signs = (signs.value != 0).all(-1, keepdims=True)
+    wanted = touching & arrays.has_margin_row & has_all_signs
+    if wanted.any():
+        signs = _with_margins(arrays, signs, wanted, subsolver)
+        touching = touching & ~_has_firm_margin(arrays, signs)
+    return _after_trial(arrays, signs, touching, subsolver) if touching.any() else signs
+
+
+def _allowed(arrays: Arrays, signs: Values) -> Values:
+    """Return the signs, with none for a negative divisor. If all instances agree, their rows can stay shared."""
     signs = np.where(arrays.is_divisor, np.maximum(signs, 0), signs)
     flat = signs.reshape(-1, signs.shape[-1])
     return flat[0] if len(flat) and (flat == flat[0]).all() else signs
 
 
-def _solver(devices: Sequence[Any] | None, rounded: frozenset[str], deadline: Deadline) -> Solver:
-    def solve(problem: Problem, **tolerances: Any) -> Result:
-        options = Options(exact=False, time_limit=deadline.time_limit, node_limit=_NODE_LIMIT, **tolerances)
-        return solver.solve_all([problem._known_to_float32(rounded)], options, False, devices, counted=False)[0]
-
-    return solve
+def _in_any_instance(mask: Mask) -> Bool[np.ndarray, " denominators"]:
+    return np.any(mask, axis=tuple(range(mask.ndim - 1)))
 
 
-def _established(arrays: Arrays, solve: Solver) -> Signs:
-    signs, touching = _signs_on_region(arrays, solve)
-    if not (touching := touching & ~arrays.is_divisor).any():  # the solver sees the objective's poles
-        return signs
-    trial = arrays.problem(signs, touching.shape[:-1])
-    x, failure = _solve_where(trial, np.broadcast_to(touching.any(-1), trial.batch_shape), solve)
-    failure = failure[..., None]
-    clearance = _relative(arrays.den, arrays.den0, x[..., None, :]) * signs.value
-    return signs._replace(
-        value=_allowed(arrays, np.where(touching & (failure > 0), 0.0, signs.value)),
-        undefined=touching & (failure == 0) & (clearance <= ZERO_SUM),
-        failure=np.maximum(signs.failure, touching * failure),
-    )
+def _representatives(arrays: Arrays, chosen: Mask) -> Int[np.ndarray, " denominators"]:
+    """Return for each chosen denominator the first that equals it, so that they can share a solve; else -1."""
+    first: dict[bytes, int] = {}
+    representatives = np.full(arrays.denominators, -1)
+    for k in np.flatnonzero(_in_any_instance(chosen)).tolist():
+        content = arrays.den[..., k, :].tobytes() + arrays.den0[..., k].tobytes()
+        representatives[k] = first.setdefault(content, k)
+    return representatives
 
 
-def _signs_on_region(arrays: Arrays, solve: Solver) -> tuple[Signs, Bool[np.ndarray, "*batch denominators"]]:
-    """The signs, and whether each denominator reaches zero."""
-    least = {side: _least_on_box(arrays, side) for side in (1, -1)}
+def _distinct(representatives: Int[np.ndarray, " denominators"]) -> Int[np.ndarray, " distinct"]:
+    return np.unique(representatives[representatives >= 0])
+
+
+def _size_at(arrays: Arrays, x: Float[np.ndarray, "*batch #denominators variables"]) -> Values:
+    """Return the size of each denominator's terms at x. A floor on |x| keeps noise at the origin from counting."""
+    floor = np.where(arrays.traits["integrality"], 0, LEAST_ROW_SIZE)  # a whole number has no noise
+    size = np.vecdot(np.abs(arrays.den), np.maximum(np.abs(x), floor)) + np.abs(arrays.den0)
+    return np.maximum(size, TINY)
+
+
+def _failure(status: Int[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:
+    """Return TIME_LIMIT or NUMERICAL_ERROR where a solve has settled nothing, and 0 elsewhere."""
+    is_stuck = np.isin(status, [Status.NODE_LIMIT, Status.NUMERICAL_ERROR])
+    return np.select([status == Status.TIME_LIMIT, is_stuck], [Status.TIME_LIMIT, Status.NUMERICAL_ERROR], 0)
+
+
+# Step 1: the bounds
+
+
+def _box_is_traced(arrays: Arrays) -> bool:
+    return is_traced((arrays.den, arrays.den0, arrays.fields["lb"], arrays.fields["ub"]))
+
+
+def _box(arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
+    """Return the bounds, with those of integers moved inward to whole numbers."""
+    is_integer = arrays.traits["integrality"]
+    lb = arrays.fields["lb"]
+    ub = arrays.fields["ub"]
+    return np.where(is_integer, np.ceil(lb), lb), np.where(is_integer, np.floor(ub), ub)
+
+
+def _least_on_box(arrays: Arrays) -> dict[int, Values]:
+    """Return for the sides 1 and -1 the least of side * D within the bounds, over the size of its terms there."""
+    lb, ub = _box(arrays)
+    low, high = intervals.ranges(arrays.den, lb, ub)
+    # With these bounds, all terms at one end have one sign, so they add up to their size.
+    low_size, high_size = intervals.ranges(arrays.den, -np.abs(lb), np.abs(ub))
+
+    def relative(least: Values, size: Values) -> Values:
+        size = np.abs(size) + np.abs(arrays.den0)
+        return np.where(np.isinf(least) | (size == 0), np.sign(least), least / size)
+
+    return {1: relative(low + arrays.den0, low_size), -1: relative(-high - arrays.den0, high_size)}
+
+
+# Step 2: the linear constraints
+
+
+def _signs_on_region(arrays: Arrays, subsolver: Subsolver) -> tuple[Signs, Mask]:
+    """Return the signs, and whether each denominator may reach zero."""
+    least = _least_on_box(arrays)
     failure = np.zeros(1, int)
     conflict = np.array(None)
-    for side in least:
-        doubt = (least[side] <= ZERO_SUM) & (least[-side] < -ZERO_SUM)
-        twins = _twins(arrays, np.count_nonzero(doubt.reshape(-1, doubt.shape[-1]), axis=0) > 0)
-        has_no_sign = (doubt & (least[side] < -ZERO_SUM)).any()
-        if not doubt.any() or (not has_no_sign and len({*twins} - {-1}) > _LPS_FOR_A_TRIAL):
+    for side in (1, -1):
+        in_doubt = (least[side] <= ZERO_SUM) & (least[-side] < -ZERO_SUM)
+        if not in_doubt.any():
             continue
-        on_region, failed, conflict = _least_on_region(arrays, side, twins, solve)
-        least[side] = np.fmax(least[side], on_region)
-        failure = np.maximum(failure, failed)
+        representatives = _representatives(arrays, in_doubt)
+        lacks_sign = (in_doubt & (least[side] < -ZERO_SUM)).any()
+        if not lacks_sign and len(_distinct(representatives)) > _SOLVES_FOR_A_TRIAL:
+            continue
+        found = _least_on_region(arrays, side, representatives, subsolver)
+        least[side] = np.fmax(least[side], found.least)
+        failure = np.maximum(failure, found.failure)
+        conflict = found.conflict
     clearance = np.maximum(least[1], least[-1])
     # NaN compares false and so gets a sign, which leaves it to the solver to report the invalid data.
-    signs = np.where(clearance < -ZERO_SUM, 0.0, np.where(least[-1] > least[1], -1.0, 1.0))
-    found = Signs(_allowed(arrays, signs), failure=failure * (signs == 0), conflict=conflict)
-    return found, np.abs(clearance) <= ZERO_SUM
-
-
-def _least_on_box(arrays: Arrays, side: int) -> Batch:
-    """The least value of side * D within the bounds, relative to the size of its terms."""
-    total, size = least_on_box(side * arrays.den, side * arrays.den0, arrays.fields["lb"], arrays.fields["ub"])
-    return np.where(np.isinf(total) | (size == 0), np.sign(total), total / size)
-
-
-def _twins(arrays: Arrays, chosen: Bool[np.ndarray, " denominators"]) -> Int[np.ndarray, " denominators"]:
-    """For each chosen denominator the first that equals it, so that they can share an LP; and -1 for the others."""
-    first = dict[bytes, int]()
-    twins = np.full(len(chosen), -1)
-    for k in np.flatnonzero(chosen).tolist():
-        twins[k] = first.setdefault(arrays.den[..., k, :].tobytes() + arrays.den0[..., k].tobytes(), k)
-    return twins
+    value = np.select([clearance < -ZERO_SUM, least[-1] > least[1]], [0.0, -1.0], 1.0)
+    signs = Signs(_allowed(arrays, value), failure=np.where(value == 0, failure, 0), conflict=conflict)
+    return signs, np.abs(clearance) <= ZERO_SUM
 
 
 def _least_on_region(
-    arrays: Arrays, side: int, twins: Int[np.ndarray, " denominators"], solve: Solver
-) -> tuple[Batch, Failures, Conflicts]:
-    """The least value under the linear constraints too, 1 if there is no point and -1 if unknown; and why so."""
-    solved = np.unique(twins[chosen := twins >= 0])
-    den = side * arrays.den[..., solved, :]
-    den0 = side * arrays.den0[..., solved]
-    size = np.abs(den).max(axis=-1, initial=TINY)
-    nothing = np.zeros((1, den.shape[-1]))
-    objective = dict(c=den / size[..., None], c0=den0 / size, integrality=arrays.traits["integrality"])
-    result = solve(Problem(nothing, 0, nothing, 1, **objective, **_linear_region(arrays)), atol=FEASIBLE)
-    no_point = np.isin(result.status, [Status.INFEASIBLE, Status.INVALID_DATA])
-    least = np.where(result.status == Status.OPTIMAL, _relative(den, den0, result.x), np.where(no_point, 1.0, -1.0))
-    places = np.searchsorted(solved, twins)
-    conflicts = _among_all_rows(arrays, result._conflict[..., 0])
-    return np.where(chosen, least[..., places], -1.0), chosen * _failure(result)[..., places], conflicts
+    arrays: Arrays, side: int, representatives: Int[np.ndarray, " denominators"], subsolver: Subsolver
+) -> _OnRegion:
+    """Minimise side * D under the linear constraints. The bound proves a sign, and the point only refutes one."""
+    solved = _distinct(representatives)
+    scale = np.abs(arrays.den).max(axis=-1, initial=TINY)
+    c = side * arrays.den[..., solved, :] / scale[..., solved, None]
+    c0 = side * arrays.den0[..., solved] / scale[..., solved]
+    problem = linear_problem(c, c0, _linear_region(arrays), arrays.traits["integrality"])
+    result = subsolver.solve(problem, atol=FEASIBLE)
+
+    places = np.searchsorted(solved, representatives)
+    status = result.status[..., places]
+    x = result.x[..., places, :]
+    bound = scale * result.bound[..., places]
+    size = _size_at(arrays, x)
+    at_point = side * (np.vecdot(arrays.den, x) + arrays.den0) / size
+
+    has_no_point = np.isin(status, [Status.INFEASIBLE, Status.INVALID_DATA])
+    is_refuted = at_point < -ZERO_SUM
+    is_positive = bound > ZERO_SUM * size
+    is_not_negative = bound >= -FEASIBLE * np.maximum(size, scale)  # zero, within the gap that was asked for
+    least = np.select([has_no_point, is_refuted, is_positive, is_not_negative], [1.0, -1.0, 1.0, 0.0], -1.0)
+
+    was_solved = representatives >= 0
+    failure = np.where(was_solved & ~is_refuted, _failure(status), 0)
+    conflict = _among_all_rows(arrays, result._conflict[..., 0])
+    return _OnRegion(np.where(was_solved, least, -1.0), failure, conflict)
+
+
+def _linear_region(arrays: Arrays) -> Fields:
+    """Return the bounds and the rows without a denominator, with a last batch axis for the denominators."""
+    region = {name: arrays.fields[name] for name in ("lb", "ub")}
+    for kind, denominators in arrays.sign_of.items():
+        region[f"A_{kind}"] = arrays.fields[f"A_{kind}"][..., denominators < 0, :]
+        region[f"b_{kind}"] = arrays.fields[f"b_{kind}"][..., denominators < 0]
+    for name, array in region.items():
+        batch = array.shape[: array.ndim - len(fields.CORE_AXES[name])]
+        first = (0,) * len(batch)
+        all_agree = 0 not in batch and (array == array[first]).all()
+        region[name] = array[first] if all_agree else np.expand_dims(array, len(batch))
+    return region
 
 
 def _among_all_rows(arrays: Arrays, conflicts: Conflicts) -> Conflicts:
-    """Conflicts of the linear region, with their rows counted as the Problem counts them."""
-    rows = {kind: np.flatnonzero(dens < 0).tolist() for kind, dens in arrays.sign_of.items()}
+    """Return conflicts of the linear region, with their rows counted as the Problem counts them."""
+    inequalities = np.flatnonzero(arrays.sign_of["ub"] < 0).tolist()
+    equalities = np.flatnonzero(arrays.sign_of["eq"] < 0).tolist()
 
     @cache
-    def recounted(conflict: Any) -> Any:
-        return conflict and conflict._replace(
-            **{kind: (*(rows[kind][k] for k in getattr(conflict, kind)),) for kind in rows}
-        )
+    def recounted(conflict: Conflict | None) -> Conflict | None:
+        if conflict is None:
+            return None
+        ub = tuple(inequalities[k] for k in conflict.ub)
+        eq = tuple(equalities[k] for k in conflict.eq)
+        return conflict._replace(ub=ub, eq=eq)
 
     return np.fromiter(map(recounted, conflicts.flat), object).reshape(conflicts.shape)
 
 
-def _linear_region(arrays: Arrays) -> dict[str, Any]:
-    """The bounds and the rows without a denominator, with one more batch axis. What instances agree on is shared."""
-    region = {name: arrays.fields[name] for name in ("lb", "ub")}
-    for kind, dens in arrays.sign_of.items():
-        region[f"A_{kind}"] = arrays.fields[f"A_{kind}"][..., dens < 0, :]
-        region[f"b_{kind}"] = arrays.fields[f"b_{kind}"][..., dens < 0]
-    for name, array in region.items():
-        batch = array.shape[: array.ndim - len(fields.CORE_AXES[name])]
-        shared = 0 not in batch and (array == array[(0,) * len(batch)]).all()
-        region[name] = array[(0,) * len(batch)] if shared else np.expand_dims(array, len(batch))
-    return region
+# Step 3: margins
 
 
-def _solve_where(problem: Problem, chosen: Bool[np.ndarray, "..."], solve: Solver) -> tuple[np.ndarray, Failures]:
-    """The chosen instances' best points, NaN elsewhere, and their failures."""
-    result = solve(Problem.tree_unflatten(problem._static, fields.select(vars(problem), np.flatnonzero(chosen))))
-    x = np.full((*chosen.shape, result.x.shape[-1]), np.nan)
-    failure = np.zeros(chosen.shape, int)
+def _with_margins(arrays: Arrays, signs: Signs, wanted: Mask, subsolver: Subsolver) -> Signs:
+    """Return the signs with the margins that can be proven for the wanted denominators.
+
+    An instance keeps its margins only if they leave it a point. So no margin row is ever part of a conflict.
+    """
+    margin = margins.margin_within(_gaps(arrays, signs, wanted, subsolver))
+    has_margin = margin > 0
+    region = arrays.multiplied_out(signs._replace(margin=margin))
+    integrality = arrays.traits["integrality"]
+    any_point = linear_problem(np.zeros(len(integrality)), np.zeros(margin.shape[:-1]), region, integrality)
+    status = subsolver.solve_where(any_point, has_margin.any(-1)).status[..., None]
+    return signs._replace(
+        margin=np.where(status == Status.OPTIMAL, margin, 0.0), nowhere=has_margin & (status == Status.INFEASIBLE)
+    )
+
+
+def _gaps(arrays: Arrays, signs: Signs, wanted: Mask, subsolver: Subsolver) -> Values:
+    """Return a proven bound below the nonzero values of sign * D for each wanted denominator, or 0."""
+    integrality = arrays.traits["integrality"]
+    den = signs.value[..., None] * arrays.den
+    den0 = signs.value * arrays.den0
+    lb, ub = _box(arrays)
+    gaps = np.where(wanted, margins.gap_by_arithmetic(den, den0, lb, ub, integrality), 0.0)
+
+    sought = wanted & (gaps == 0)
+    if len(_distinct(_representatives(arrays, sought))) > _SOLVES_FOR_A_TRIAL:
+        trial = _trial(arrays, signs, sought, subsolver)
+        is_settled = (trial.status == Status.OPTIMAL) & ~_is_zero_at(arrays, signs, trial.x).any(-1)
+        sought = sought & ~is_settled[..., None]
+    if not sought.any():
+        return gaps
+
+    region = arrays.multiplied_out(signs)
+    batch = linear_problem(np.zeros(len(integrality)), np.zeros(sought.shape[:-1]), region, integrality).batch_shape
+    sought = np.broadcast_to(sought, (*batch, arrays.denominators))
+    representatives = _representatives(arrays, sought)
+    for k in _distinct(representatives):
+        gap = margins.gap_by_search(den[..., k, :], den0[..., k], region, integrality, sought[..., k], subsolver)
+        gaps = np.where(sought & (representatives == k), gap[..., None], gaps)
+    return gaps
+
+
+def _has_firm_margin(arrays: Arrays, signs: Signs) -> Mask:
+    """Return where a margin is so wide that no solve can mistake a zero for a point beyond it."""
+    lb, ub = _box(arrays)
+    reach = np.maximum(np.abs(lb), np.abs(ub))
+    _, largest_terms = intervals.ranges(arrays.den, -reach, reach)
+    return signs.margin > _FIRM_MARGIN * (largest_terms + np.abs(arrays.den0))
+
+
+# Step 4: a trial solve
+
+
+def _after_trial(arrays: Arrays, signs: Signs, touching: Mask, subsolver: Subsolver) -> Signs:
+    """Return the signs with a mark on each touching denominator that is zero at the best point."""
+    trial = _trial(arrays, signs, touching, subsolver)
+    status = trial.status[..., None]
     # The solve that follows will report a numerical error by itself.
-    x[chosen] = result.x
-    failure[chosen] = _failure(result) * (result.status != Status.NUMERICAL_ERROR)
-    return x, failure
+    failure = np.where(touching & (status != Status.NUMERICAL_ERROR), _failure(status), 0)
+    undefined = touching & (failure == 0) & _is_zero_at(arrays, signs, trial.x)
+
+    # If the margins left no point but the rows alone leave some, then all of those have a zero denominator.
+    nowhere = signs.nowhere & ~np.isin(status, [Status.INFEASIBLE, Status.INVALID_DATA])
+    has_point = undefined.any(-1, keepdims=True)
+    loses_sign = (failure > 0) | (nowhere & ~has_point)
+    return signs._replace(
+        value=_allowed(arrays, np.where(loses_sign, 0.0, signs.value)),
+        undefined=undefined,
+        nowhere=nowhere & (undefined | ~has_point),
+        failure=np.maximum(signs.failure, failure),
+    )
 
 
-def _failure(result: Result) -> Failures:
-    """TIME_LIMIT or NUMERICAL_ERROR where a solve has settled nothing, and 0 elsewhere."""
-    stuck = np.isin(result.status, [Status.NODE_LIMIT, Status.NUMERICAL_ERROR])
-    return np.select([result.status == Status.TIME_LIMIT, stuck], [Status.TIME_LIMIT, Status.NUMERICAL_ERROR], 0)
+def _trial(arrays: Arrays, signs: Signs, chosen: Mask, subsolver: Subsolver) -> Outcome:
+    """Solve the model itself, in the instances that have a chosen denominator."""
+    return subsolver.solve_where(arrays.problem(signs, chosen.shape[:-1]), chosen.any(-1))
 
 
-def _relative(den: np.ndarray, den0: Batch, x: Float[np.ndarray, "*batch #denominators variables"]) -> Batch:
-    """The values at x over the size of their terms. The floor on |x| keeps noise at the origin from counting."""
-    size = np.vecdot(np.abs(den), np.maximum(np.abs(x), LEAST_ROW_SIZE)) + np.abs(den0)
-    return (np.vecdot(den, x) + den0) / np.maximum(size, TINY)
+def _is_zero_at(arrays: Arrays, signs: Signs, x: Float[np.ndarray, "*batch variables"]) -> Mask:
+    x = x[..., None, :]
+    return signs.value * (np.vecdot(arrays.den, x) + arrays.den0) <= ZERO_SUM * _size_at(arrays, x)
+
+
+# Under JAX
 
 
 def _through_callback(arrays: Arrays, rounded: frozenset[str]) -> Signs:
-    """The signs from the host, once the traced values are known. They have no derivative.
-
-    A traced Problem cannot grow a ratio to mark an undefined constraint, so there that sign is 0 too.
-    """
+    """Return the signs and the margins from the host, once the traced values are known. They have no derivative."""
     import jax
 
     from jaxslr.derivatives.host import callback_devices, from_words, to_words
@@ -197,30 +331,44 @@ def _through_callback(arrays: Arrays, rounded: frozenset[str]) -> Signs:
 
     named = arrays.fields | {"D": arrays.den, "D0": arrays.den0}
     ranks = {name: len(axes) for name, axes in fields.CORE_AXES.items()} | {"D": 2, "D0": 1}
-    count = arrays.den0.shape[-1]
-    solve = _solver(callback_devices(None), rounded, NEVER)
+    count = arrays.denominators
+    subsolver = Subsolver(callback_devices(None), rounded, NEVER)
+    in_float32 = jax.dtypes.canonicalize_dtype(float) == np.float32
 
-    def batch(named: dict[str, Any]) -> tuple[int, ...]:
+    def batch_of(named: dict[str, Any]) -> tuple[int, ...]:
         return np.broadcast_shapes(*(array.shape[: array.ndim - ranks[name]] for name, array in named.items()))
 
-    shape = batch(named)
-    traced = {name: array for name, array in named.items() if is_traced(array)}
+    batch = batch_of(named)
+    known = {name: array for name, array in named.items() if not is_traced(array)}
     traced = {
-        name: to_words(array[(None,) * (len(shape) + ranks[name] - array.ndim)]) for name, array in traced.items()
+        name: to_words(with_rank(array, len(batch) + ranks[name])) for name, array in named.items() if name not in known
     }
-    known = {name: array for name, array in named.items() if name not in traced}
     outline = arrays._replace(fields={}, den=None, den0=None)  # the callback must hold no tracer
 
     def on_host(words: dict[str, Any]) -> np.ndarray:
         filled = known | {name: from_words(array) for name, array in words.items()}
-        own = {name: filled[name] for name in fields.CORE_AXES}
-        try:
-            with np.errstate(all="ignore"):
-                found = _established(outline._replace(fields=own, den=filled["D"], den0=filled["D0"]), solve)
-            signs = found.value * ~found.undefined
-        except Exception:  # raising in a callback is undefined behaviour; a NaN sign fails its instance
-            logging.getLogger("jaxslr").exception("the signs of denominators failed inside a JAX callback")
-            signs = np.array(np.nan)
-        return np.broadcast_to(signs, (*batch(filled), count)).astype(np.float32)
+        own_fields = {name: filled[name] for name in fields.CORE_AXES}
+        concrete = outline._replace(fields=own_fields, den=filled["D"], den0=filled["D0"])
+        shape = (*batch_of(filled), count)
+        parts = [np.broadcast_to(part, shape) for part in _signs_and_exponents(concrete, subsolver, in_float32)]
+        return np.concatenate(parts, axis=-1, dtype=np.float32)
 
-    return Signs(call_host(on_host, jax.ShapeDtypeStruct((*shape, count), np.float32), traced))
+    answer = call_host(on_host, jax.ShapeDtypeStruct((*batch, 2 * count), np.float32), traced)
+    exponents = answer[..., count:].astype(float)
+    return Signs(answer[..., :count], margin=jax.numpy.exp2(exponents))
+
+
+def _signs_and_exponents(arrays: Arrays, subsolver: Subsolver, in_float32: bool) -> tuple[Values, Values]:
+    """Return the signs and the base-2 logarithms of the margins, for a callback.
+
+    A traced Problem cannot grow a ratio to mark an undefined constraint, so such a denominator gets no sign. Nor does
+    one whose margin float32 would lose beside its constant.
+    """
+    try:
+        with np.errstate(all="ignore"):
+            signs = _by_solving(arrays, subsolver)
+            is_lost = in_float32 & (signs.margin > 0) & (signs.margin <= FLOAT32_ROUNDING * np.abs(arrays.den0))
+            return np.where(signs.undefined | is_lost, 0.0, signs.value), np.log2(signs.margin)
+    except Exception:  # raising in a callback is undefined behaviour; a NaN sign fails its instance
+        logging.getLogger("jaxslr").exception("the signs of denominators failed inside a JAX callback")
+        return np.array(np.nan), np.array(-np.inf)

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import NoReturn
 
 from jaxslr.io.spelling import canonical, quoted
+from jaxslr.model.syntax import tree
 from jaxslr.model.syntax.tree import (
     END,
     LABEL,
@@ -17,12 +18,10 @@ from jaxslr.model.syntax.tree import (
     Label,
     Loop,
     Node,
+    Step,
     Syntax,
     Test,
     Token,
-    check_commas,
-    is_percent,
-    tokens,
 )
 
 MAX_NESTING = 100
@@ -32,21 +31,23 @@ TWO_LINES = (
     " or put brackets around a side that spans lines"
 )
 _RELATIONS = ("<=", ">=", "==", "<", ">", "!=")
+_CLOSING = {"(": ")", "[": "]"}
 
 
 @lru_cache(maxsize=2**16)
 def parse(source: str) -> Syntax:
-    """The tree of one expression, which may span lines and hold comments. Raises ValueError with the cause."""
+    """Return the tree of one expression, which may span lines and hold comments. Raises ValueError with the cause."""
     return _Parser(source).statement()
 
 
 class _Parser:
-    """Recursive descent, with a method for each rank. Precedence is Python's."""
+    """A parser by recursive descent, with a method for each rank. Precedence is Python's."""
 
     def __init__(self, source: str) -> None:
         self._source = source
-        self._tokens = tokens(source)
-        self._at = 0
+        self._tokens = tree.tokenize(source)
+        self._place = 0
+        self._next = self._tokens[0]
         self._depth = 0
         self._line_starts: list[bool] = []
         self._percentages: list[str] = []
@@ -56,200 +57,235 @@ class _Parser:
         self._in_condition = False
 
     def statement(self) -> Syntax:
-        if self._tokens[0].kind == END:
+        """Read the whole text: sides with relations between them, and then any clauses."""
+        if self._next.kind == END:
             raise ValueError("it is empty")
         relations: list[str] = []
         sides = [self._sum()]
-        between = []
-        while (relation := self._tokens[self._at].kind) in _RELATIONS:
-            between += self._line_starts if relations else []
-            self._at = self._at + 1
+        line_starts = []
+        while self._next.kind in _RELATIONS:
+            if relations:
+                line_starts += self._line_starts
             self._line_starts = []
-            relations.append(relation)
+            relations.append(self._take().kind)
             sides.append(self._sum())
         clauses = self._clauses()
-        if (rest := self._tokens[self._at]).kind != END:
-            if relations and "\n" in rest.gap and any(each.kind in _RELATIONS for each in self._tokens[self._at :]):
+        if self._next.kind != END:
+            more_relations = any(token.kind in _RELATIONS for token in self._tokens[self._place :])
+            if relations and more_relations and "\n" in self._next.gap:
                 raise ValueError(TWO_LINES)
-            self._refuse(rest)
+            self._refuse()
         names = self._names - self._indices
-        return Syntax(self._source, sides, relations, clauses, between, self._percentages, names, self._indexed)
+        return Syntax(self._source, sides, relations, clauses, line_starts, self._percentages, names, self._indexed)
+
+    # Clauses and conditions
 
     def _clauses(self) -> list[Clause]:
-        """Any `for` and `if` that follow. Conditions under `and` become clauses of their own."""
+        """Read any `for` and `if` that follow. Conditions under `and` become clauses of their own."""
         clauses: list[Clause] = []
-        outside = self._in_condition
+        was_in_condition = self._in_condition
         self._in_condition = True
-        while (word := self._tokens[self._at]).kind == "for" or (clauses and word.kind == "if"):
-            self._descend()
-            if word.kind == "for":
-                clauses.append(self._loop(word))
+        while self._next.kind == "for" or (clauses and self._next.kind == "if"):
+            keyword = self._descend()
+            if keyword.kind == "for":
+                clauses.append(self._loop(keyword))
             else:
-                test = self._either()
-                clauses += test.operands if isinstance(test, Test) and test.operator == "and" else [test]
+                test = self._disjunction()
+                if isinstance(test, Test) and test.operator == "and":
+                    clauses += test.operands
+                else:
+                    clauses.append(test)
             self._depth -= 1
-        self._in_condition = outside
+        self._in_condition = was_in_condition
         return clauses
 
-    def _loop(self, word: Token) -> Loop:
-        words = self._tokens[self._at : self._at + 4]
-        if [each.kind for each in words[:3]] != [NAME, "in", NAME] or words[3].kind in ("(", "["):
-            raise ValueError(f"the for at character {word.start + 1} must read: for INDEX in SET, with a set's name")
-        self._at += 3
-        self._indices.add(index := canonical(words[0].text))
-        return Loop(index, canonical(words[2].text))
+    def _loop(self, keyword: Token) -> Loop:
+        kinds = [token.kind for token in self._tokens[self._place : self._place + 3]]
+        if kinds != [NAME, "in", NAME] or self._tokens[self._place + 3].kind in _CLOSING:
+            raise ValueError(f"the for at character {keyword.start + 1} must read: for INDEX in SET, with a set's name")
+        index = canonical(self._take().text)
+        self._indices.add(index)
+        self._take()
+        return Loop(index, self._set())
 
-    def _either(self) -> Node:
-        return self._joined("or", lambda: self._joined("and", self._negation))
+    def _disjunction(self) -> Node:
+        return self._joined("or", self._conjunction)
 
-    def _joined(self, word: str, operand: Callable[[], Node]) -> Node:
+    def _conjunction(self) -> Node:
+        return self._joined("and", self._negation)
+
+    def _joined(self, keyword: str, operand: Callable[[], Node]) -> Node:
         operands = [operand()]
-        while self._tokens[self._at].kind == word:
-            self._at += 1
+        while self._next.kind == keyword:
+            self._take()
             operands.append(operand())
-        return Test(word, operands) if operands[1:] else operands[0]
+        return Test(keyword, operands) if len(operands) > 1 else operands[0]
 
     def _negation(self) -> Node:
-        if self._tokens[self._at].kind != "not":
+        if self._next.kind != "not":
             return self._comparison()
         self._descend()
         test = Test("not", [self._negation()])
-        self._depth = self._depth - 1
+        self._depth -= 1
         return test
 
     def _comparison(self) -> Node:
-        side = self._sum()
+        left = self._sum()
         tests: list[Node] = []
-        while (relation := self._tokens[self._at].kind) in (*_RELATIONS, "in", "not"):
-            self._at += 1
-            if relation == "not" and self._tokens[self._at].kind != "in":
-                self._refuse(self._tokens[self._at])
-            self._at += relation == "not"
-            left = side
-            side = self._sum() if relation in _RELATIONS else self._set()
-            tests.append(Test("not", [Test("in", [left, side])]) if relation == "not" else Test(relation, [left, side]))
-        return Test("and", tests) if tests[1:] else tests[0] if tests else side
+        while self._next.kind in (*_RELATIONS, "in", "not"):
+            relation = self._take().kind
+            if relation == "not":
+                if self._next.kind != "in":
+                    self._refuse()
+                self._take()
+            right = self._sum() if relation in _RELATIONS else self._set()
+            if relation == "not":
+                tests.append(Test("not", [Test("in", [left, right])]))
+            else:
+                tests.append(Test(relation, [left, right]))
+            left = right
+        if not tests:
+            return left
+        return Test("and", tests) if len(tests) > 1 else tests[0]
 
     def _set(self) -> str:
-        if (token := self._tokens[self._at]).kind != NAME:
-            raise ValueError(f"a set's name is needed at character {token.start + 1}")
-        self._at += 1
-        return canonical(token.text)
+        if self._next.kind != NAME:
+            raise ValueError(f"a set's name is needed at character {self._next.start + 1}")
+        return canonical(self._take().text)
+
+    # Arithmetic
 
     def _sum(self) -> Node:
-        start = self._tokens[self._at].start
+        start = self._next.start
         first = self._product()
         steps = []
-        while (operator := self._tokens[self._at]).kind in ("+", "-"):
-            self._at += 1
+        while self._next.kind in ("+", "-"):
+            operator = self._take()
             if not self._depth and "\n" in operator.gap:
-                self._line_starts.append(operator.kind == "-" and not self._tokens[self._at].gap)
-            steps.append((operator.kind, self._product(), self._stop()))
+                looks_like_sign = operator.kind == "-" and not self._next.gap
+                self._line_starts.append(looks_like_sign)
+            operand = self._product()
+            steps.append(Step(operator.kind, operand, self._stop()))
         return Chain(start, first, steps) if steps else first
 
     def _product(self) -> Node:
-        start = self._tokens[self._at].start
+        start = self._next.start
         first = self._signed()
         steps = []
-        while (operator := self._tokens[self._at].kind) in ("*", "/", "//", "%"):
-            self._at += 1
-            steps.append((operator, self._signed(), self._stop()))
+        while self._next.kind in ("*", "/", "//", "%"):
+            operator = self._take()
+            operand = self._signed()
+            steps.append(Step(operator.kind, operand, self._stop()))
         return Chain(start, first, steps) if steps else first
 
     def _signed(self) -> Node:
-        first = self._at
-        negative = False
-        while (sign := self._tokens[self._at].kind) in ("+", "-"):
-            self._at = self._at + 1
-            negative = negative ^ (sign == "-")
-        if self._at - first > MAX_NESTING:
+        """Read an atom, with any signs before it and any power after it."""
+        signs = []
+        while self._next.kind in ("+", "-"):
+            signs.append(self._take().kind)
+        if len(signs) > MAX_NESTING:
             raise ValueError(TOO_DEEP)
-        start = self._tokens[self._at].start
+        start = self._next.start
         node = self._atom()
-        if self._tokens[self._at].kind == "**":
+        if self._next.kind == "**":
             self._descend()
-            node = Chain(start, node, [("**", self._signed(), self._stop())])
+            exponent = self._signed()
+            node = Chain(start, node, [Step("**", exponent, self._stop())])
             self._depth -= 1
-        return Chain(start, node, [("*", -1.0, self._stop())]) if negative else node
+        if signs.count("-") % 2:
+            node = Chain(start, node, [Step("*", -1.0, self._stop())])
+        return node
 
     def _atom(self) -> Node:
-        token = self._tokens[self._at]
+        token = self._next
         node: Node
         if token.kind == "(":
             self._descend()
-            node = self._either() if self._in_condition else self._sum()
+            node = self._disjunction() if self._in_condition else self._sum()
             self._close(token)
         elif token.kind == LABEL:
-            node = Label(token.text[1:-1])
-            self._at = self._at + 1
+            node = Label(self._take().text[1:-1])
         elif token.kind == NUMBER:
-            node = _number(token.text)
-            self._at = self._at + 1
+            node = _number(self._take().text)
         elif token.kind == NAME and token.text.isidentifier():
-            node = self._named(token)
+            node = self._named()
         else:
-            self._refuse(token)
-        if self._tokens[self._at].kind == "%":
-            before, sign, *after = self._tokens[self._at - 1 : self._at + 3]
-            if is_percent(before, sign, after) and isinstance(node, float):
-                self._percentages.append(before.text)
-                node = node / 100
-                self._at = self._at + 1
+            self._refuse()
+        if self._next.kind == "%" and tree.is_percent(self._tokens, self._place) and isinstance(node, float):
+            self._percentages.append(token.text)
+            self._take()
+            node = node / 100
         return node
 
-    def _named(self, token: Token) -> Node:
+    def _named(self) -> Node:
+        """Read a name, an entry or a call."""
+        token = self._take()
         name = canonical(token.text)
-        self._at = self._at + 1
-        opening = self._tokens[self._at]
-        if opening.kind == "(":
-            self._descend()
+        if self._next.kind == "(":
+            opening = self._descend()
             arguments = [self._set()] if name == "len" else self._listed(")")
             clauses = self._clauses() if len(arguments) == 1 else []
             self._close(opening)
             return Call(name, list(arguments), clauses, token.start, self._stop())
         self._names.add(name)
-        if opening.kind != "[":
+        if self._next.kind != "[":
             return name
         self._indexed.add(name)
-        self._descend()
+        opening = self._descend()
         indices = self._listed("]")
         self._close(opening)
         return Entry(name, indices, token.start, self._stop())
 
     def _listed(self, closing: str) -> list[Node]:
+        """Read expressions with commas between them, up to a closing bracket."""
         nodes = []
         commas = []
-        while self._tokens[self._at].kind != closing:
+        while self._next.kind != closing:
             nodes.append(self._sum())
-            if self._tokens[self._at].kind != ",":
+            if self._next.kind != ",":
                 break
-            commas.append((self._tokens[self._at - 1], self._tokens[self._at], self._tokens[self._at + 1]))
-            self._at += 1
-        check_commas(commas if closing == ")" else [])
+            commas.append(self._place)
+            self._take()
+        if closing == ")":
+            tree.check_commas(self._tokens, commas)
         return nodes
 
-    def _descend(self) -> None:
-        self._at = self._at + 1
-        self._depth = self._depth + 1
+    # Moving through the tokens
+
+    def _take(self) -> Token:
+        """Step past the next token, and return it."""
+        token = self._next
+        self._place += 1
+        self._next = self._tokens[self._place]
+        return token
+
+    def _descend(self) -> Token:
+        """Step past a token that opens a level of nesting, and return it."""
+        self._depth += 1
         if self._depth > MAX_NESTING:
             raise ValueError(TOO_DEEP)
+        return self._take()
 
     def _close(self, opening: Token) -> None:
-        if (token := self._tokens[self._at]).kind == END:
+        """Step past the bracket that closes this one."""
+        if self._next.kind == END:
             raise ValueError(f"the {opening.kind} at character {opening.start + 1} is never closed")
-        if token.kind in _RELATIONS:
-            raise ValueError(f"the comparison at character {token.start + 1} must be a constraint of its own")
-        if token.kind != {"(": ")", "[": "]"}[opening.kind]:
-            self._refuse(token)
-        self._at = self._at + 1
-        self._depth = self._depth - 1
+        if self._next.kind in _RELATIONS:
+            raise ValueError(f"the comparison at character {self._next.start + 1} must be a constraint of its own")
+        if self._next.kind != _CLOSING[opening.kind]:
+            self._refuse()
+        self._take()
+        self._depth -= 1
 
     def _stop(self) -> int:
-        return self._tokens[self._at - 1].stop
+        """Return the place in the text where the last token that was read stops."""
+        return self._tokens[self._place - 1].stop
 
-    def _refuse(self, token: Token) -> NoReturn:
+    def _refuse(self) -> NoReturn:
+        """Raise ValueError with the reason why the next token cannot stand where it does."""
+        token = self._next
+        before = self._tokens[self._place - 1]
         place = f"at character {token.start + 1}"
-        before = self._tokens[self._at - 1]
         if token.kind == END:
             raise ValueError("invalid syntax: it ends too soon")
         if token.kind == "=":
@@ -264,13 +300,14 @@ class _Parser:
             raise ValueError("it has a comma; write decimals with a point, and each constraint on its own")
         if token.kind in (NAME, "(") and before.kind in (NUMBER, ")", "]") and not token.gap:
             raise ValueError(f"a * is missing {place}")
-        if token.kind in (NUMBER, *_RELATIONS, *"()]*/%", "//", "**") or token.text.isidentifier():
+        if token.kind in (NUMBER, *_RELATIONS, "(", ")", "]", "*", "/", "%", "//", "**") or token.text.isidentifier():
             raise ValueError(f"invalid syntax {place}, {quoted(token.text)}")
         raise ValueError(f"{quoted(token.text)} {place} is not arithmetic")
 
 
 def _number(text: str) -> float:
+    has_base = text.lower().startswith(("0x", "0b", "0o"))
     try:
-        return float(int(text, 0) if text[:2].lower() in ("0x", "0b", "0o") else text)
+        return float(int(text, 0) if has_base else text)
     except (ValueError, OverflowError):
         raise ValueError(f"{quoted(text)} is not a number") from None

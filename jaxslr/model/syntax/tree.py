@@ -1,19 +1,48 @@
-"""The tree of an expression."""
+"""The tokens of an expression, and the nodes of its tree."""
 
 import re
 from typing import NamedTuple
 
 from jaxslr.io.spelling import canonical, shortened
 
+# The kinds of token. That of a symbol or a keyword is its own text.
+NUMBER = "number"
+NAME = "name"
+LABEL = "label"
+END = "end"
+
+_SPELLINGS = {"^": "**", "≤": "<=", "≥": ">=", "·": "*", "×": "*", "−": "-", "–": "-"}
+_KEYWORDS = ("for", "in", "if", "and", "or", "not")
+
+_GAP = r"(?:\s|#.*)*+"
+_NUMBER = r"0[xX][0-9a-fA-F]+|0[bB][01]+|0[oO][0-7]+|(?:[0-9][0-9_]*\.?[0-9_]*|\.[0-9][0-9_]*)(?:[eE][-+]?[0-9]+)?"
+_LABEL = r"""'[^'\n]*'|"[^"\n]*"|[‘’][^‘’\n]*[‘’]|[“”„][^“”„\n]*[“”]"""
+_NAME = r"(?:\w|[^\x00-\x7f\s≤≥·×−–])+"
+_SYMBOL = r"\*\*|//|[<>=!]=|.|\Z"
+_TOKEN = re.compile(f"({_GAP})(?:({_NUMBER})|({_LABEL})|({_NAME})|({_SYMBOL}))")
+
+
+class Token(NamedTuple):
+    """A number, a name, a label in quotes, a symbol or a keyword."""
+
+    kind: str
+    text: str
+    start: int
+    gap: str  # the spaces and comments before it
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.text)
+
 
 class Label(NamedTuple):
-    """'tea'"""
+    """A label in quotes, such as 'tea'."""
 
     text: str
 
 
 class Entry(NamedTuple):
-    """ship[i, 'north']"""
+    """A name with indices, such as ship[i, 'north']."""
 
     name: str
     indices: list["Node"]
@@ -22,14 +51,14 @@ class Entry(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """for i in mills"""
+    """A clause such as `for i in mills`."""
 
     name: str
     over: str
 
 
 class Call(NamedTuple):
-    """max(a, b), or sum(x[j] for j in products if stock[j] > 0)"""
+    """A call such as max(a, b), or sum(x[j] for j in products if stock[j] > 0)."""
 
     function: str
     arguments: list["Node"]
@@ -38,12 +67,20 @@ class Call(NamedTuple):
     stop: int
 
 
+class Step(NamedTuple):
+    """An operator of a chain, with its right operand and the place in the text where that stops."""
+
+    operator: str
+    operand: "Node"
+    stop: int
+
+
 class Chain(NamedTuple):
     """Operands joined from left to right by operators of one rank. A long sum is a long list, and no deep tree."""
 
     start: int
     first: "Node"
-    steps: list[tuple[str, "Node", int]]  # an operator, its right operand, and where that stops
+    steps: list[Step]
 
 
 class Test(NamedTuple):
@@ -53,7 +90,7 @@ class Test(NamedTuple):
     operands: list["Node"]
 
 
-Node = float | str | Label | Entry | Call | Chain | Test
+Node = float | str | Label | Entry | Call | Chain | Test  # a str is a name
 Clause = Loop | Node  # a node is a condition
 
 
@@ -70,64 +107,59 @@ class Syntax(NamedTuple):
     indexed: set[str]  # those with [ ] after them
 
     def text(self, start: int, stop: int) -> str:
-        """A part of the expression, as a message quotes it."""
-        return shortened(canonical(re.sub("#.*", "", self.source[start:stop])), 80)
+        """Return a part of the expression, as a message quotes it."""
+        without_comments = re.sub("#.*", "", self.source[start:stop])
+        return shortened(canonical(without_comments), 80)
 
 
-NUMBER = "number"
-NAME = "name"
-LABEL = "label"
-END = "end"
-
-_SPELLINGS = {"^": "**", "≤": "<=", "≥": ">=", "·": "*", "×": "*", "−": "-", "–": "-"}
-_KEYWORDS = ("for", "in", "if", "and", "or", "not")
-_TOKEN = re.compile(
-    r"((?:\s|#.*)*+)"
-    r"(?:(0[xX][0-9a-fA-F]+|0[bB][01]+|0[oO][0-7]+|(?:[0-9][0-9_]*\.?[0-9_]*|\.[0-9][0-9_]*)(?:[eE][-+]?[0-9]+)?)"
-    r"""|('[^'\n]*'|"[^"\n]*"|[‘’][^‘’\n]*[‘’]|[“”„][^“”„\n]*[“”])"""
-    r"|((?:\w|[^\x00-\x7f\s≤≥·×−–])+)|(\*\*|//|[<>=!]=|.|\Z))"
-)
-
-
-class Token(NamedTuple):
-    kind: str  # NUMBER, NAME, LABEL, END, or the symbol or keyword itself
-    text: str
-    start: int
-    gap: str  # the spaces and comments before it
-
-    @property
-    def stop(self) -> int:
-        return self.start + len(self.text)
-
-
-def tokens(source: str) -> list[Token]:
-    """The tokens, of which the last is END."""
-    found = []
+def tokenize(source: str) -> list[Token]:
+    """Return the tokens of an expression, of which the last is END."""
+    tokens = []
     position = 0
     for gap, number, label, name, symbol in _TOKEN.findall(source):
-        kind = NUMBER if number else NAME if name else LABEL if label else _SPELLINGS.get(symbol, symbol) or END
+        if number:
+            kind = NUMBER
+        elif name:
+            kind = NAME
+        elif label:
+            kind = LABEL
+        elif symbol:
+            kind = _SPELLINGS.get(symbol, symbol)
+        else:
+            kind = END
         text = number or label or name or symbol
         start = position + len(gap)
-        found.append(Token._make((kind, text, start, gap)))
+        tokens.append(Token(kind, text, start, gap))
         position = start + len(text)
-    return _with_keywords(found) if "for" in source else found
+    if "for" in source:
+        _mark_keywords(tokens)
+    return tokens
 
 
-def _with_keywords(found: list[Token]) -> list[Token]:
-    """Words are keywords only from the first `for NAME` on. Elsewhere a parameter may well be called `in`."""
-    starts = (k for k, token in enumerate(found) if token.text == "for" and found[k + 1].kind == NAME)
-    first = next(starts, len(found))
-    return found[:first] + [each._replace(kind=each.text) if each.text in _KEYWORDS else each for each in found[first:]]
+def _mark_keywords(tokens: list[Token]) -> None:
+    """Turn words into keywords from the first `for NAME` on. Before it, a parameter may well be called `in`."""
+    in_clauses = False
+    for k, token in enumerate(tokens):
+        if token.text == "for" and tokens[k + 1].kind == NAME:
+            in_clauses = True
+        if in_clauses and token.text in _KEYWORDS:
+            tokens[k] = token._replace(kind=token.text)
 
 
-def is_percent(before: Token, sign: Token, after: list[Token]) -> bool:
-    """Whether this % ends a percentage, as in 90% - 1, and is no remainder, as in 7 % -3. `after` has what follows."""
-    if after[0].kind in (NUMBER, NAME, "("):
+def is_percent(tokens: list[Token], place: int) -> bool:
+    """Return whether the % at this place ends a percentage, as in 90% - 1, and is no remainder, as in 7 % -3.
+
+    Raises ValueError if the spaces around it leave that in doubt.
+    """
+    before = tokens[place - 1]
+    sign = tokens[place]
+    after = tokens[place + 1]
+    if after.kind in (NUMBER, NAME, "("):
         percent = False
-        doubtful = before.kind == NUMBER and not sign.gap and bool(after[0].gap)
-    elif after[0].kind in ("+", "-"):
-        percent = not sign.gap or bool(after[1].gap)
-        doubtful = not (sign.gap or after[0].gap)
+        doubtful = before.kind == NUMBER and not sign.gap and bool(after.gap)
+    elif after.kind in ("+", "-"):
+        percent = not sign.gap or bool(tokens[place + 2].gap)
+        doubtful = not sign.gap and not after.gap
     else:
         percent = True
         doubtful = False
@@ -140,14 +172,19 @@ def is_percent(before: Token, sign: Token, after: list[Token]) -> bool:
     return percent
 
 
-def check_commas(commas: list[tuple[Token, Token, Token]]) -> None:
-    """Refuse a number such as 1,000 among a function's arguments. Each comma comes with its two neighbours."""
-    some_spaced = any(right.gap for _, _, right in commas)
-    for left, comma, right in commas:
-        if left.kind == right.kind == NUMBER and not (comma.gap or right.gap) and left.text.isdigit():
-            grouped = len(left.text) <= 3 and left.text != "0" and re.fullmatch(r"\d{3}(\.\d*)?", right.text)
-            if some_spaced or re.match(r"0\d", right.text) or (grouped and len(commas) > 1):
-                raise ValueError(
-                    f"{shortened(f'{left.text},{right.text}', 40)} could be one number or two; write a number"
-                    " as 1000 or 2.5, and a space after each comma"
-                )
+def check_commas(tokens: list[Token], commas: list[int]) -> None:
+    """Raise ValueError for a number such as 1,000 among a function's arguments, given the places of their commas."""
+    some_are_spaced = any(tokens[place + 1].gap for place in commas)
+    for place in commas:
+        left = tokens[place - 1]
+        right = tokens[place + 1]
+        is_spaced = tokens[place].gap or right.gap
+        if is_spaced or not (left.kind == right.kind == NUMBER and left.text.isdigit()):
+            continue
+        has_leading_zero = re.match(r"0\d", right.text)
+        like_thousands = len(left.text) <= 3 and left.text != "0" and re.fullmatch(r"\d{3}(\.\d*)?", right.text)
+        if some_are_spaced or has_leading_zero or (like_thousands and len(commas) > 1):
+            written = shortened(f"{left.text},{right.text}", 40)
+            raise ValueError(
+                f"{written} could be one number or two; write a number as 1000 or 2.5, and a space after each comma"
+            )
