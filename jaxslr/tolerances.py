@@ -52,6 +52,8 @@ STATIONARY = 1e-13  # a slope this far below its terms is zero
 # Zero denominators and infinity
 TOUCHING = 4e-12  # a denominator that passes zero by less than this only touches it
 ZERO_SUM = 1e-11  # a sum that rests on a solve, and is this far below its terms, is zero
+FIRM_MARGIN = 1e-5  # no tolerance on rows lets a zero denominator pass a margin this wide, for the size of its terms
+LEAST_GAP = 1e-7  # a narrower gap between zero and a denominator's other values is lost in the tolerances of a solve
 VANISHING = 1e-8  # a ratio with both its parts below this is on its way to 0/0
 NEAR_POLE = 1e-9  # descent toward a zero denominator stops here
 SPREAD = 1e4  # a denominator that varies by more than this factor comes close to zero, or to infinity

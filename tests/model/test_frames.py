@@ -32,7 +32,8 @@ def listed(table, name):
 @KINDS
 def test_a_table_comes_back_as_its_kind_with_the_command_lines_columns(kind, tmp_path, capsys):
     given = {"town": ["007", "Ayr", "Rye", "Ely"], "Budget (EUR)": [4, None, 9, -1], "value": ["a", "b", "c", "d"]}
-    table = MODEL.solve(scenarios := kind(given), report=["slacks", "duals"])
+    scenarios = kind(given)
+    table = MODEL.solve(scenarios, report=["slacks", "duals"])
     assert type(table) is type(scenarios)
     assert listed(table, "status") == ["optimal", "invalid_data", "optimal", "infeasible"]
     np.testing.assert_allclose(listed(table, "dual[cap]"), [1 / 25, np.nan, 1 / 100, np.nan])
@@ -50,7 +51,8 @@ def test_a_table_comes_back_as_its_kind_with_the_command_lines_columns(kind, tmp
 @KINDS
 def test_carried_columns_keep_their_types(kind):
     days = [datetime.date(2024, 1, 1), datetime.date(2024, 1, 2)]
-    table = MODEL.solve(scenarios := kind({"id": [2**60 + 1, 7], "budget": [1, 3], "day": days, "fine": [True, False]}))
+    scenarios = kind({"id": [2**60 + 1, 7], "budget": [1, 3], "day": days, "fine": [True, False]})
+    table = MODEL.solve(scenarios)
     assert all(listed(table, name) == listed(scenarios, name) for name in ("id", "day", "fine"))
     assert listed(table, "value") == pytest.approx([0.5, 0.75])
 
@@ -75,7 +77,8 @@ def test_a_bad_cell_among_numbers_spoils_only_its_row(kind, cell):
 )
 def test_a_pandas_index_is_kept_and_the_frame_is_left_alone(index):
     given = pd.DataFrame({"budget": [1, 3, 4], 7: pd.Categorical(["u", "v", "u"])}, index)
-    table = MODEL.solve(scenarios := given.copy())
+    scenarios = given.copy()
+    table = MODEL.solve(scenarios)
     pd.testing.assert_frame_equal(scenarios, given)
     pd.testing.assert_series_equal(table["7"], given[7], check_names=False)
     assert list(table["x"]) == [1, 3, 4]

@@ -49,7 +49,8 @@ def test_an_optimal_answer_is_that_of_the_model_as_written(objective, constraint
 
 def test_a_fit_in_the_sum_and_in_the_largest_of_its_errors():
     t = np.linspace(0, 1, 15)
-    A, b = np.column_stack([t**0, t, t**2]), np.exp(2 * t)
+    A = np.column_stack([t**0, t, t**2])
+    b = np.exp(2 * t)
     statement = dict(sets=dict(points=15, terms=3), variables={"p[terms]": [None, None]})
     statement |= dict(parameters={"A[points, terms]": A, "b[points]": b})
     for word, errors in (("sum", np.eye(15)), ("max", np.ones((15, 1)))):

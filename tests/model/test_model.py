@@ -47,7 +47,8 @@ def model(objective="x / (y + 1)", *constraints, variables=BOX, **parameters):
     ],
 )
 def test_objective_is_the_expression(text, function):
-    a, b = np.array([[1.0], [2.5], [4.0]]), np.array([0.5, 3.0])
+    a = np.array([[1.0], [2.5], [4.0]])
+    b = np.array([0.5, 3.0])
     problem = model(text).problem(a=a, b=b)
     assert problem.batch_shape == (3, 2)
     np.testing.assert_allclose(
@@ -147,7 +148,8 @@ def test_one_constraint_may_span_lines():
 
 def test_a_model_past_a_limit_is_refused():
     variables = {f"x{k}": (0, 1) for k in range(8000)}
-    total, reciprocals = " + ".join(variables), " + ".join(f"1 / {name}" for name in variables)
+    total = " + ".join(variables)
+    reciprocals = " + ".join(f"1 / {name}" for name in variables)
     with pytest.raises(ValueError, match="characters, over the limit"):
         model("x" + " + x" * 600_000)
     with pytest.raises(ValueError, match="multiplying it out passes the limit"):
@@ -173,7 +175,8 @@ def test_bad_parameter_values_are_named(values, cause):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
 def test_load_reads_any_encoding(tmp_path, encoding):
-    (path := tmp_path / "m.toml").write_bytes(TOML.replace("\n", "\r\n").encode(encoding))
+    path = tmp_path / "m.toml"
+    path.write_bytes(TOML.replace("\n", "\r\n").encode(encoding))
     assert Model.load(path).problem(débit=4).ub.tolist() == [np.inf, 8]
 
 
@@ -192,6 +195,7 @@ def test_load_reads_any_encoding(tmp_path, encoding):
     ],
 )
 def test_a_bad_file_is_named_with_the_cause(tmp_path, old, new, cause):
-    (path := tmp_path / "m.toml").write_text(TOML.replace(old, new), encoding="utf-8")
+    path = tmp_path / "m.toml"
+    path.write_text(TOML.replace(old, new), encoding="utf-8")
     with pytest.raises(ValueError, match=rf"m\.toml: .*{re.escape(cause)}"):
         Model.load(path)

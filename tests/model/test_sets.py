@@ -96,7 +96,8 @@ def test_the_objective_is_the_expression(text):
     ],
 )
 def test_for_each_is_the_first_axis(text):
-    point, nears = RANDOM.uniform(0, 1, 16), RANDOM.uniform(1, 2, (2, 3, 3))
+    point = RANDOM.uniform(0, 1, 16)
+    nears = RANDOM.uniform(1, 2, (2, 3, 3))
     expected = [[truth(text, point, VALUES | {"near": near}, o=o) for near in nears] for o in SETS["teas"]]
     np.testing.assert_allclose(model(text, for_each="o in teas").problem(near=nears).objective(point), expected)
 
@@ -146,7 +147,8 @@ def test_sweeping_one_entry_batches_only_the_fields_that_read_it():
 
 
 def test_values_may_come_by_label():
-    posed, expected = model("sum(price[j] * x[j] for j in teas)"), [1, 2, 3]
+    posed = model("sum(price[j] * x[j] for j in teas)")
+    expected = [1, 2, 3]
     for given in (dict(chai=3, Black=1, green=2), pd.Series(dict(chai=3, black=1, green=2))):
         assert posed.problem(price=given).c[:3].tolist() == expected
     frame = pd.DataFrame(dict(chai=[3, 6], black=[1, 4], green=[2, 5]))

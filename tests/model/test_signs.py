@@ -39,7 +39,8 @@ def test_a_share_is_solved_unless_the_optimum_is_where_its_total_is_zero():
 
 def test_traced_parameters_get_the_same_rows():
     a = np.array([1.0, -5.0, -2.0])
-    traced, eager = jax.jit(jax.vmap(lambda a: SHIFTED.problem(a=a)))(a), SHIFTED.problem(a=a)
+    traced = jax.jit(jax.vmap(lambda a: SHIFTED.problem(a=a)))(a)
+    eager = SHIFTED.problem(a=a)
     for name in ("A_ub", "b_ub", "den0"):
         np.testing.assert_array_equal(getattr(traced, name), getattr(eager, name))
     slopes = jax.grad(lambda a: SHIFTED.problem(a=a).b_ub[:, 1].sum())(a)

@@ -166,8 +166,10 @@ class Draft(NamedTuple):
         fields = self._objective_fields(width)
 
         lengths = [len(variable.columns) for variable in self.symbols.variables.values()]
-        bounds = vector(self.lower, lengths), vector(self.upper, lengths)
-        fields["lb"], fields["ub"] = self.hidden.bounds(*bounds) if self.hidden else bounds
+        fields["lb"] = vector(self.lower, lengths)
+        fields["ub"] = vector(self.upper, lengths)
+        if self.hidden:
+            fields["lb"], fields["ub"] = self.hidden.bounds(fields["lb"], fields["ub"])
 
         signed = constraints.numbers(self.signed)
         written_rows = self.written_rows

@@ -15,16 +15,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslr import fields, solver
+from jaxslr.lp.program import power_of_two
 from jaxslr.model.coefficients import joined
 from jaxslr.model.posing.arrays import Fields
 from jaxslr.options import Deadline, Options
 from jaxslr.problem import Problem
 from jaxslr.result import Result, Status
-from jaxslr.tolerances import ROUNDING, TINY, ZERO_SUM
+from jaxslr.tolerances import LEAST_GAP, ROUNDING, ZERO_SUM
 
 _NODE_LIMIT = 100_000  # these solves are out of the reach of the caller's node limit, so they need their own
 _DECIMALS = 1e6  # coefficients with up to six decimals are searched for a common divisor
-_LEAST_GAP = 1e-7  # over the largest coefficient; a narrower gap is too close to the tolerances of a solve to be sought
 _CAP_STEP = 1024  # each solve of the search looks for values this many times smaller than the last
 
 Mask = Bool[np.ndarray, "*batch"]
@@ -52,7 +52,7 @@ class Subsolver(NamedTuple):
         [result] = solver.solve_all([problem], options, False, self.devices, counted=False)
         return result
 
-    def solve_where(self, problem: Problem, chosen: Mask, **tolerances: Any) -> Outcome:
+    def solve_where(self, problem: Problem, chosen: Mask | np.bool, **tolerances: Any) -> Outcome:
         """Solve the chosen instances. The mask must broadcast to the problem's batch."""
         chosen = np.broadcast_to(chosen, problem.batch_shape)
         x = np.full((*chosen.shape, problem.c.shape[-1]), np.nan)
@@ -73,9 +73,18 @@ def linear_problem(c: np.ndarray, c0: np.ndarray, region: Fields, integrality: n
     return Problem(no_slopes, 0, no_slopes, 1, c=c, c0=c0, integrality=integrality, **rows_and_bounds)
 
 
+def unit_of(den: Float[np.ndarray, "*leading variables"]) -> Float[np.ndarray, "*leading"]:
+    """Return the unit in which a denominator is bounded, so that one `atol` suits a whole batch.
+
+    It is a power of two, so the solver's bound holds for the very coefficients that the model has.
+    """
+    largest = np.abs(den).max(-1, keepdims=True)
+    return power_of_two(largest)[..., 0]
+
+
 def margin_within(gap: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     """Return the largest power of two up to half the gap. Its exponent alone can then pass through a callback."""
-    return np.exp2(np.floor(np.log2(gap / 2)))
+    return np.where(gap > 0, power_of_two(gap / 2), 0.0)
 
 
 def gap_by_arithmetic(
@@ -107,7 +116,7 @@ def _common_divisor(den: np.ndarray, den0: np.ndarray) -> np.ndarray:
     is_whole = (np.abs(numbers - whole) <= ROUNDING * np.abs(numbers)) & (np.abs(whole) < 2**53)
     divisor = np.gcd.reduce(np.where(is_whole, whole, 0).astype(np.int64), axis=-1)
     # Large numbers are whole by their rounding alone, and then have only a tiny divisor.
-    is_real = is_whole.all(-1) & (divisor >= _LEAST_GAP * np.abs(whole).max(-1))
+    is_real = is_whole.all(-1) & (divisor >= LEAST_GAP * np.abs(whole).max(-1))
     return np.where(is_real, divisor / _DECIMALS, 0.0)
 
 
@@ -129,9 +138,9 @@ def gap_by_search(
     D is maximised under a cap that falls from one solve to the next. Once the bound is zero, D has no other value up
     to the cap. A last solve bounds its least value above the cap. The mask has the shape of the whole batch.
     """
-    scale = np.abs(den).max(-1, initial=TINY)
-    den = den / scale[..., None]
-    den0 = den0 / scale
+    unit = unit_of(den)
+    den = den / unit[..., None]
+    den0 = den0 / unit
     zero = np.minimum(ZERO_SUM, _least_coefficient(den) / 2)
 
     def highest(side: int, cap: np.ndarray, wanted: Mask) -> Outcome:
@@ -150,11 +159,11 @@ def gap_by_search(
         searching = ~proven & np.isin(outcome.status, [Status.OPTIMAL, Status.UNBOUNDED])
         cap = np.where(searching, np.fmin(cap, outcome.bound) / _CAP_STEP, cap)
         cap = np.where(np.isinf(cap), 1.0, cap)  # D is unbounded, or zero everywhere
-        searching = searching & (cap >= _LEAST_GAP)
+        searching = searching & (cap >= LEAST_GAP)
 
     least = -highest(-1, cap, proven).bound
     gap = np.where(np.isfinite(least), np.maximum(least, cap), cap)
-    return np.where(proven, gap * scale, 0.0)
+    return np.where(proven, gap * unit, 0.0)
 
 
 def _with_row(region: Fields, row: np.ndarray, limit: np.ndarray) -> Fields:

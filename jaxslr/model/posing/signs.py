@@ -25,11 +25,11 @@ from jaxslr.model.posing import margins
 from jaxslr.model.posing.arrays import Arrays, Fields, Signs
 from jaxslr.model.posing.margins import Outcome, Subsolver, linear_problem
 from jaxslr.options import NEVER, Deadline
+from jaxslr.problem import Problem
 from jaxslr.result import Conflict, Status
-from jaxslr.tolerances import FEASIBLE, FLOAT32_ROUNDING, LEAST_ROW_SIZE, TINY, ZERO_SUM
+from jaxslr.tolerances import FEASIBLE, FIRM_MARGIN, FLOAT32_ROUNDING, LEAST_ROW_SIZE, TINY, ZERO_SUM
 
 _SOLVES_FOR_A_TRIAL = 8  # a solve for each of more denominators costs more than the trial that they might save
-_FIRM_MARGIN = 1e-5  # over the size of D's terms; no tolerance on rows lets a point pass a margin this wide
 
 Values = Float[np.ndarray, "*batch denominators"]
 Mask = Bool[np.ndarray, "*batch denominators"]
@@ -76,7 +76,9 @@ def _by_solving(arrays: Arrays, subsolver: Subsolver) -> Signs:
     if wanted.any():
         signs = _with_margins(arrays, signs, wanted, subsolver)
         touching = touching & ~_has_firm_margin(arrays, signs)
-    return _after_trial(arrays, signs, touching, subsolver) if touching.any() else signs
+    if not touching.any():
+        return signs
+    return _after_trial(arrays, signs, touching, subsolver)
 
 
 def _allowed(arrays: Arrays, signs: Values) -> Values:
@@ -126,9 +128,9 @@ def _box_is_traced(arrays: Arrays) -> bool:
 
 def _box(arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
     """Return the bounds, with those of integers moved inward to whole numbers."""
-    is_integer = arrays.traits["integrality"]
-    lb = arrays.fields["lb"]
-    ub = arrays.fields["ub"]
+    is_integer: np.ndarray = arrays.traits["integrality"]
+    lb: np.ndarray = arrays.fields["lb"]
+    ub: np.ndarray = arrays.fields["ub"]
     return np.where(is_integer, np.ceil(lb), lb), np.where(is_integer, np.floor(ub), ub)
 
 
@@ -136,7 +138,7 @@ def _least_on_box(arrays: Arrays) -> dict[int, Values]:
     """Return for the sides 1 and -1 the least of side * D within the bounds, over the size of its terms there."""
     lb, ub = _box(arrays)
     low, high = intervals.ranges(arrays.den, lb, ub)
-    # With these bounds, all terms at one end have one sign, so they add up to their size.
+    # Between -|lb| and |ub|, all terms at one end have one sign, so they add up to their size.
     low_size, high_size = intervals.ranges(arrays.den, -np.abs(lb), np.abs(ub))
 
     def relative(least: Values, size: Values) -> Values:
@@ -178,23 +180,23 @@ def _least_on_region(
 ) -> _OnRegion:
     """Minimise side * D under the linear constraints. The bound proves a sign, and the point only refutes one."""
     solved = _distinct(representatives)
-    scale = np.abs(arrays.den).max(axis=-1, initial=TINY)
-    c = side * arrays.den[..., solved, :] / scale[..., solved, None]
-    c0 = side * arrays.den0[..., solved] / scale[..., solved]
+    unit = margins.unit_of(arrays.den)
+    c = side * arrays.den[..., solved, :] / unit[..., solved, None]
+    c0 = side * arrays.den0[..., solved] / unit[..., solved]
     problem = linear_problem(c, c0, _linear_region(arrays), arrays.traits["integrality"])
     result = subsolver.solve(problem, atol=FEASIBLE)
 
     places = np.searchsorted(solved, representatives)
     status = result.status[..., places]
     x = result.x[..., places, :]
-    bound = scale * result.bound[..., places]
+    bound = unit * result.bound[..., places]
     size = _size_at(arrays, x)
     at_point = side * (np.vecdot(arrays.den, x) + arrays.den0) / size
 
     has_no_point = np.isin(status, [Status.INFEASIBLE, Status.INVALID_DATA])
     is_refuted = at_point < -ZERO_SUM
     is_positive = bound > ZERO_SUM * size
-    is_not_negative = bound >= -FEASIBLE * np.maximum(size, scale)  # zero, within the gap that was asked for
+    is_not_negative = bound >= -FEASIBLE * np.maximum(size, unit)  # zero, within the gap that was asked for
     least = np.select([has_no_point, is_refuted, is_positive, is_not_negative], [1.0, -1.0, 1.0, 0.0], -1.0)
 
     was_solved = representatives >= 0
@@ -243,13 +245,17 @@ def _with_margins(arrays: Arrays, signs: Signs, wanted: Mask, subsolver: Subsolv
     """
     margin = margins.margin_within(_gaps(arrays, signs, wanted, subsolver))
     has_margin = margin > 0
-    region = arrays.multiplied_out(signs._replace(margin=margin))
-    integrality = arrays.traits["integrality"]
-    any_point = linear_problem(np.zeros(len(integrality)), np.zeros(margin.shape[:-1]), region, integrality)
+    any_point = _feasibility_problem(arrays, signs._replace(margin=margin), margin.shape[:-1])
     status = subsolver.solve_where(any_point, has_margin.any(-1)).status[..., None]
-    return signs._replace(
-        margin=np.where(status == Status.OPTIMAL, margin, 0.0), nowhere=has_margin & (status == Status.INFEASIBLE)
-    )
+    kept_margin = np.where(status == Status.OPTIMAL, margin, 0.0)
+    nowhere = has_margin & (status == Status.INFEASIBLE)
+    return signs._replace(margin=kept_margin, nowhere=nowhere)
+
+
+def _feasibility_problem(arrays: Arrays, signs: Signs, batch: tuple[int, ...]) -> Problem:
+    """Return the Problem of finding any point that satisfies the multiplied-out constraints."""
+    integrality = arrays.traits["integrality"]
+    return linear_problem(np.zeros(len(integrality)), np.zeros(batch), arrays.multiplied_out(signs), integrality)
 
 
 def _gaps(arrays: Arrays, signs: Signs, wanted: Mask, subsolver: Subsolver) -> Values:
@@ -261,7 +267,8 @@ def _gaps(arrays: Arrays, signs: Signs, wanted: Mask, subsolver: Subsolver) -> V
     gaps = np.where(wanted, margins.gap_by_arithmetic(den, den0, lb, ub, integrality), 0.0)
 
     sought = wanted & (gaps == 0)
-    if len(_distinct(_representatives(arrays, sought))) > _SOLVES_FOR_A_TRIAL:
+    searches = len(_distinct(_representatives(arrays, sought)))
+    if searches > _SOLVES_FOR_A_TRIAL:  # an instance whose best point has no zero needs none of them
         trial = _trial(arrays, signs, sought, subsolver)
         is_settled = (trial.status == Status.OPTIMAL) & ~_is_zero_at(arrays, signs, trial.x).any(-1)
         sought = sought & ~is_settled[..., None]
@@ -269,7 +276,7 @@ def _gaps(arrays: Arrays, signs: Signs, wanted: Mask, subsolver: Subsolver) -> V
         return gaps
 
     region = arrays.multiplied_out(signs)
-    batch = linear_problem(np.zeros(len(integrality)), np.zeros(sought.shape[:-1]), region, integrality).batch_shape
+    batch = _feasibility_problem(arrays, signs, sought.shape[:-1]).batch_shape
     sought = np.broadcast_to(sought, (*batch, arrays.denominators))
     representatives = _representatives(arrays, sought)
     for k in _distinct(representatives):
@@ -283,7 +290,7 @@ def _has_firm_margin(arrays: Arrays, signs: Signs) -> Mask:
     lb, ub = _box(arrays)
     reach = np.maximum(np.abs(lb), np.abs(ub))
     _, largest_terms = intervals.ranges(arrays.den, -reach, reach)
-    return signs.margin > _FIRM_MARGIN * (largest_terms + np.abs(arrays.den0))
+    return signs.margin > FIRM_MARGIN * (largest_terms + np.abs(arrays.den0))
 
 
 # Step 4: a trial solve
@@ -315,6 +322,7 @@ def _trial(arrays: Arrays, signs: Signs, chosen: Mask, subsolver: Subsolver) -> 
 
 
 def _is_zero_at(arrays: Arrays, signs: Signs, x: Float[np.ndarray, "*batch variables"]) -> Mask:
+    """Return the denominators that are zero at x, but for rounding."""
     x = x[..., None, :]
     return signs.value * (np.vecdot(arrays.den, x) + arrays.den0) <= ZERO_SUM * _size_at(arrays, x)
 
