@@ -12,6 +12,8 @@ from jaxslr.lp.safe import Certificate, certify
 
 
 class Kernel(NamedTuple):
+    """A kernel is a method that solves one `Program`."""
+
     start: Callable[[Program], Any] | None  # its state before the first step; without one, it goes on from a guess
     solve: Callable[[Program], Solution]
 

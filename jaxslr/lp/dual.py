@@ -12,7 +12,7 @@ from jaxslr.tolerances import DROP, DUAL_FEASIBILITY, GOOD_PIVOT, IRREPARABLE, P
 
 
 class Violation(NamedTuple):
-    """A variable `entries @ nonbasic` that lies outside its bounds, and the row that it occupies."""
+    """The variable `entries @ nonbasic`, which occupies this row, lies outside its bounds."""
 
     row: Int[Array, ""]
     entries: Float[Array, " columns"]
@@ -21,17 +21,22 @@ class Violation(NamedTuple):
 
 
 class Iterate(NamedTuple):
+    """An iterate is the tableau with the state of the pivoting rules."""
+
     tableau: tb.Tableau
     weights: Float[Array, " rows"] | None
     perturbation: Float[Array, " columns"]
 
     @staticmethod
     def first(tableau: tb.Tableau) -> "Iterate":
+        """Return the iterate before the first pivot."""
         m, n = tableau.matrix.shape
         return Iterate(tableau, pivoting.first_weights(tableau, m), pivoting.fresh_perturbation(n))
 
 
 class Restored(NamedTuple):
+    """This is the state of the loop in `restore`."""
+
     iterate: Iterate
     row: Int[Array, ""]
     shortfall: Float[Array, ""]  # of that row; 0 once the point is feasible
@@ -40,14 +45,15 @@ class Restored(NamedTuple):
 
 
 def restore(tableau: tb.Tableau, pivot_limit: int, work_limit: Float[Array, ""] | float) -> Restored:
-    """The state once no row is violated, or one cannot be repaired, or a limit is reached."""
+    """Pivot until no row is violated, or one cannot be repaired, or a limit is reached."""
 
     def step(state: Restored) -> Restored:
         iterate = state.iterate._replace(tableau=tb.updated(state.iterate.tableau))
         violation = leaving_row(iterate)
         wanted = (violation.shortfall != 0) & (state.pivots < pivot_limit) & (iterate.tableau.work < work_limit)
         iterate, blocked = pivot(iterate, violation, wanted)
-        pivots = state.pivots + (iterate.tableau.pending.row != tb.NOWHERE)
+        pivoted = iterate.tableau.pending.row != tb.NOWHERE
+        pivots = state.pivots + pivoted
         return Restored(iterate, violation.row, violation.shortfall, pivots, done=blocked | ~wanted)
 
     first = Restored(
@@ -57,12 +63,12 @@ def restore(tableau: tb.Tableau, pivot_limit: int, work_limit: Float[Array, ""] 
 
 
 def is_feasible(tableau: tb.Tableau) -> Bool[Array, ""]:
-    """Whether every basic variable is within its bounds."""
+    """Return whether every basic variable is within its bounds."""
     return ~_shortfalls(tableau.basic).any()
 
 
 def leaving_row(iterate: Iterate) -> Violation:
-    """The row farthest outside its bounds."""
+    """Find the row that is farthest outside its bounds."""
     basic = iterate.tableau.basic
     shortfalls = _shortfalls(basic)
     row = pivoting.most_attractive(xp.abs(shortfalls), iterate.weights)
@@ -71,41 +77,46 @@ def leaving_row(iterate: Iterate) -> Violation:
 
 
 def pivot(iterate: Iterate, violation: Violation, wanted: Bool[Array, ""]) -> tuple[Iterate, Bool[Array, ""]]:
-    """The iterate with the violated variable on its bound and still dual feasible, and whether nothing can move it."""
+    """Put the violated variable on its bound, keeping the tableau dual feasible.
+
+    Returns the new iterate, and whether the variable is blocked: nothing can move it, so the region is empty.
+    """
     tableau = iterate.tableau
-    _, lo, hi, value = iterate.tableau.nonbasic
+    nonbasic = tableau.nonbasic
     gain = xp.sign(violation.shortfall) * violation.entries
-    movable = xp.where(gain > 0, value < hi, value > lo)
+    movable = xp.where(gain > 0, nonbasic.value < nonbasic.hi, nonbasic.value > nonbasic.lo)
     magnitude = xp.abs(gain)
-    speed = xp.where(movable & pivoting.usable(magnitude, xp.where(lo < hi, magnitude, 0).max()), magnitude, 0)
+    largest = xp.where(nonbasic.lo < nonbasic.hi, magnitude, 0).max()
+    speed = xp.where(movable & pivoting.usable(magnitude, largest), magnitude, 0)
     room = xp.maximum(xp.sign(gain) * tableau.matrix[-1], 0)
     approach = xp.where(movable, magnitude, -magnitude)
     column, perturbation = pivoting.ratio_test(speed, approach, room, DUAL_FEASIBILITY, iterate.perturbation)
 
+    # A slight violation is not worth a poor pivot, so its bound is shifted instead.
     size = at(speed, column)
     slight = _is_slight(tableau, violation)
-    forgiven = wanted & slight & (size < GOOD_PIVOT)
+    shifted = wanted & slight & (size < GOOD_PIVOT)
     blocked = wanted & ~slight & (size == 0)
-    basic = either(forgiven, lambda: _widened(tableau.basic, violation), lambda: tableau.basic)
+    basic = either(shifted, lambda: _widened(tableau.basic, violation), lambda: tableau.basic)
     if tableau.is_large:  # the row may be new to the tableau
         row = xp.where(wanted, violation.row, tb.NOWHERE)
         basic = basic._replace(value=with_item(basic.value, row, violation.bound - violation.shortfall))
-    pivots = wanted & ~forgiven & ~blocked
-    tableau = tb.exchange(
-        tableau._replace(basic=basic), violation.row, column, violation.entries, violation.bound, pivots
-    )
+    tableau = tableau._replace(basic=basic)
+
+    pivots = wanted & ~shifted & ~blocked
+    tableau = tb.exchange(tableau, violation.row, column, violation.entries, violation.bound, pivots)
     weights = pivoting.reweighted(iterate.weights, tableau.pending.left, violation.row, xp.where(pivots, size, 0))
     return Iterate(tableau, weights, perturbation), blocked
 
 
 def _widened(basic: tb.Side, violation: Violation) -> tb.Side:
-    """The variables with room enough for this one to stay where it is."""
+    """Widen the violated variable's bounds, so that it can stay where it is."""
     widening = with_item(xp.zeros(len(basic.lo)), violation.row, xp.abs(violation.shortfall))
     return basic._replace(lo=basic.lo - widening, hi=basic.hi + widening)
 
 
 def _is_slight(tableau: tb.Tableau, violation: Violation) -> Bool[Array, ""]:
-    """Whether rounding may be all that there is to a violation."""
+    """Return whether rounding may be all that there is to a violation."""
     shortfall = xp.abs(violation.shortfall)
     noise = IRREPARABLE * (1 + xp.abs(violation.bound))
     if tableau.is_large:  # its values drift as they are carried along, and may come from huge terms
@@ -118,16 +129,19 @@ def _is_slight(tableau: tb.Tableau, violation: Violation) -> Bool[Array, ""]:
 def farkas_ray(
     tableau: tb.Tableau, rows: Float[Array, "given columns"], row: Int[Array, ""], shortfall: Float[Array, ""]
 ) -> Float[Array, " labels"]:
-    """The multipliers that show a row cannot reach its bound. A large tableau's are refined against the given rows."""
+    """Return the multipliers that show a row cannot reach its bound. A large tableau's are refined first."""
     own = with_item(xp.zeros(len(tableau.matrix)), row, 1)
     entries = at(tableau.matrix, row)
     if tableau.is_large:
         m, n = rows.shape
         ray = tb.by_label(tableau, -entries, own)
-        entries = entries + tb.cost_correction(tableau, ray[:n] + ray[len(entries) :][:m] @ rows)
+        first_row = len(entries)
+        residual = ray[:n] + ray[first_row : first_row + m] @ rows
+        entries = entries + tb.cost_correction(tableau, residual)
     return xp.sign(shortfall) * tb.by_label(tableau, -entries, own)
 
 
 def _shortfalls(basic: tb.Side) -> Float[Array, " rows"]:
+    """Return how far each variable must rise to be within its bounds, or 0 if that is within tolerance."""
     shortfall = xp.clip(basic.value, basic.lo, basic.hi) - basic.value
     return xp.where(xp.abs(shortfall) <= PRIMAL_FEASIBILITY * (1 + xp.abs(basic.value)), 0, shortfall)

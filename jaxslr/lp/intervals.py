@@ -12,7 +12,7 @@ from jaxslr.tolerances import EPS
 def _least_terms(
     forms: Float[Any, "*batch forms columns"], lo: Float[Any, "*batch columns"], hi: Float[Any, "*batch columns"]
 ) -> Float[Any, "*batch forms columns"]:
-    """The least value of each product in each form."""
+    """Return the least value over the box of each product in each form."""
     xp = forms.__array_namespace__()
     return forms * xp.where(forms > 0, lo[..., None, :], xp.where(forms < 0, hi[..., None, :], 0))
 
@@ -20,17 +20,23 @@ def _least_terms(
 def ranges(
     forms: Float[Any, "*batch forms columns"], lo: Float[Any, "*batch columns"], hi: Float[Any, "*batch columns"]
 ) -> tuple[Float[Any, "*batch forms"], Float[Any, "*batch forms"]]:
-    """The least and greatest value of each form."""
+    """Return the least and the greatest value of each form over the box."""
     xp = forms.__array_namespace__()
-    rounding = (forms.shape[-1] + 6) * EPS
-    ends = xp.stack(xp.broadcast_arrays(lo, hi), axis=-1)
-    endless = xp.isinf(ends)
-    ends = xp.where(endless, 0, ends)
     outward = xp.array([-1.0, 1.0])
-    ends = xp.concatenate([ends + rounding * outward * abs(ends), endless], axis=-1)
-    rising = xp.maximum(forms, 0) @ ends
-    falling = xp.minimum(forms, 0) @ ends
-    sums = xp.where(rising[..., 2:] > falling[..., :1:-1], outward * xp.inf, rising[..., :2] + falling[..., 1::-1])
+    ends = xp.stack(xp.broadcast_arrays(lo, hi), axis=-1)
+    infinite = xp.isinf(ends)
+    ends = xp.where(infinite, 0, ends)
+    rounding = (forms.shape[-1] + 6) * EPS
+    ends = ends + rounding * outward * abs(ends)
+
+    # One product takes four columns: the finite parts of lo and hi, and flags for where each is infinite.
+    columns = xp.concatenate([ends, infinite], axis=-1)
+    rising = xp.maximum(forms, 0) @ columns
+    falling = xp.minimum(forms, 0) @ columns
+    # A negative coefficient is least at hi, so its pairs of columns are read backward.
+    finite_sums = rising[..., :2] + falling[..., 1::-1]
+    unbounded = rising[..., 2:] > falling[..., :1:-1]
+    sums = xp.where(unbounded, outward * xp.inf, finite_sums)
     return sums[..., 0], sums[..., 1]
 
 
@@ -46,7 +52,8 @@ def propagate(region: Polytope) -> Polytope:
         open_term = xp.isinf(terms)
         terms = xp.where(open_term, 0, terms)
         error = (rows.shape[-1] + 8) * EPS * (_sums(abs(terms)) + abs(limit))
-        edge = ((limit + error - _sums(terms))[..., None] + terms) / rows
+        slack = limit + error - _sums(terms)
+        edge = (slack[..., None] + terms) / rows
         others_closed = _sums(open_term * 1.0)[..., None] == open_term
         hi = xp.minimum(hi, xp.where(others_closed & (rows > 0), edge, xp.inf).min(-2, initial=xp.inf))
         lo = xp.maximum(lo, xp.where(others_closed & (rows < 0), edge, -xp.inf).max(-2, initial=-xp.inf))
@@ -54,5 +61,5 @@ def propagate(region: Polytope) -> Polytope:
 
 
 def _sums(terms: Float[Any, "*leading columns"]) -> Float[Any, "*leading"]:
-    """The sum of each row. On short rows NumPy's `einsum` is several times as fast as its `sum`."""
+    """Add up each row. On short rows NumPy's `einsum` is several times as fast as its `sum`."""
     return np.einsum("...c->...", terms) if isinstance(terms, np.ndarray) else terms.sum(-1)

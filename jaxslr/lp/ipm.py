@@ -36,7 +36,7 @@ QUORUM = 0.75  # once this share of a chunk's lanes is done, the others pause ra
 
 
 class Iterate(NamedTuple):
-    """Also a step between two iterates."""
+    """An iterate holds the primal and the dual unknowns. A step between two iterates has the same fields."""
 
     below: Float[Array, " unknowns"]  # v - lo
     above: Float[Array, " unknowns"]  # hi - v
@@ -47,7 +47,7 @@ class Iterate(NamedTuple):
 
 
 class Scaled(NamedTuple):
-    """A program with its objective divided down to size 1."""
+    """This is a program with its objective divided down to size 1."""
 
     rows: Float[Array, "rows columns"]
     lo: Float[Array, " unknowns"]
@@ -58,17 +58,19 @@ class Scaled(NamedTuple):
 
 
 class Evaluated(NamedTuple):
-    """The program's forms at an iterate."""
+    """These are the values of the program's forms at an iterate."""
 
     z: Float[Array, " columns"]
     activity: Float[Array, " rows"]
     roots: Float[Array, " curves"]
-    bottoms: Float[Array, " curves"]
-    pull: Float[Array, " columns"]  # of the duals
+    denominators: Float[Array, " curves"]
+    priced_rows: Float[Array, " columns"]  # duals @ rows
     gradient: Float[Array, " unknowns"]  # of the Lagrangian
 
 
 class State(NamedTuple):
+    """This is the state of the loop in `solve`."""
+
     iterate: Iterate
     forms: Evaluated
     solution: Solution
@@ -76,7 +78,7 @@ class State(NamedTuple):
 
 
 def solve(program: Program) -> Solution:
-    """The last sound iterate, once the box's fate is clear."""
+    """Iterate until the box's fate is clear, and return the last sound iterate as a solution."""
     lp, scale = _scaled(program)
     cutoff = program.cutoff / scale
     accuracy = program.accuracy / scale
@@ -86,7 +88,9 @@ def solve(program: Program) -> Solution:
 
     def appraised(iterate: Iterate, last: Solution | None) -> State:
         forms = _evaluated(lp, iterate)
-        new, lower = _solution(lp, iterate, forms, last.steps + 1 if last else xp.int64(0))
+        steps = last.steps + 1 if last else xp.int64(0)
+        new = _solution(lp, iterate, forms, steps)
+        lower = _lower(lp, forms.gradient, iterate.slopes)
         target = xp.maximum(accuracy, IPM_OPTIMALITY * (1 + xp.abs(lower)))
         target = xp.maximum(target, xp.where(xp.isfinite(cutoff), DECISIVE_GAP * (cutoff - new.value), 0))
         finished = (new.feasible & (new.value - lower <= target)) | new.empty | (lower > cutoff + accuracy)
@@ -108,7 +112,8 @@ def solve(program: Program) -> Solution:
         duals = program.guess[n:] / scale
         warm = _near(lp, z, duals, cutoff, accuracy)
         cold = first
-        first = either(xp.isfinite(cutoff + warm.below_price.sum()), lambda: warm, lambda: cold)
+        usable = xp.isfinite(cutoff + warm.below_price.sum())
+        first = either(usable, lambda: warm, lambda: cold)
     end = while_loop(lambda state: ~state.done, step, appraised(first, None)).solution
     # A side that the box cannot reach was moved in, and its price is worth nothing at the true one.
     region = program.region
@@ -120,6 +125,7 @@ def solve(program: Program) -> Solution:
 
 
 def _scaled(program: Program) -> tuple[Scaled, Float[Array, ""]]:
+    """Return the program in a finite box with an objective of size 1, and what that was divided by."""
     region = program.region
     curves = program.curves or Curves.none(len(program.cost))
     lo, hi = region.working_box()
@@ -135,15 +141,16 @@ def _scaled(program: Program) -> tuple[Scaled, Float[Array, ""]]:
 
 
 def _finite_row_bounds(region: Polytope) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
-    """Row bounds with each open side closed beyond what the box lets the row reach, so that it never binds."""
+    """Close each open side of a row beyond what the box lets it reach, so that the new bound never binds."""
     middle = region.rows @ (region.lo + region.hi) / 2
     reach = xp.abs(region.rows) @ (region.hi - region.lo) + LEAST_REACH
     row_lo = xp.maximum(region.row_lo, xp.minimum(middle, region.row_hi) - reach)
-    return row_lo, xp.minimum(region.row_hi, xp.maximum(middle, region.row_lo) + reach)
+    row_hi = xp.minimum(region.row_hi, xp.maximum(middle, region.row_lo) + reach)
+    return row_lo, row_hi
 
 
 def _centre(lp: Scaled) -> Iterate:
-    """The centre of the box, with equal products of distance and price."""
+    """Return the centre of the box, with equal products of distance and price."""
     half = xp.where(lp.inside, (lp.hi - lp.lo) / 2, 1)
     price = xp.where(lp.inside, 0.1 / half, 0)
     return Iterate(half, half, price, price, xp.zeros(len(lp.rows)), lp.curves.slope)
@@ -152,175 +159,225 @@ def _centre(lp: Scaled) -> Iterate:
 def _near(
     lp: Scaled, z: Float[Array, " columns"], duals: Float[Array, " rows"], cutoff: Array, accuracy: Array
 ) -> Iterate:
-    """An iterate beside a parent's solution, moved as far inside as the distance to the cutoff warrants."""
+    """Return an iterate beside a parent's solution, moved as far inside as the distance to the cutoff warrants."""
     k = lp.curves.slope
     width = lp.hi - lp.lo
     v = xp.concatenate([z, lp.rows @ z])
     gradient = _gradient(lp, duals, duals @ lp.rows, k)
     product = RECENTRING * xp.maximum(cutoff - _lower(lp, gradient, k), accuracy) / lp.inside.sum()
-    nearest = xp.maximum(xp.minimum(v - lp.lo, lp.hi - v), xp.minimum(product / xp.abs(gradient), INWARD * width))
-    below, above = (
-        xp.where(side, nearest, width - nearest) for side in (2 * v < lp.lo + lp.hi, 2 * v >= lp.lo + lp.hi)
-    )
+    margin = xp.minimum(product / xp.abs(gradient), INWARD * width)
+    nearest = xp.maximum(xp.minimum(v - lp.lo, lp.hi - v), margin)
+    below = xp.where(2 * v < lp.lo + lp.hi, nearest, width - nearest)
+    above = xp.where(2 * v >= lp.lo + lp.hi, nearest, width - nearest)
     below = xp.where(lp.inside, below, 1)
     above = xp.where(lp.inside, above, 1)
-    below_price, above_price = [
-        xp.where(lp.inside, xp.maximum(sign * gradient, product / each), 0) for sign, each in ((1, below), (-1, above))
-    ]
+    below_price = xp.where(lp.inside, xp.maximum(gradient, product / below), 0)
+    above_price = xp.where(lp.inside, xp.maximum(-gradient, product / above), 0)
     return Iterate(below, above, below_price, above_price, duals, k)
 
 
 def _position(lp: Scaled, iterate: Iterate) -> Float[Array, " unknowns"]:
+    """Return v, measured from its nearer bound, which is the more accurate."""
     v = xp.where(iterate.below < iterate.above, lp.lo + iterate.below, lp.hi - iterate.above)
     return xp.where(lp.inside, v, (lp.lo + lp.hi) / 2)
 
 
 def _gradient(
-    lp: Scaled, duals: Float[Array, " rows"], pull: Float[Array, " columns"], k: Float[Array, " curves"]
+    lp: Scaled, duals: Float[Array, " rows"], priced_rows: Float[Array, " columns"], k: Float[Array, " curves"]
 ) -> Float[Array, " unknowns"]:
-    return xp.concatenate([lp.cost + lp.curves.tangent(k).sum(0) - pull, duals])
+    """Return the gradient of the Lagrangian by v."""
+    return xp.concatenate([lp.cost + lp.curves.tangent(k).sum(0) - priced_rows, duals])
 
 
 def _lower(lp: Scaled, gradient: Float[Array, " unknowns"], k: Float[Array, " curves"]) -> Float[Array, ""]:
-    """The bound that the multipliers give, before any margin for rounding."""
+    """Return the bound that the multipliers give, before any margin for rounding."""
     return (gradient * xp.where(gradient > 0, lp.lo, lp.hi)).sum() + (2 * k * lp.curves.root0).sum()
 
 
 def _evaluated(lp: Scaled, iterate: Iterate) -> Evaluated:
+    """Evaluate the program's forms at the iterate."""
     z = _position(lp, iterate)[: len(lp.cost)]
-    pull = iterate.duals @ lp.rows
-    gradient = _gradient(lp, iterate.duals, pull, iterate.slopes)
-    return Evaluated(z, lp.rows @ z, lp.curves.roots(z), lp.curves.den @ z, pull, gradient)
+    priced_rows = iterate.duals @ lp.rows
+    gradient = _gradient(lp, iterate.duals, priced_rows, iterate.slopes)
+    return Evaluated(z, lp.rows @ z, lp.curves.roots(z), lp.curves.den @ z, priced_rows, gradient)
 
 
-def _solution(
-    lp: Scaled, iterate: Iterate, forms: Evaluated, steps: Int[Array, ""]
-) -> tuple[Solution, Float[Array, ""]]:
-    """The iterate as a solution, and its bound."""
-    z, activity, r, d, pull, gradient = forms
-    y = iterate.duals
-    k = iterate.slopes
-    value = lp.cost @ z + (r * r / xp.maximum(d, lp.curves.least_den + TINY)).sum()
-    excess = xp.abs(activity - xp.clip(activity, lp.lo[len(z) :], lp.hi[len(z) :]))
-    feasible = (excess <= IPM_FEASIBILITY * (1 + xp.abs(activity))).all()
-    empty = _lower(lp, xp.concatenate([-pull, y]), 0 * k) > IPM_FEASIBILITY * xp.abs(y).sum()
-    return Solution(z, y, k, 0 * k, value, feasible, empty, steps, xp.zeros(()), None, xp.bool_(False)), _lower(
-        lp, gradient, k
+def _solution(lp: Scaled, iterate: Iterate, forms: Evaluated, steps: Int[Array, ""]) -> Solution:
+    """Return the iterate as a solution."""
+    n = len(forms.z)
+    denominators = xp.maximum(forms.denominators, lp.curves.least_den + TINY)
+    value = lp.cost @ forms.z + (forms.roots * forms.roots / denominators).sum()
+    excess = xp.abs(forms.activity - xp.clip(forms.activity, lp.lo[n:], lp.hi[n:]))
+    # The duals are a Farkas ray if they prove a positive bound without any objective.
+    gradient_of_rows = xp.concatenate([-forms.priced_rows, iterate.duals])
+    infeasibility = _lower(lp, gradient_of_rows, 0 * iterate.slopes)
+    return Solution(
+        point=forms.z,
+        duals=iterate.duals,
+        slopes=iterate.slopes,
+        spread=0 * iterate.slopes,
+        value=value,
+        feasible=(excess <= IPM_FEASIBILITY * (1 + xp.abs(forms.activity))).all(),
+        empty=infeasibility > IPM_FEASIBILITY * xp.abs(iterate.duals).sum(),
+        steps=steps,
+        work=xp.zeros(()),
+        start=None,
+        paused=xp.bool_(False),
     )
 
 
 def _advance(lp: Scaled, iterate: Iterate, forms: Evaluated) -> Iterate:
-    """The next iterate: one predictor and one corrector on the same factorisation."""
-    below, above, below_price, above_price = iterate[:4]
+    """Take one predictor step and one corrector step, on the same factorisation."""
     newton = _newton_system(lp, iterate, forms)
+    below_product = iterate.below * iterate.below_price
+    above_product = iterate.above * iterate.above_price
 
     def gap(point: Iterate) -> Float[Array, ""]:
         return (point.below * point.below_price + point.above * point.above_price).sum()
 
-    predictor = newton(-below * below_price, -above * above_price)
+    predictor = newton(-below_product, -above_product)
     primal, dual = _step_lengths(iterate, predictor, 1.0)
-    centring = (gap(_moved(iterate, predictor, primal, dual)) / gap(iterate)) ** 3
+    predicted = _moved(iterate, predictor, primal, dual)
+    centring = (gap(predicted) / gap(iterate)) ** 3
     # A predictor that is blocked at once has a huge second-order term, which would throw the iterate far out.
     trust = xp.minimum(3 * primal * dual, 1)
     target = xp.where(lp.inside, centring * gap(iterate) / (2 * lp.inside.sum()), 0)
     corrector = newton(
-        target - below * below_price - trust * predictor.below * predictor.below_price,
-        target - above * above_price - trust * predictor.above * predictor.above_price,
+        target - below_product - trust * predictor.below * predictor.below_price,
+        target - above_product - trust * predictor.above * predictor.above_price,
     )
-    return _moved(iterate, corrector, *_step_lengths(iterate, corrector, TO_BOUNDARY))
+    primal, dual = _step_lengths(iterate, corrector, TO_BOUNDARY)
+    return _moved(iterate, corrector, primal, dual)
 
 
 def _step_lengths(iterate: Iterate, step: Iterate, share: float) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """That share of the longest steps that keep the distances positive, and the prices; but at most 1."""
-    falls = [-change / (now + TINY) for now, change in zip(iterate[:4], step[:4])]
-    primal = share / xp.maximum(xp.maximum(falls[0], falls[1]).max(), share)
-    return primal, share / xp.maximum(xp.maximum(falls[2], falls[3]).max(), share)
+    """Return this share of the longest steps that keep the distances positive, and the prices; but at most 1."""
+
+    def fall(now: Float[Array, " unknowns"], change: Float[Array, " unknowns"]) -> Float[Array, " unknowns"]:
+        return -change / (now + TINY)
+
+    of_distances = xp.maximum(fall(iterate.below, step.below), fall(iterate.above, step.above))
+    of_prices = xp.maximum(fall(iterate.below_price, step.below_price), fall(iterate.above_price, step.above_price))
+    primal = share / xp.maximum(of_distances.max(), share)
+    dual = share / xp.maximum(of_prices.max(), share)
+    return primal, dual
 
 
 def _moved(iterate: Iterate, step: Iterate, primal: Float[Array, ""], dual: Float[Array, ""]) -> Iterate:
-    lengths = (primal, primal, dual, dual, dual, dual)
-    moved = Iterate(*(now + length * change for now, length, change in zip(iterate, lengths, step)))
-    return moved._replace(slopes=xp.clip(moved.slopes, iterate.slopes / 4, 4 * iterate.slopes))
+    """Take the step with these lengths. No slope changes by more than a factor of 4."""
+    return Iterate(
+        below=iterate.below + primal * step.below,
+        above=iterate.above + primal * step.above,
+        below_price=iterate.below_price + dual * step.below_price,
+        above_price=iterate.above_price + dual * step.above_price,
+        duals=iterate.duals + dual * step.duals,
+        slopes=xp.clip(iterate.slopes + dual * step.slopes, iterate.slopes / 4, 4 * iterate.slopes),
+    )
 
 
 def _newton_system(lp: Scaled, iterate: Iterate, forms: Evaluated) -> Callable[[Array, Array], Iterate]:
-    """The Newton step, as a function of the changes wanted in the products of distance and price."""
+    """Return the Newton step, as a function of the changes wanted in the products of distance and price."""
     curves = lp.curves
     m, n = lp.rows.shape
     r = forms.roots
-    d = forms.bottoms
-    below, above, below_price, above_price, _, k = iterate
+    d = forms.denominators
+    k = iterate.slopes
     stiffness = 2 * xp.maximum(d, xp.where(k > 0, xp.abs(r) / (4 * k), 1))  # at an infeasible iterate, d may be < 0
-    rows = xp.concatenate([lp.rows, 2 * (k[:, None] * curves.den - curves.share[:, None] * curves.num)])
+    curve_rows = 2 * (k[:, None] * curves.den - curves.share[:, None] * curves.num)
+    rows = xp.concatenate([lp.rows, curve_rows])
     primal_residual = xp.concatenate([_position(lp, iterate)[n:] - forms.activity, 2 * (r - k * d)])
-    dual_residual = forms.gradient - below_price + above_price
-    freedom = xp.where(lp.inside, 1 / (below_price / below + above_price / above + PROXIMAL), 0)
-    solve = factored(rows, freedom[:n], xp.concatenate([freedom[n:], stiffness]))
+    dual_residual = forms.gradient - iterate.below_price + iterate.above_price
+    barrier_curvature = iterate.below_price / iterate.below + iterate.above_price / iterate.above
+    theta = xp.where(lp.inside, 1 / (barrier_curvature + PROXIMAL), 0)
+    solve = _normal_equations(rows, theta[:n], xp.concatenate([theta[n:], stiffness]))
 
     def newton(at_lo: Float[Array, " unknowns"], at_hi: Float[Array, " unknowns"]) -> Iterate:
-        drift = freedom * (at_lo / below - at_hi / above - dual_residual)
+        drift = theta * (at_lo / iterate.below - at_hi / iterate.above - dual_residual)
         dz, dy = solve(drift[:n], primal_residual + xp.pad(drift[n:], (0, len(k))))
-        dv = xp.concatenate([dz, drift[n:] - freedom[n:] * dy[:m]])
-        return Iterate(dv, -dv, (at_lo - below_price * dv) / below, (at_hi + above_price * dv) / above, dy[:m], dy[m:])
+        dv = xp.concatenate([dz, drift[n:] - theta[n:] * dy[:m]])
+        return Iterate(
+            below=dv,
+            above=-dv,
+            below_price=(at_lo - iterate.below_price * dv) / iterate.below,
+            above_price=(at_hi + iterate.above_price * dv) / iterate.above,
+            duals=dy[:m],
+            slopes=dy[m:],
+        )
 
     return newton
 
 
-def factored(
-    rows: Float[Array, "rows columns"], freedom: Float[Array, " columns"], give: Float[Array, " rows"]
+def _normal_equations(
+    rows: Float[Array, "rows columns"], theta: Float[Array, " columns"], row_theta: Float[Array, " rows"]
 ) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """From (drift, wanted), the dz and dy with dz = drift + freedom (dy rows), rows dz + give dy = wanted."""
-    if len(rows) <= len(freedom):
-        solved = _inverse(_gram(rows, freedom) + xp.diag(give))
+    """Factor the linear system of a step on its smaller side, and return a function that solves it.
+
+    That takes (drift, wanted) to the (dz, dy) with dz = drift + theta (dy rows) and rows dz + row_theta dy = wanted.
+    """
+    if len(rows) <= len(theta):
+        solved = _inverse(_gram(rows, theta) + xp.diag(row_theta))
 
         def by_rows(drift: Float[Array, " columns"], wanted: Float[Array, " rows"]) -> tuple[Array, Array]:
             dy = solved(wanted - rows @ drift)
-            return drift + freedom * (dy @ rows), dy
+            return drift + theta * (dy @ rows), dy
 
         return by_rows
-    weight = 1 / (give + LEAST_GIVE)
-    free = freedom > 0
+    weight = 1 / (row_theta + LEAST_GIVE)
+    free = theta > 0
     columns = xp.where(free, rows, 0).T
-    solved = _inverse(_gram(columns, weight) + xp.diag(xp.where(free, 1 / freedom, 0)))
+    solved = _inverse(_gram(columns, weight) + xp.diag(xp.where(free, 1 / theta, 0)))
 
     def by_columns(drift: Float[Array, " columns"], wanted: Float[Array, " rows"]) -> tuple[Array, Array]:
-        dz = solved(xp.where(free, drift / freedom, 0) + columns @ (weight * wanted))
+        dz = solved(xp.where(free, drift / theta, 0) + columns @ (weight * wanted))
         return dz, weight * (wanted - rows @ dz)
 
     return by_columns
 
 
 def _gram(vectors: Float[Array, "size length"], weights: Float[Array, " length"]) -> Float[Array, "size size"]:
-    """Their weighted products. In one native call, XLA vectorises a product with a vector, but not with a matrix."""
+    """Return the weighted products of the vectors with each other."""
 
+    # In one native call, XLA vectorises a product with a vector, but not with a matrix.
     def looped(vectors: Array, weights: Array) -> Array:
         def with_row(k: Int[Array, ""], gram: Array) -> Array:
             return replaced(gram, k, vectors @ (at(vectors, k) * weights))
 
         return repeat(len(vectors), with_row, xp.zeros((len(vectors), len(vectors))))
 
-    return looped_or_whole(
-        looped, lambda vectors, weights: (vectors * weights[..., None, :]) @ vectors.mT, vectors, weights
-    )
+    def whole(vectors: Array, weights: Array) -> Array:
+        return (vectors * weights[..., None, :]) @ vectors.mT
+
+    return looped_or_whole(looped, whole, vectors, weights)
+
+
+class Elimination(NamedTuple):
+    """This is the state of the loop in `_inverse`. Each step's rank-one update is made by the next step."""
+
+    matrix: Float[Array, "size size"]  # the columns done so far hold F, and the others what remains to eliminate
+    left: Float[Array, " size"]
+    right: Float[Array, " size"]
+    weights: Float[Array, " size"]
 
 
 def _inverse(matrix: Float[Array, "size size"]) -> Callable[[Array], Array]:
-    """The product with the inverse, which is F' diag(w) F, by elimination that survives dependent rows."""
+    """Return the product with the inverse, which is F' diag(weights) F, by elimination that survives dependent rows."""
     size = len(matrix)
-    index = xp.arange(len(matrix))
+    index = xp.arange(size)
     diagonal = xp.where(index[:, None] == index, matrix, 0).sum(0)
 
-    # Columns before j already hold F and the rest what remains of the matrix; step j's update is applied in step j + 1.
-    def eliminate(j: Int[Array, ""], carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        work, left, right, weights = carry
-        work = xp.where(index == j - 1, 0, work) + left[:, None] * right
-        row = at(work, j)
-        pivot = at(row, j)
-        weight = xp.where(at(diagonal, j) > 0, 1 / xp.maximum(pivot, DEPENDENT * at(diagonal, j)), 0)
-        left = xp.where(index > j, -weight * row, 0)
-        return work, left, xp.where(index == j, 1, row), xp.where(index == j, weight, weights)
+    def eliminate(j: Int[Array, ""], state: Elimination) -> Elimination:
+        updated = xp.where(index == j - 1, 0, state.matrix) + state.left[:, None] * state.right
+        row = at(updated, j)
+        pivot = xp.maximum(at(row, j), DEPENDENT * at(diagonal, j))
+        weight = xp.where(at(diagonal, j) > 0, 1 / pivot, 0)
+        return Elimination(
+            updated,
+            left=xp.where(index > j, -weight * row, 0),
+            right=xp.where(index == j, 1, row),
+            weights=xp.where(index == j, weight, state.weights),
+        )
 
     zeros = xp.zeros(size)
-    work, _, _, weights = repeat(size, eliminate, (matrix, zeros, zeros, zeros))
-    factor = xp.where(index[:, None] > index, work, xp.eye(size))
-    return lambda vector: (weights * (factor @ vector)) @ factor
+    end = repeat(size, eliminate, Elimination(matrix, zeros, zeros, zeros))
+    factor = xp.where(index[:, None] > index, end.matrix, xp.eye(size))
+    return lambda vector: (end.weights * (factor @ vector)) @ factor

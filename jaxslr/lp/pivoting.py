@@ -16,7 +16,7 @@ PERTURBATION_RANGE = 1e-3, 1e2  # this limits how much smaller a pivot the pertu
 
 
 class Blocking(NamedTuple):
-    """The outcome of the primal ratio test."""
+    """The primal ratio test finds the row that blocks a step."""
 
     row: Int[Array, ""]
     length: Float[Array, ""]  # of the step; infinite if no row blocks it
@@ -25,7 +25,7 @@ class Blocking(NamedTuple):
 
 
 def fresh_perturbation(slots: int) -> Float[Array, " slots"]:
-    """Irregular numbers between 1/2 and 1."""
+    """Return irregular numbers between 1/2 and 1."""
     return 0.5 + 0.5 * (xp.arange(slots) * GOLDEN % 1)
 
 
@@ -36,7 +36,7 @@ def ratio_test(
     tolerance: float,
     perturbation: Float[Array, " slots"],
 ) -> tuple[Int[Array, ""], Float[Array, " slots"]]:
-    """The slot with the least room / speed, and the perturbation after a pivot there.
+    """Return the slot with the least room / speed, and the perturbation after a pivot there.
 
     Each slot has `tolerance * perturbation` more room, so near ties go to a large pivot (Harris, 1973). While steps
     are degenerate, that extra room is used up at the signed rates `approach`, as if it were real. The perturbed
@@ -46,15 +46,18 @@ def ratio_test(
 
     def used_up() -> Float[Array, " slots"]:
         step = at(perturbation, slot) / at(speed, slot)
-        return xp.clip(with_item(perturbation - step * approach, slot, step), *PERTURBATION_RANGE)
+        remaining = with_item(perturbation - step * approach, slot, step)
+        return xp.clip(remaining, *PERTURBATION_RANGE)
 
     degenerate = (at(room, slot) <= tolerance) & (at(speed, slot) > 0)
     return slot, either(degenerate, used_up, lambda: fresh_perturbation(len(speed)))
 
 
 def blocking_row(tableau: Tableau, rates: Float[Array, " rows"], perturbation: Float[Array, " rows"]) -> Blocking:
-    """The row that first meets a bound when the basic variables move at these rates."""
-    _, lo, hi, value = tableau.basic
+    """Find the row that first meets a bound when the basic variables move at these rates."""
+    lo = tableau.basic.lo
+    hi = tableau.basic.hi
+    value = tableau.basic.value
     limit = xp.where(rates > 0, hi, lo)
     speed = xp.abs(rates)
     room = xp.maximum(xp.sign(rates) * (limit - value), 0)
@@ -67,24 +70,24 @@ def blocking_row(tableau: Tableau, rates: Float[Array, " rows"], perturbation: F
 
 
 def usable(size: Float[Array, " slots"], largest: Float[Array, ""]) -> Bool[Array, " slots"]:
-    """Which entries are more than rounding error. A line of nothing but tiny entries is no yardstick."""
+    """Return which entries are more than rounding error. A line of nothing but tiny entries is no yardstick."""
     return size > LEAST_PIVOT * xp.maximum(largest, 0.01)
 
 
 def first_weights(tableau: Tableau, slots: int) -> Float[Array, " slots"] | None:
-    """Devex's reference framework, or None on a small tableau, where it costs more than the pivots that it saves."""
+    """Return Devex's first weights, or None on a small tableau, where they cost more than they save."""
     return xp.ones(slots) if tableau.is_large else None
 
 
 def most_attractive(gain: Float[Array, " slots"], weights: Float[Array, " slots"] | None) -> Int[Array, ""]:
-    """The slot with the greatest gain for the length of its edge."""
+    """Return the slot with the greatest gain for the length of its edge."""
     return argmax(gain if weights is None else gain * gain / weights)
 
 
 def reweighted(
     weights: Float[Array, " slots"] | None, line: Float[Array, " slots"], slot: Int[Array, ""], pivot: Float[Array, ""]
 ) -> Float[Array, " slots"] | None:
-    """Devex's estimates of the edges' squared lengths after a pivot, given the pivot's line across the slots."""
+    """Update Devex's estimates of the edges' squared lengths after a pivot, given its line across the slots."""
     if weights is None:
         return None
     carried = xp.where(pivot != 0, at(weights, slot) / pivot**2, 0)

@@ -19,7 +19,7 @@ NUM = -2
 
 
 class Ratio(NamedTuple):
-    """What the tableau does not tell of num.z / (den.z + den0)."""
+    """This is what the tableau does not tell of the ratio num.z / (den.z + den0)."""
 
     den0: Float[Array, ""]
     num_size: Float[Array, ""]  # the largest coefficient
@@ -27,11 +27,15 @@ class Ratio(NamedTuple):
 
 
 class Ray(NamedTuple):
+    """A ray is an edge of the region that never ends."""
+
     direction: Float[Array, " columns"]
     limit: Float[Array, ""]  # of the ratio along it; +inf if no ray is known
 
 
 class Descent(NamedTuple):
+    """This is the state of the loop in `descend`."""
+
     tableau: tb.Tableau
     level: Float[Array, ""]  # the least ratio seen
     ray: Ray
@@ -49,7 +53,7 @@ def descend(
     pivot_limit: int,
     work_limit: Float[Array, ""] | float,
 ) -> Descent:
-    """The state at an optimum, at a pole, on a ray that falls for ever, or at a limit. The vertex must be feasible."""
+    """Pivot from a feasible vertex to an optimum, a pole or a ray that falls for ever, or until a limit."""
     m, n = tableau.matrix.shape
 
     def step(state: Descent) -> Descent:
@@ -60,31 +64,35 @@ def descend(
         wanted = (at(gain, column) != 0) & (state.pivots < pivot_limit) & (tableau.work < work_limit)
 
         sign = xp.sign(at(gain, column))
-        side = tableau.nonbasic
+        nonbasic = tableau.nonbasic
         rates = sign * at(tableau.matrix, column, axis=1)
-        row, length, limit, perturbation = pivoting.blocking_row(tableau, rates, state.perturbation)
-        far_end = xp.where(sign > 0, at(side.hi, column), at(side.lo, column))
-        width = xp.abs(far_end - at(side.value, column))
+        blocking = pivoting.blocking_row(tableau, rates, state.perturbation)
+        row = blocking.row
+        length = blocking.length
+        far_end = xp.where(sign > 0, at(nonbasic.hi, column), at(nonbasic.lo, column))
+        width = xp.abs(far_end - at(nonbasic.value, column))
         endless = wanted & xp.isinf(length) & xp.isinf(width)
         flips = wanted & ~endless & (width <= length)
         pivots = wanted & (length < width)
 
         def along_edge(_: Ray) -> Ray:
-            direction = tb.by_label(tableau, xp.where(xp.arange(n) == column, sign, 0), rates)[:n]
-            return Ray(direction, xp.where(rates[DEN] > CANCELLED * ratio.den_size, rates[NUM] / rates[DEN], -xp.inf))
+            entering = xp.where(xp.arange(n) == column, sign, 0)
+            direction = tb.by_label(tableau, entering, rates)[:n]
+            den_grows = rates[DEN] > CANCELLED * ratio.den_size
+            return Ray(direction, xp.where(den_grows, rates[NUM] / rates[DEN], -xp.inf))
 
         ray = when(endless, along_edge, state.ray)
         # Setting a variable that is already past its bound onto it would be a step backward, magnified by the pivot.
-        held = xp.where(length > 0, limit, at(tableau.basic.value, row))
+        held = xp.where(length > 0, blocking.limit, at(tableau.basic.value, row))
         entries = at(tableau.matrix, row)
         weights = pivoting.reweighted(state.weights, entries, column, xp.where(pivots, at(entries, column), 0))
-        tableau = tb.exchange(
-            _flipped(tableau, column, far_end, rates * width, flips), row, column, entries, held, pivots
-        )
-        done = ~(flips | pivots | (ray.limit < level))
-        return Descent(
-            tableau, xp.minimum(level, ray.limit), ray, weights, perturbation, state.pivots + (flips | pivots), done
-        )
+        tableau = _flipped(tableau, column, far_end, rates * width, flips)
+        tableau = tb.exchange(tableau, row, column, entries, held, pivots)
+
+        moved = flips | pivots
+        done = ~(moved | (ray.limit < level))
+        level = xp.minimum(level, ray.limit)
+        return Descent(tableau, level, ray, weights, blocking.perturbation, state.pivots + moved, done)
 
     level = xp.minimum(ray.limit, at_vertex(tableau, ratio))
     first = Descent(
@@ -100,7 +108,7 @@ def descend(
 
 
 def at_vertex(tableau: tb.Tableau, ratio: Ratio) -> Float[Array, ""]:
-    """The ratio at the current point: -inf at a pole where it falls, and +inf wherever else it is undefined."""
+    """Return the ratio at the current point: -inf at a pole where it falls, and +inf where else undefined."""
     value = tableau.nonbasic.value
     top = tableau.basic.value[NUM]
     bottom = tableau.basic.value[DEN] + ratio.den0
@@ -110,14 +118,15 @@ def at_vertex(tableau: tb.Tableau, ratio: Ratio) -> Float[Array, ""]:
 
 
 def _gains(tableau: tb.Tableau, ratio: Ratio, level: Float[Array, ""]) -> Float[Array, " columns"]:
-    """How fast the cost falls as each variable rises; zero where it cannot move the way that helps."""
+    """Return how fast the cost falls as each variable rises, or 0 where it cannot move the way that helps."""
     den = tableau.matrix[DEN]
     num = tableau.matrix[NUM]
-    _, lo, hi, value = tableau.nonbasic
+    nonbasic = tableau.nonbasic
     # Until a point with a positive denominator is met, look for one.
     gain = xp.where(xp.isinf(level), den, level * den - num)
     noise = 0.1 * CANCELLED * xp.where(xp.isinf(level), ratio.den_size, ratio.num_size + xp.abs(level) * ratio.den_size)
-    helps = xp.where(gain > 0, value < hi, value > lo) & (xp.abs(gain) > noise)
+    movable = xp.where(gain > 0, nonbasic.value < nonbasic.hi, nonbasic.value > nonbasic.lo)
+    helps = movable & (xp.abs(gain) > noise)
     return xp.where(helps & (level > -xp.inf), gain, 0)
 
 
@@ -128,6 +137,7 @@ def _flipped(
     change: Float[Array, " rows"],
     wanted: Bool[Array, ""],
 ) -> tb.Tableau:
+    """Move a nonbasic variable to its other end, if that is wanted. The basic values move by `change`."""
     basic = tableau.basic
     nonbasic = tableau.nonbasic
     value = xp.where(wanted & (xp.arange(len(nonbasic.value)) == column), end, nonbasic.value)

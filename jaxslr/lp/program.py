@@ -1,4 +1,4 @@
-"""What a kernel is given and what it returns."""
+"""What a kernel is given and what it returns, and how a region is scaled."""
 
 import math
 import sys
@@ -16,7 +16,10 @@ LARGE = 4096
 
 
 class Polytope(NamedTuple):
-    """row_lo <= rows z <= row_hi and lo <= z <= hi. On the host, every field has a leading batch axis."""
+    """A polytope is the z with row_lo <= rows z <= row_hi and lo <= z <= hi.
+
+    On the host, every field has a leading batch axis.
+    """
 
     rows: Float[Any, "*batch rows columns"]
     row_lo: Float[Any, "*batch rows"]
@@ -32,12 +35,18 @@ class Polytope(NamedTuple):
     def bounded_rows(self) -> Bool[Any, "*batch rows"]:
         return (self.row_lo > -math.inf) | (self.row_hi < math.inf)
 
+    @property
+    def limits(self) -> tuple[Float[Any, "*batch ends"], ...]:
+        """All the fields but the matrix."""
+        return self.row_lo, self.row_hi, self.lo, self.hi
+
     def with_rows(
         self,
         rows: Float[Any, "*batch more columns"],
         row_lo: Float[Any, "*batch more"],
         row_hi: Float[Any, "*batch more"],
     ) -> "Polytope":
+        """Return the region with these rows below its own."""
         join = self.rows.__array_namespace__().concatenate
         return self._replace(
             rows=join([self.rows, rows], axis=-2),
@@ -46,19 +55,21 @@ class Polytope(NamedTuple):
         )
 
     def holds(self, z: Float[Any, "*batch columns"], tolerance: float) -> Bool[Any, "*batch"]:
-        """Whether z satisfies the rows, to this share of their terms. A huge entry blurs all the others."""
-        activity, size = (np.einsum("...rc,...c->...r", *each) for each in ((self.rows, z), (abs(self.rows), abs(z))))
+        """Return whether z satisfies the rows, to this share of their terms. A huge entry blurs all the others."""
+        activity = np.einsum("...rc,...c->...r", self.rows, z)
+        size = np.einsum("...rc,...c->...r", abs(self.rows), abs(z))
         slack = tolerance * (1 + size + BLUR * abs(z).max(-1, keepdims=True))
         return ((activity >= self.row_lo - slack) & (activity <= self.row_hi + slack)).all(-1)
 
     def working_box(self) -> tuple[Float[Array, " columns"], Float[Array, " columns"]]:
-        """The box with artificial bounds for its infinite ends. They only steer a kernel: `certify` sees the truth."""
+        """Return the box with artificial bounds for infinite ones. They only steer kernels; `certify` ignores them."""
         lo = xp.where(xp.isinf(self.lo), xp.minimum(self.hi, 0) - WORKING_EDGE, self.lo)
-        return lo, xp.where(xp.isinf(self.hi), xp.maximum(self.lo, 0) + WORKING_EDGE, self.hi)
+        hi = xp.where(xp.isinf(self.hi), xp.maximum(self.lo, 0) + WORKING_EDGE, self.hi)
+        return lo, hi
 
 
 class Basis(NamedTuple):
-    """A tableau to start from: basic = matrix @ nonbasic. Label j < n is z[j], and label n + i is row i."""
+    """A basis is a tableau to start from: basic = matrix @ nonbasic. Label j < n is z[j], and n + i is row i."""
 
     matrix: Float[Any, "*batch rows columns"]
     basic: Int[Any, "*batch rows"]
@@ -67,7 +78,7 @@ class Basis(NamedTuple):
 
 
 class Curves(NamedTuple):
-    """Convex terms r^2 / d, where r = share * num.z + root0 and d = den.z >= 0.
+    """Curves are convex terms r^2 / d, where r = share * num.z + root0 and d = den.z >= 0.
 
     Each is the upper envelope of its tangents 2 k r - k^2 d, and touches the one of slope k = r / d.
     """
@@ -81,21 +92,22 @@ class Curves(NamedTuple):
 
     @staticmethod
     def none(columns: int) -> "Curves":
+        """Return an empty set of curves."""
         forms = xp.zeros((0, columns))
         numbers = xp.zeros(0)
         return Curves(forms, numbers, numbers, forms, numbers, numbers)
 
     def roots(self, z: Float[Array, " columns"]) -> Float[Array, " curves"]:
-        """Each r."""
+        """Return each r at the point z."""
         return self.share * (self.num @ z) + self.root0
 
     def tangent(self, slope: Float[Array, " curves"]) -> Float[Array, "curves columns"]:
-        """The coefficients of 2 k r - k^2 d; its constant is 2 k root0."""
+        """Return the coefficients of the tangent 2 k r - k^2 d. Its constant is 2 k root0."""
         return (2 * slope * self.share)[:, None] * self.num - slope[:, None] ** 2 * self.den
 
 
 class Planes(NamedTuple):
-    """One plane for each curve. The term is then the greater of the two."""
+    """Each curve may have a plane. Its term is then the greater of the two."""
 
     coefficients: Float[Array, "curves columns"]
     constant: Float[Array, " curves"]
@@ -127,6 +139,8 @@ class Program(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """A solution is where a kernel stopped. None of it is trusted until `certify` has checked it."""
+
     point: Float[Array, " columns"]
     duals: Float[Array, " rows"]  # positive at row_lo, negative at row_hi; a Farkas ray if `empty`
     slopes: Float[Array, " curves"]  # the tangents that the duals belong to
@@ -144,20 +158,22 @@ class Solution(NamedTuple):
 
     @property
     def guess(self) -> Float[Array, " columns+rows"]:
+        """The point and the duals, as a like program's `guess`."""
         return xp.concatenate([self.point, self.duals])
 
 
 def power_of_two(size: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
-    """The power of two at or below each size; 1 for a size of 0."""
+    """Return the power of two at or below each size, and 1 for a size of 0. Scaling by it loses nothing."""
     xp = size.__array_namespace__()
     normal = xp.where(size > 0, xp.maximum(size, sys.float_info.min), 1.0)
     return (normal.view("int64") >> 52 << 52).view("float64")  # the exponent's bits alone
 
 
 def in_units(region: Polytope, unit: Float[Any, "*batch columns"]) -> tuple[Polytope, Float[Any, "*batch rows"]]:
-    """The region of z / unit, with rows of size 1; and what each row was divided by."""
+    """Return the region of z / unit, with rows of size 1, and what each row was divided by."""
     rows = region.rows * unit[..., None, :]
     size = power_of_two(abs(rows).max(-1, initial=0))
-    return Polytope(
+    scaled = Polytope(
         rows / size[..., None], region.row_lo / size, region.row_hi / size, region.lo / unit, region.hi / unit
-    ), size
+    )
+    return scaled, size

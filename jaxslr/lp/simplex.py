@@ -24,7 +24,7 @@ STEEPEST = 1e4  # a tangent's slope over the first one's; steeper rows would swa
 
 
 class Tangents(NamedTuple):
-    """For each column, which curve's tangent it is (or none), its slope, and the share of its root."""
+    """For each column, this says which curve's tangent it is (or none), its slope, and the share of its root."""
 
     curve: Int[Array, " columns"]
     slope: Float[Array, " columns"]
@@ -32,7 +32,10 @@ class Tangents(NamedTuple):
 
 
 class Start(NamedTuple):
-    """A dual feasible tableau. Its curves are measured by their first slopes and shares, to keep rows of size 1."""
+    """A start is a dual feasible tableau.
+
+    Its curves are measured by their first slopes and shares, which keeps its rows of size 1.
+    """
 
     tableau: tb.Tableau
     tangents: Tangents
@@ -42,7 +45,7 @@ class Start(NamedTuple):
 
 
 class Cut(NamedTuple):
-    """What to pivot on: a curve's new tangent, or a violated row, which has no curve."""
+    """A cut is what to pivot on: a curve's new tangent, or a violated row, which has no curve."""
 
     violation: dual.Violation
     curve: Int[Array, ""]
@@ -51,6 +54,8 @@ class Cut(NamedTuple):
 
 
 class State(NamedTuple):
+    """This is the state of the loop in `_iterate`."""
+
     iterate: dual.Iterate
     tangents: Tangents
     row: Int[Array, ""]
@@ -61,12 +66,14 @@ class State(NamedTuple):
 
 
 def start(program: Program) -> Start:
-    """The state with each t_i on its first tangent."""
+    """Return the start that has each t_i on its first tangent."""
     region = program.region
     given = program.curves or Curves.none(len(program.cost))
     curves = _relative(given, given.slope, given.share)
     weight = given.slope**2
     p = len(given.slope)
+
+    # Each curve gets a column, for t_i less the linear part of its first tangent.
     t = xp.concatenate([2 * curves.num - curves.den, xp.eye(p)], axis=1)
     cost = xp.pad(program.cost, (0, p)) + weight @ t
     lo, hi = (region.lo, region.hi) if program.basis else region.working_box()
@@ -74,42 +81,52 @@ def start(program: Program) -> Start:
     hi = xp.pad(hi, (0, p), constant_values=xp.inf)
     scale = xp.where(lo < hi, xp.abs(cost), 0).max()
     scale = xp.where(scale > 0, scale, 1)
+
     spare = xp.zeros((p + 2 if p else 0, len(lo)))
-    tracked = xp.concatenate(
-        [xp.pad(xp.concatenate([curves.num, curves.den]), ((0, 0), (0, p))), t, cost[None] / scale]
-    )
-    widened = Polytope(xp.pad(region.rows, ((0, 0), (0, p))), region.row_lo, region.row_hi, lo, hi)
-    if planes := program.planes:
+    r_and_d = _widened(xp.concatenate([curves.num, curves.den]), p)
+    tracked = xp.concatenate([r_and_d, t, cost[None] / scale])
+    widened = Polytope(_widened(region.rows, p), region.row_lo, region.row_hi, lo, hi)
+    if program.planes:
         inverse = xp.where(weight > 0, 1 / weight, 0)
-        above = t - inverse[:, None] * xp.pad(planes.coefficients, ((0, 0), (0, p)))
-        widened = widened.with_rows(above * (weight > 0)[:, None], inverse * planes.constant, xp.full(p, xp.inf))
+        above = t - inverse[:, None] * _widened(program.planes.coefficients, p)
+        above = above * (weight > 0)[:, None]
+        widened = widened.with_rows(above, inverse * program.planes.constant, xp.full(p, xp.inf))
+
     if program.basis:
-        tableau = first_tableau(widened, program.basis, len(spare), tracked)
+        tableau = _warm_tableau(widened, program.basis, len(spare), tracked)
     else:
         tableau = tb.start(widened, xp.where(cost >= 0, lo, hi), xp.concatenate([spare, tracked]))
-    tangents = Tangents(xp.arange(p - len(lo), p), xp.ones(len(lo)), xp.ones(len(lo)))
+    curve_of_column = xp.arange(p - len(lo), p)  # negative for the columns of z
+    tangents = Tangents(curve_of_column, slope=xp.ones(len(lo)), share=xp.ones(len(lo)))
     return Start(tableau, tangents, given.slope, given.share, scale)
 
 
 def solve(program: Program) -> Solution:
-    """The last basis's solution, whose duals are feasible however early it stops."""
+    """Solve the program. The duals of the last basis are feasible however early it stops."""
     region = program.region
-    m, n = program.region.rows.shape
+    m, n = region.rows.shape
     first = start(program) if program.start is None else _narrowed(program.start, region)
-    _, _, first_slope, first_share, scale = first
-    curves = _relative(program.curves or Curves.none(n), first_slope, first_share)
+    first_slope = first.first_slope
+    scale = first.scale
     p = len(first_slope)
-    end = _iterate(first, curves, program._replace(cutoff=program.cutoff / scale, accuracy=program.accuracy / scale))
+    curves = _relative(program.curves or Curves.none(n), first_slope, first.first_share)
+    scaled = program._replace(cutoff=program.cutoff / scale, accuracy=program.accuracy / scale)
+
+    end = _iterate(first, curves, scaled)
     tableau = end.iterate.tableau
     feasible = end.shortfall == 0
     ray = dual.farkas_ray(tableau, region.rows, end.row, end.shortfall)
 
     def solution(tableau: tb.Tableau, prices: Float[Array, " slots"], feasible: Bool[Array, ""]) -> Solution:
         duals = xp.where(end.empty, ray, tb.by_label(tableau, scale * prices))
+        of_rows = duals[n + p :]
         mean, variance, on_num = _mixed(end.tangents, prices, p)
+        on_planes = None
+        if program.planes:
+            on_planes = xp.where(first_slope > 0, of_rows[m : m + p] / first_slope**2, 0)
         return Solution(
             point=xp.clip(tb.point(tableau)[:n], region.lo, region.hi),
-            duals=xp.where(region.bounded_rows, duals[n + p : n + p + m], 0),  # others may lend tangents their slots
+            duals=xp.where(region.bounded_rows, of_rows[:m], 0),  # others may lend tangents their slots
             slopes=first_slope * mean,
             spread=first_slope**2 * variance,
             value=scale * tableau.basic.value[-1],
@@ -118,26 +135,28 @@ def solve(program: Program) -> Solution:
             steps=end.steps - 1,
             work=tableau.work + NODE_WORK * tableau.matrix.size * tableau.is_large,
             start=first._replace(tableau=tableau, tangents=end.tangents),
-            tilt=xp.where(end.empty, 0, 2 * first_slope * first_share * (mean * curves.share - on_num)),
-            on_planes=program.planes
-            and xp.where(first_slope > 0, duals[n + p + m : n + 2 * p + m] / first_slope**2, 0),
+            tilt=xp.where(end.empty, 0, 2 * first_slope * first.first_share * (mean * curves.share - on_num)),
+            on_planes=on_planes,
         )
 
-    rough = solution(tableau, tableau.matrix[-1], feasible)
-    if not (tableau.is_large or program.row_terms is not None):
-        return rough
-    reduced = linearised(program, rough)[0] - rough.duals @ region.rows
-    if program.curves and rough.tilt is not None:
-        reduced = reduced - rough.tilt @ program.curves.num
+    unrefined = solution(tableau, tableau.matrix[-1], feasible)
+    if not tableau.is_large and program.row_terms is None:
+        return unrefined
+
+    # One step of iterative refinement, for the duals and then for the point.
+    reduced = linearised(program, unrefined).cost - unrefined.duals @ region.rows
+    if program.curves and unrefined.tilt is not None:
+        reduced = reduced - unrefined.tilt @ program.curves.num
     correction = tb.cost_correction(tableau, reduced)
-    tableau = tb.refined_values(tableau, region.rows, region.bounded_rows)[0]
-    _, lo, hi, value = tableau.basic
-    feasible &= (xp.abs(value - xp.clip(value, lo, hi)) <= FEASIBLE * (1 + xp.abs(value))).all()
+    tableau, _ = tb.refined_values(tableau, region.rows, region.bounded_rows)
+    basic = tableau.basic
+    excess = xp.abs(basic.value - xp.clip(basic.value, basic.lo, basic.hi))
+    feasible = feasible & (excess <= FEASIBLE * (1 + xp.abs(basic.value))).all()
     return solution(tableau, tableau.matrix[-1] + correction / scale, feasible)
 
 
 def _narrowed(saved: Start, region: Polytope) -> Start:
-    """The state within the region's limits. Its tangents stay valid, since roots only rise."""
+    """Move a saved start within the region's limits. Its tangents stay valid, since roots only rise."""
     tableau = saved.tableau
     p = len(saved.first_slope)
     region = region._replace(
@@ -155,7 +174,7 @@ def _narrowed(saved: Start, region: Polytope) -> Start:
 
 
 def _iterate(first: Start, curves: Curves, program: Program) -> State:
-    """The state once no row is violated and no tangent is worth adding, or the cost has passed the cutoff."""
+    """Pivot until no row is violated and no tangent is worth adding, or the cost has passed the cutoff."""
     m, n = program.region.rows.shape
     p = len(curves.slope)
     weight = first.first_slope**2 / first.scale
@@ -194,7 +213,7 @@ def _iterate(first: Start, curves: Curves, program: Program) -> State:
 
 
 def _relative(curves: Curves, slope: Float[Array, " curves"], share: Float[Array, " curves"]) -> Curves:
-    """The curves with each r divided by this slope, and this share of it moved into `num`."""
+    """Divide each curve's r by this slope, and move this share of it into `num`."""
     inverse = xp.where(slope > 0, 1 / slope, 0)
     return curves._replace(
         num=curves.num * (share * inverse)[:, None],
@@ -206,81 +225,105 @@ def _relative(curves: Curves, slope: Float[Array, " curves"], share: Float[Array
 def _deepest_tangent(
     tableau: tb.Tableau, curves: Curves, weight: Float[Array, " curves"], tolerated: Float[Array, ""], otherwise: Cut
 ) -> Cut:
-    """The tangent t - 2 k r + k^2 d >= 0 that cuts deepest, if all curves' error is more than is tolerated."""
+    """Return the tangent t - 2 k r + k^2 d >= 0 that cuts deepest, if the curves' error is more than is tolerated."""
     p = len(weight)
-    _, lo, hi, values = tableau.basic
-    first = len(values) - 1 - 3 * p
-    r, d, t = values[first:-1].reshape(3, p)
+    basic = tableau.basic
+    first_tracked = len(basic.value) - 1 - 3 * p
+    r, d, t = basic.value[first_tracked:-1].reshape(3, p)
     r = curves.share * r + curves.root0
     k = r / xp.maximum(d, xp.maximum(curves.least_den, r / STEEPEST))
     k = xp.where(r > 0, k, 0)
     depth = 2 * k * r - k * k * d - t
     depth = xp.where(depth > 16 * EPS * xp.abs(t), depth, 0)
+
     curve = argmax(weight * depth)
     slope = at(k, curve)
     share = at(curves.share, curve)
-    r_row, d_row, t_row = (at(tableau.matrix, first + i * p + curve) for i in range(3))
-    # Rows without bounds constrain nothing, so a tangent may overwrite one.
-    spare = xp.where((lo[:first] == -xp.inf) & (hi[:first] == xp.inf), xp.arange(first), tb.NOWHERE).max()
+    r_row = at(tableau.matrix, first_tracked + curve)
+    d_row = at(tableau.matrix, first_tracked + p + curve)
+    t_row = at(tableau.matrix, first_tracked + 2 * p + curve)
     entries = t_row - 2 * slope * share * r_row + slope * slope * d_row
-    violation = dual.Violation(spare, entries, at(depth, curve), 2 * slope * at(curves.root0, curve))
+
+    # Rows without bounds constrain nothing, so a tangent may overwrite one.
+    unbounded = (basic.lo[:first_tracked] == -xp.inf) & (basic.hi[:first_tracked] == xp.inf)
+    spare = xp.where(unbounded, xp.arange(first_tracked), tb.NOWHERE).max()
+    violation = dual.Violation(spare, entries, shortfall=at(depth, curve), bound=2 * slope * at(curves.root0, curve))
     wanted = ((weight * depth).sum() > tolerated) & (spare != tb.NOWHERE)
     return either(wanted, lambda: Cut(violation, curve, slope, share), lambda: otherwise)
 
 
 def _note_tangent(tableau: tb.Tableau, tangents: Tangents, cut: Cut) -> tuple[tb.Tableau, Tangents]:
-    """Both after a pivot: a new tangent has its bound, and the row of one that no longer binds is spare."""
-    row, column, _, _ = tableau.pending
+    """After a pivot, give a new tangent its bound, and free the row of one that no longer binds."""
+    row = tableau.pending.row
+    column = tableau.pending.column
     basic = tableau.basic
     nonbasic = tableau.nonbasic
     released = xp.where(at(tangents.curve, column) >= 0, row, tb.NOWHERE)
     bounded = xp.where(cut.curve != tb.NOWHERE, column, tb.NOWHERE)
     basic = basic._replace(lo=with_item(basic.lo, released, -xp.inf))
     nonbasic = nonbasic._replace(lo=with_item(nonbasic.lo, bounded, at(nonbasic.value, column)))
-    tangents = Tangents(*(with_item(old, column, new) for old, new in zip(tangents, cut[1:])))
+    tangents = Tangents(
+        curve=with_item(tangents.curve, column, cut.curve),
+        slope=with_item(tangents.slope, column, cut.slope),
+        share=with_item(tangents.share, column, cut.share),
+    )
     return tableau._replace(basic=basic, nonbasic=nonbasic), tangents
 
 
 def _mixed(tangents: Tangents, prices: Float[Array, " columns"], p: int) -> tuple[Float[Array, " curves"], ...]:
-    """The mean and the variance of each curve's slopes, weighted by their duals, and the mean of slope * share."""
+    """Return the mean and the variance of each curve's slopes, and the mean of slope * share, weighted by duals."""
     weights = xp.where(tangents.curve == xp.arange(p)[:, None], xp.maximum(prices, 0) + TINY, 0)
     weights = weights / xp.maximum(weights.sum(1, keepdims=True), TINY)
     mean = weights @ tangents.slope
-    return mean, (weights * (tangents.slope - mean[:, None]) ** 2).sum(1), weights @ (tangents.slope * tangents.share)
+    variance = (weights * (tangents.slope - mean[:, None]) ** 2).sum(1)
+    return mean, variance, weights @ (tangents.slope * tangents.share)
 
 
-def first_tableau(region: Polytope, basis: Basis, spare: int, tracked: Float[Array, "forms columns"]) -> tb.Tableau:
-    """A dual feasible tableau: the region's rows, spare ones, then `tracked`, of which the last is the cost.
+def _warm_tableau(region: Polytope, basis: Basis, spare: int, tracked: Float[Array, "forms columns"]) -> tb.Tableau:
+    """Build a dual feasible tableau from a basis, which may have fewer rows and columns than the region.
 
-    The region may have more rows and columns than the basis.
+    It holds the region's rows, then spare ones, then `tracked`, of which the last is the cost.
     """
     m, n = basis.matrix.shape
     columns = len(region.lo)
-    basic, nonbasic = (xp.where(label < n, label, label + columns - n) for label in (basis.basic, basis.nonbasic))
-    nonbasic = xp.concatenate([nonbasic, xp.arange(n, columns)])
-    value = xp.pad(basis.value, (0, columns - n))
-    basis = Basis(_widened(basis.matrix, columns - n), basic, nonbasic, value)
-    forms = xp.concatenate([region.rows[m:], tracked])
-    others = len(region.rows) - m
+    added = columns - n
+
+    def relabelled(labels: Int[Array, " slots"]) -> Int[Array, " slots"]:
+        return xp.where(labels < n, labels, labels + added)
+
+    basis = Basis(
+        matrix=_widened(basis.matrix, added),
+        basic=relabelled(basis.basic),
+        nonbasic=xp.concatenate([relabelled(basis.nonbasic), xp.arange(n, columns)]),
+        value=xp.pad(basis.value, (0, added)),
+    )
 
     def converted(k: Array, forms: Float[Array, "forms columns"]) -> Float[Array, "forms columns"]:
-        return replaced(forms, k, tb.in_nonbasic_terms(basis, xp.pad(at(forms, k), (0, m))))
+        form = xp.pad(at(forms, k), (0, m))
+        return replaced(forms, k, tb.in_nonbasic_terms(basis, form))
 
+    forms = xp.concatenate([region.rows[m:], tracked])
     forms = repeat(len(forms), converted, forms)
-    tableau = tb.resume(region, basis, xp.concatenate([forms[:others], xp.zeros((spare, columns)), forms[others:]]))
+    new_rows = len(region.rows) - m
+    more = xp.concatenate([forms[:new_rows], xp.zeros((spare, columns)), forms[new_rows:]])
+    return _dual_feasible(tb.resume(region, basis, more))
 
-    # A variable whose reduced cost has the wrong sign after all goes to its other bound, or to an artificial one.
-    label, lo, hi, value = tableau.nonbasic
-    value = xp.clip(value, lo, hi)
+
+def _dual_feasible(tableau: tb.Tableau) -> tb.Tableau:
+    """Move each variable whose reduced cost has the wrong sign to its other bound, or to an artificial one."""
+    nonbasic = tableau.nonbasic
+    value = xp.clip(nonbasic.value, nonbasic.lo, nonbasic.hi)
     cost = tableau.matrix[-1]
-    wrong = xp.where(cost > 0, value > lo, value < hi)
+    wrong = xp.where(cost > 0, value > nonbasic.lo, value < nonbasic.hi)
     moves = wrong & (xp.abs(cost) > 0.1 * CANCELLED)
-    lo = xp.where(moves & xp.isinf(lo), value - WORKING_EDGE, lo)
-    hi = xp.where(moves & xp.isinf(hi), value + WORKING_EDGE, hi)
+    lo = xp.where(moves & xp.isinf(nonbasic.lo), value - WORKING_EDGE, nonbasic.lo)
+    hi = xp.where(moves & xp.isinf(nonbasic.hi), value + WORKING_EDGE, nonbasic.hi)
     value = xp.where(moves, xp.where(cost > 0, lo, hi), value)
-    matrix = replaced(tableau.matrix, len(tableau.matrix) - 1, xp.where(wrong & ~moves, 0, cost))
-    return tb.recomputed(tableau._replace(matrix=matrix, nonbasic=tb.Side(label, lo, hi, value)))
+    cost = xp.where(wrong & ~moves, 0, cost)  # these are only rounding
+    matrix = replaced(tableau.matrix, len(tableau.matrix) - 1, cost)
+    return tb.recomputed(tableau._replace(matrix=matrix, nonbasic=tb.Side(nonbasic.label, lo, hi, value)))
 
 
 def _widened(matrix: Float[Array, "rows columns"], count: int) -> Float[Array, "rows columns+count"]:
+    """Append so many columns of zeros."""
     return xp.pad(matrix, ((0, 0), (0, count)))

@@ -1,4 +1,8 @@
-"""The dense simplex tableau, and its pivot."""
+"""The dense simplex tableau, its pivot, and remedies for the rounding errors that pivots pile up.
+
+In iterative refinement the tableau serves as an approximate inverse of its basis, and the residuals come from the
+rows as given.
+"""
 
 from __future__ import annotations  # or inner functions would build their shape types on every call
 
@@ -29,7 +33,7 @@ SLOT_WORK = 20  # choosing a pivot costs about this many entries of an update, f
 
 
 class Side(NamedTuple):
-    """The variables along one side of the tableau. Label j < n is z[j], and label n + i is row i."""
+    """These are the variables along one side of the tableau. Label j < n is z[j], and label n + i is row i."""
 
     label: Int[Array, " slots"]
     lo: Float[Array, " slots"]
@@ -38,7 +42,7 @@ class Side(NamedTuple):
 
 
 class Update(NamedTuple):
-    """A pivot's rank-one change. It waits for the next step to start, since XLA then makes it in place."""
+    """An update is a pivot's rank-one change. It waits for the next step, since XLA then makes it in place."""
 
     row: Int[Array, ""]
     column: Int[Array, ""]
@@ -47,7 +51,7 @@ class Update(NamedTuple):
 
 
 class Tableau(NamedTuple):
-    """basic = matrix @ nonbasic. Rows without bounds never leave, and so keep track of linear forms."""
+    """A tableau says basic = matrix @ nonbasic. Rows without bounds never leave, and so track linear forms."""
 
     matrix: Float[Array, "rows columns"]
     basic: Side
@@ -66,8 +70,9 @@ class Tableau(NamedTuple):
 
 
 def start(region: Polytope, value: Float[Array, " columns"], forms: Float[Array, "forms columns"]) -> Tableau:
-    """The tableau at the point `value` with every row basic, and `forms` tracked below them."""
-    region = _tracking(region, forms)
+    """Return the tableau at the point `value` with every row basic, and `forms` tracked below them."""
+    unbounded = xp.full(len(forms), xp.inf)
+    region = region.with_rows(forms, -unbounded, unbounded)
     m, n = region.rows.shape
     basic = Side(n + xp.arange(m), region.row_lo, region.row_hi, region.rows @ value)
     nonbasic = Side(xp.arange(n), region.lo, region.hi, value)
@@ -75,18 +80,18 @@ def start(region: Polytope, value: Float[Array, " columns"], forms: Float[Array,
 
 
 def resume(region: Polytope, basis: Basis, more: Float[Array, "more columns"]) -> Tableau:
-    """The tableau of a basis, without its basic values. `more` are further rows, already in its terms."""
+    """Return the tableau of a basis, without its basic values. `more` are further rows, already in its terms."""
     matrix = xp.concatenate([basis.matrix, more])
     m, n = matrix.shape
     labels = xp.concatenate([basis.nonbasic, basis.basic, n + xp.arange(len(basis.basic), m)])
-    slot = repeat(n + m, lambda k, slot: replaced(slot, at(labels, k), k), labels)
+    slot = repeat(n + m, lambda k, slot: replaced(slot, at(labels, k), k), labels)  # the inverse permutation
     basic = Side(labels[n:], *bounds_of(region, labels[n:]), xp.zeros(m))
     nonbasic = Side(labels[:n], *bounds_of(region, labels[:n]), basis.value)
     return Tableau(matrix, basic, nonbasic, slot, _no_update(m, n), xp.zeros(()))
 
 
 def bounds_of(region: Polytope, labels: Int[Array, " slots"]) -> tuple[Float[Array, " slots"], Float[Array, " slots"]]:
-    """The bounds of these variables. A label past the region's rows has none."""
+    """Return the bounds of these variables. A label past the region's rows has none."""
     labels = xp.minimum(labels, len(region.lo) + len(region.row_lo))
     lo = xp.concatenate([region.lo, region.row_lo, xp.array([-xp.inf])])
     hi = xp.concatenate([region.hi, region.row_hi, xp.array([xp.inf])])
@@ -96,25 +101,27 @@ def bounds_of(region: Polytope, labels: Int[Array, " slots"]) -> tuple[Float[Arr
 def by_label(
     tableau: Tableau, of_columns: Float[Array, " columns"], of_rows: Float[Array, " rows"] | None = None
 ) -> Float[Array, " labels"]:
-    """Numbers for each slot, put in the order of their labels. Rows have zeros unless they are given."""
+    """Put numbers for each slot in the order of their labels. Rows have zeros unless they are given."""
     of_rows = xp.zeros(len(tableau.matrix)) if of_rows is None else of_rows
     return gather(xp.concatenate([of_columns, of_rows]), tableau.slot)
 
 
 def point(tableau: Tableau) -> Float[Array, " columns"]:
-    """The current z."""
+    """Return the current z."""
     return by_label(tableau, tableau.nonbasic.value, tableau.basic.value)[: len(tableau.nonbasic.value)]
 
 
 def recomputed(tableau: Tableau) -> Tableau:
-    """The tableau with its basic values worked out afresh."""
+    """Work out the basic values afresh."""
     return tableau._replace(basic=tableau.basic._replace(value=tableau.matrix @ tableau.nonbasic.value))
 
 
 def with_last_row(tableau: Tableau, row: Float[Array, " columns"]) -> Tableau:
-    """The tableau with another last row. It is written in a loop, or XLA would copy the matrix that it came from."""
+    """Replace the tableau's last row."""
     last = len(tableau.matrix) - 1
-    return tableau._replace(matrix=when(xp.bool_(True), lambda matrix: replaced(matrix, last, row), tableau.matrix))
+    # It is written in a loop, or XLA would copy the matrix that the row came from.
+    matrix = when(xp.bool_(True), lambda matrix: replaced(matrix, last, row), tableau.matrix)
+    return tableau._replace(matrix=matrix)
 
 
 def exchange(
@@ -125,7 +132,7 @@ def exchange(
     value: Float[Array, ""],
     wanted: Bool[Array, ""],
 ) -> Tableau:
-    """The tableau after a pivot, if it is `wanted`, with the matrix still to be `updated`.
+    """Pivot, if that is `wanted`, and leave the matrix still to be `updated`.
 
     The row's variable, which is `entries @ nonbasic`, swaps with the column's, and is held at `value`.
     """
@@ -138,64 +145,69 @@ def exchange(
     update = Update(row, column, with_item(rates, row, 1), right)
     old_basic = tableau.basic
     old_nonbasic = tableau.nonbasic
-    basic = Side(*(with_item(old, row, at(new, column)) for old, new in zip(old_basic, old_nonbasic)))
-    nonbasic = Side(*(with_item(old, column, at(new, row)) for old, new in zip(old_nonbasic, old_basic)))
+    basic = _with_variable(old_basic, row, old_nonbasic, column)
+    nonbasic = _with_variable(old_nonbasic, column, old_basic, row)
     nonbasic = nonbasic._replace(value=with_item(old_nonbasic.value, column, value))
     if tableau.is_large:
         step = xp.where(wanted, (value - at(old_basic.value, row)) * inverse, 0)
         basic = basic._replace(value=basic.value + step * update.left)
     else:
         basic = basic._replace(value=old_basic.value)
-    slot = tableau.slot
-    slot = xp.where(slot == column, n + row, xp.where(wanted & (slot == n + row), column, slot))
+    enters = tableau.slot == column
+    leaves = wanted & (tableau.slot == n + row)
+    slot = xp.where(enters, n + row, xp.where(leaves, column, tableau.slot))
     return tableau._replace(basic=basic, nonbasic=nonbasic, slot=slot, pending=update)
 
 
+def _with_variable(side: Side, slot: Int[Array, ""], source: Side, source_slot: Int[Array, ""]) -> Side:
+    """Copy a variable from the other side of the tableau into this slot."""
+    return Side(*(with_item(old, slot, at(new, source_slot)) for old, new in zip(side, source)))
+
+
 def updated(tableau: Tableau) -> Tableau:
-    """The tableau with its pending update made. A small one recomputes its values, which a large one carries along."""
+    """Make the pending update. A small tableau then recomputes its values, which a large one carries along."""
     m, n = tableau.matrix.shape
     update = tableau.pending
     tableau = tableau._replace(pending=_no_update(m, n))
     if not tableau.is_large:
         return recomputed(tableau._replace(matrix=_updated_densely(tableau.matrix, update)))
-    work = tableau.work + n * (_touched(update) * 1.0).sum() + SLOT_WORK * (m + n)
-    return tableau._replace(
-        matrix=looped_or_whole(_updated_by_rows, _updated_at_once, tableau.matrix, update), work=work
-    )
+    touched_rows = (_touched(update) * 1.0).sum()
+    work = tableau.work + n * touched_rows + SLOT_WORK * (m + n)
+    matrix = looped_or_whole(_updated_by_rows, _updated_at_once, tableau.matrix, update)
+    return tableau._replace(matrix=matrix, work=work)
 
 
 def _updated_densely(matrix: Float[Array, "rows columns"], update: Update) -> Float[Array, "rows columns"]:
+    """Update every entry of a small matrix."""
     m, n = matrix.shape
     crossed = (xp.arange(m) == update.row)[:, None] | (xp.arange(n) == update.column)
     return xp.where(crossed, 0, matrix) + update.left[:, None] * update.right
 
 
 def _updated_by_rows(matrix: Float[Array, "rows columns"], update: Update) -> Float[Array, "rows columns"]:
-    """The same, touching only the rows that change, and keeping exact the zeros that cancellation makes."""
-
-    row, column, left, right = update
-    on_column = at(right, column)
-
-    read, write = (
-        partial(f, allow_negative_indices=False) for f in (xp.lax.dynamic_slice, xp.lax.dynamic_update_slice)
-    )
+    """Update only the rows that change, and keep exact the zeros that cancellation makes."""
+    right = update.right
+    on_column = at(right, update.column)
+    read = partial(xp.lax.dynamic_slice, allow_negative_indices=False)
+    write = partial(xp.lax.dynamic_update_slice, allow_negative_indices=False)
 
     # The pivot's row and column are written apart, which keeps tests out of the inner loop.
     # XLA changes a row where it lies only if it is read and written in one shape; otherwise it copies it first.
     def update_row(k: Int[Array, ""], matrix: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:
-        start = (k, xp.int64(0))
-        factor = at(left, k)
-        matrix = write(matrix, _sum(read(matrix, start, (1, len(right))), factor * right[None]), start)
-        return write(matrix, (factor * on_column)[None, None], (k, column))
+        corner = (k, xp.int64(0))
+        factor = at(update.left, k)
+        old = read(matrix, corner, (1, len(right)))
+        matrix = write(matrix, _sum(old, factor * right[None]), corner)
+        return write(matrix, (factor * on_column)[None, None], (k, update.column))
 
     matrix = for_each(_touched(update), update_row, matrix)
-    return when(row != NOWHERE, lambda matrix: replaced(matrix, row, right), matrix)
+    return when(update.row != NOWHERE, lambda matrix: replaced(matrix, update.row, right), matrix)
 
 
 def _updated_at_once(
     matrix: Float[Array, "*lanes rows columns"], update: Update
 ) -> Float[Array, "*lanes rows columns"]:
-    """The same on all rows: for NumPy, and for lanes that run together, since those differ in their zeros."""
+    """Update all rows of a large matrix: for NumPy, and for lanes in step, which differ in their zeros."""
     m, n = matrix.shape[-2:]
     in_row = xp.arange(m) == update.row[..., None]
     in_column = xp.arange(n) == update.column[..., None]
@@ -204,26 +216,24 @@ def _updated_at_once(
 
 
 def _sum(old: Float[Array, "*shape"], change: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Return old + change, or exactly 0 where they cancel up to rounding."""
     return xp.where(xp.abs(old + change) > DROP * xp.abs(old), old + change, 0)
 
 
 def _touched(update: Update) -> Bool[Array, " rows"]:
+    """Return which rows an update changes."""
     return (update.left != 0) & (update.row != NOWHERE)
 
 
-def _tracking(region: Polytope, forms: Float[Array, "forms columns"]) -> Polytope:
-    unbounded = xp.full(len(forms), xp.inf)
-    return region.with_rows(forms, -unbounded, unbounded)
-
-
 def _no_update(m: int, n: int) -> Update:
+    """Return an update that changes nothing."""
     return Update(xp.int64(NOWHERE), xp.int64(NOWHERE), xp.zeros(m), xp.zeros(n))
 
 
 def refined_values(
     tableau: Tableau, rows: Float[Array, "given columns"], kept: Bool[Array, " given"]
 ) -> tuple[Tableau, Float[Array, ""]]:
-    """The tableau with accurate basic values, and the largest relative residual that they had before.
+    """Return the tableau with accurate basic values, and the largest relative residual that they had before.
 
     `kept` says which of the rows the tableau still holds.
     """
@@ -240,7 +250,8 @@ def refined_values(
         return value + gather(residual, tableau.basic.label) - tableau.matrix @ gather(residual, tableau.nonbasic.label)
 
     value = when(largest > REFINED, corrected, tableau.basic.value)
-    return tableau._replace(basic=tableau.basic._replace(value=value)), largest / (1 + xp.abs(values[:n]).max())
+    tableau = tableau._replace(basic=tableau.basic._replace(value=value))
+    return tableau, largest / (1 + xp.abs(values[:n]).max())
 
 
 def refined_costs(
@@ -249,18 +260,19 @@ def refined_costs(
     cost: Float[Array, " columns"],
     duals: Float[Array, " given"],
 ) -> Float[Array, " nonbasic"]:
-    """The reduced costs of `cost`, by one step from these duals: cost.z = (cost - duals rows).z + duals.(rows z)."""
+    """Return the reduced costs, by one step from these duals: cost.z = (cost - duals rows).z + duals.(rows z)."""
     form = xp.concatenate([cost - duals @ rows, duals, xp.zeros(len(tableau.matrix) - len(duals))])
     return in_nonbasic_terms(tableau.basis, form)
 
 
 def cost_correction(tableau: Tableau, reduced: Float[Array, " columns"]) -> Float[Array, " nonbasic"]:
-    """The change of the cost row that takes these reduced costs of z to zero on the basic variables."""
-    return gather(xp.pad(reduced, (0, len(tableau.slot) - len(reduced))), tableau.basic.label) @ tableau.matrix
+    """Return the change of the cost row that takes these reduced costs of z to zero on the basic variables."""
+    of_labels = xp.pad(reduced, (0, len(tableau.slot) - len(reduced)))
+    return gather(of_labels, tableau.basic.label) @ tableau.matrix
 
 
 def in_nonbasic_terms(basis: Basis, form: Float[Array, " labels"]) -> Float[Array, " nonbasic"]:
-    """The tableau's row for a linear form of all the variables."""
+    """Return the tableau's row for a linear form of all the variables."""
     return gather(form, basis.nonbasic) + gather(form, basis.basic) @ basis.matrix
 
 
@@ -270,7 +282,7 @@ def crash(
     value: Float[Array, " labels"],
     work_limit: Float[Array, ""] | float,
 ) -> Tableau:
-    """The tableau with as many of the `held` variables nonbasic, at these values, as stable pivots allow."""
+    """Make as many of the `held` variables nonbasic, at these values, as stable pivots allow."""
 
     def leave(row: Array, tableau: Tableau) -> Tableau:
         tableau = updated(tableau)
@@ -281,4 +293,6 @@ def crash(
         leaving = at(value, at(tableau.basic.label, row))
         return exchange(tableau, row, column, entries, leaving, stable & (tableau.work < work_limit))
 
-    return recomputed(updated(for_each(gather(held, tableau.basic.label), leave, tableau)))
+    must_leave = gather(held, tableau.basic.label)
+    tableau = for_each(must_leave, leave, tableau)
+    return recomputed(updated(tableau))
