@@ -5,35 +5,37 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-SHORT = 24
+SHORT = 24  # NumPy reduces rows of up to this length faster once they are turned into columns
 THREADED = 2**18  # BLAS starts threads of its own for a product with more terms, and they then fight with ours
 
 Fields = TypeVar("Fields", bound=tuple[Any, ...])
 
 
 def distinct(field: Shaped[np.ndarray, "batch ..."]) -> Shaped[np.ndarray, "#batch ..."]:
-    """The field, with a batch of one if it is shared."""
+    """Return the field, with a batch of one if it is shared."""
     return field if field.strides[0] and field.size else field[:1]
 
 
 def stretched(field: Shaped[np.ndarray, "#batch ..."], batch: int) -> Shaped[np.ndarray, "batch ..."]:
-    """The inverse of `distinct`."""
+    """Repeat a field that has a batch of one, without copying it. This undoes `distinct`."""
     return field if len(field) == batch else np.broadcast_to(field, (batch, *field.shape[1:]))
 
 
 def take(fields: Fields, index: Int[np.ndarray, " chosen"]) -> Fields:
-    """These instances of a named tuple of fields, each of which may be shared or have a batch of one."""
-    parts = (stretched(field, len(index)) if len(field) == 1 else field[index] for field in map(distinct, fields))
+    """Return these instances of a named tuple of fields, each of which may be shared or have a batch of one."""
+    parts = []
+    for field in map(distinct, fields):
+        parts.append(stretched(field, len(index)) if len(field) == 1 else field[index])
     return type(fields)(*parts)
 
 
 def magnitude(field: Float[np.ndarray, "batch ..."]) -> Float[np.ndarray, "#batch ..."]:
-    """The absolute values."""
+    """Return the absolute values, with a batch of one if the field is shared."""
     return np.abs(distinct(field))
 
 
 def largest(sizes: Float[np.ndarray, "*leading items"]) -> Float[np.ndarray, "*leading"]:
-    """The maximum of 0 and each row. NumPy pays for every row that it reduces, so many short ones are turned."""
+    """Return the maximum of 0 and each row. NumPy pays for every row, so many short ones are turned first."""
     if sizes.shape[-1] > SHORT or sizes.size < SHORT**2:
         return sizes.max(-1, initial=0)
     return np.ascontiguousarray(np.moveaxis(sizes, -1, 0)).max(0, initial=0)
@@ -42,8 +44,10 @@ def largest(sizes: Float[np.ndarray, "*leading items"]) -> Float[np.ndarray, "*l
 def apply(
     matrices: Float[np.ndarray, "#batch rows variables"], x: Float[np.ndarray, "batch variables"]
 ) -> Float[np.ndarray, "batch rows"]:
-    """Each matrix times its point."""
+    """Multiply each matrix by its point."""
+    matrices = distinct(matrices)
     step = THREADED // max(matrices[:1].size, 1)
-    if len(distinct(matrices)) != 1 or step < 2:
-        return np.einsum("...rv,...v->...r", distinct(matrices), x)
-    return np.concatenate([x[first : first + step] @ matrices[0].T for first in range(0, max(len(x), 1), step)])
+    if len(matrices) != 1 or step < 2:
+        return np.einsum("...rv,...v->...r", matrices, x)
+    starts = range(0, max(len(x), 1), step)
+    return np.concatenate([x[first : first + step] @ matrices[0].T for first in starts])

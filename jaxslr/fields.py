@@ -28,13 +28,13 @@ CORE_AXES = {
 REGION = ("A_ub", "b_ub", "A_eq", "b_eq", "lb", "ub")
 _WORDS = {"sense": ("min", "max"), "reduce": ("sum", "max", "min")}
 _FLOAT64 = np.dtype(np.float64)
-_SMALL = 1024
+_SMALL = 1024  # entries of an array whose tests cost only overhead
 _NO_BOUND = {"lb": -np.inf, "ub": np.inf}
 _LARGEST_SPARSE = 10**8  # entries of a sparse matrix, zeros included; no larger one could be solved
 
 
 class Instances(NamedTuple):
-    """A run of instances in the user's terms, in float64, with one leading axis on every field."""
+    """These are some instances in the user's terms, in float64, with one leading axis on every field."""
 
     num: Float[np.ndarray, "batch ratios variables"]
     num0: Float[np.ndarray, "batch ratios"]
@@ -52,7 +52,7 @@ class Instances(NamedTuple):
 
 
 class Traits(NamedTuple):
-    """All that a problem says beside its numbers. A batch shares it."""
+    """Traits are all that a problem says beside its numbers. A batch shares them."""
 
     maximize: bool = False
     integers: tuple[int, ...] = ()  # the variables that must be whole numbers
@@ -65,18 +65,18 @@ class Traits(NamedTuple):
 
     @property
     def best(self) -> bool:
-        """Whether it is the least ratio minimised, or the largest maximised."""
+        """Whether the objective is the least ratio minimised, or the largest maximised."""
         return self.reduce != "sum" and not self.worst
 
     def whole(self, variables: int) -> Bool[np.ndarray, " variables"]:
-        """Which variables are integers."""
+        """Return which variables are integers."""
         mask = np.zeros(variables, bool)
         mask[list(self.integers)] = True
         return mask
 
 
 def one_of(name: str, value: Any) -> Any:
-    """The value of `sense` or of `reduce`. Raises ValueError if it is none of their words."""
+    """Return the value of `sense` or of `reduce`. Raises ValueError if it is none of their words."""
     words = _WORDS[name]
     if not isinstance(value, str) or value not in words:
         raise ValueError(f"{name} must be {', '.join(map(repr, words[:-1]))} or {words[-1]!r}, not {value!r:.80}")
@@ -84,7 +84,7 @@ def one_of(name: str, value: Any) -> Any:
 
 
 def integer_variables(integrality: Any, variables: int) -> tuple[int, ...]:
-    """The places of the 1s in a code for all variables, or one for each. Raises ValueError for anything else."""
+    """Return the places of the 1s in one code for all variables, or a code for each. Raises ValueError."""
     wanted = f"integrality must be 0 or 1, or {variables} such codes, one for each variable"
     try:
         codes = np.asarray(0 if integrality is None else integrality)
@@ -92,13 +92,17 @@ def integer_variables(integrality: Any, variables: int) -> tuple[int, ...]:
         raise ValueError(f"{wanted}; it cannot be ragged, or traced by JAX") from None
     if codes.shape not in ((), (1,), (variables,)):
         raise ValueError(f"{wanted}, but it has shape {codes.shape}; a batch shares it")
-    if strays := [code for code in codes.ravel().tolist() if code not in (0, 1)]:
+    strays = [code for code in codes.ravel().tolist() if code not in (0, 1)]
+    if strays:
         raise ValueError(f"{wanted}, but it holds {strays[0]!r:.40}; 1 stands for a whole number")
-    return tuple(np.flatnonzero(np.broadcast_to(codes, variables)).tolist()) if codes.any() else ()
+    if not codes.any():
+        return ()
+    places = np.flatnonzero(np.broadcast_to(codes, variables))
+    return tuple(places.tolist())
 
 
 def with_integers_fixed(instances: Instances, traits: Traits, x: Float[np.ndarray, "batch variables"]) -> Instances:
-    """The instances in which the integers can only be what they are in x."""
+    """Return the instances with each integer fixed at its value in x."""
     if not traits.integers:
         return instances
     whole = traits.whole(x.shape[1])
@@ -106,7 +110,7 @@ def with_integers_fixed(instances: Instances, traits: Traits, x: Float[np.ndarra
 
 
 def checked(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Every field as an array with its full core axes. Raises ValueError on shapes that do not fit."""
+    """Return every field as an array with its full core axes. Raises ValueError on shapes that do not fit."""
     for matrix, side in (("A_ub", "b_ub"), ("A_eq", "b_eq")):
         if (given[matrix] is None) != (given[side] is None):
             raise ValueError(f"{matrix} and {side} must be given together")
@@ -126,67 +130,74 @@ def checked(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def batch_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
-    """The fields' leading axes, broadcast together."""
+    """Return the fields' leading axes, broadcast together."""
     leading = {name: arrays[name].shape[: arrays[name].ndim - len(axes)] for name, axes in CORE_AXES.items()}
+    shapes = set(leading.values()) - {()}
+    if not shapes:
+        return ()
     try:
-        return np.broadcast_shapes(*shapes) if (shapes := set(leading.values()) - {()}) else ()
+        return np.broadcast_shapes(*shapes)
     except ValueError:
         listed = ", ".join(f"{name} {arrays[name].shape} has batch {axes}" for name, axes in leading.items() if axes)
         raise ValueError(f"batch axes do not broadcast: {listed}") from None
 
 
 def select(arrays: Mapping[str, np.ndarray], index: np.ndarray) -> Instances:
-    """The instances at these positions of the flattened batch. Shared fields stay views."""
+    """Return the instances at these positions of the flattened batch. Shared fields stay views."""
     shape = batch_shape(arrays) or (1,)
     position = np.unravel_index(index, shape)
 
     def pick(array: np.ndarray, rank: int) -> np.ndarray:
-        core = array.shape[array.ndim - rank :]
-        if array.ndim == rank and len(index) == 1:
+        batch_axes = array.ndim - rank
+        core = array.shape[batch_axes:]
+        if batch_axes == 0 and len(index) == 1:
             return array[None]
-        if array.size and not any(
-            step and size > 1 for step, size in zip(array.strides, array.shape[: array.ndim - rank])
-        ):
-            return np.broadcast_to(array[(0,) * (array.ndim - rank)], (len(index), *core))
+        varies = any(array.strides[axis] and array.shape[axis] > 1 for axis in range(batch_axes))
+        if array.size and not varies:
+            first = array[(0,) * batch_axes]
+            return np.broadcast_to(first, (len(index), *core))
         return np.broadcast_to(array, shape + core)[position]
 
     return Instances(**{name: pick(arrays[name], len(axes)) for name, axes in CORE_AXES.items()})
 
 
 def subset(instances: Instances, index: np.ndarray) -> Instances:
-    """The instances at these increasing positions. Shared fields stay views."""
+    """Return the instances at these increasing positions. Shared fields stay views."""
     return instances if len(index) == len(instances.c0) else batches.take(instances, index)
 
 
 def distinct(instances: Instances) -> Instances:
-    """The same data with a leading axis of length 1 on each field that the instances share."""
+    """Return the same data with a leading axis of length 1 on each field that the instances share."""
     return Instances(*map(batches.distinct, instances))
 
 
 def repeated(instances: Instances, count: int) -> Instances:
-    """The inverse of `distinct`."""
+    """Stretch the shared fields to so many instances, which undoes `distinct`."""
     return Instances(*(batches.stretched(field, count) for field in instances))
 
 
 def compact(array: np.ndarray) -> np.ndarray:
-    """The array with each axis that only repeats its entries cut to length 1."""
-    return array[(*(slice(None) if stride else slice(1) for stride in array.strides), ...)]
+    """Cut each axis that only repeats its entries to length 1."""
+    index = [slice(None) if stride else slice(1) for stride in array.strides]
+    return array[(*index, ...)]
 
 
 def pooled(arrays: Iterable[np.ndarray]) -> list[np.ndarray]:
-    """All their entries, for a test of each. The small arrays become one, since their time is all overhead."""
+    """Return all the arrays' entries, for a test of each. The small arrays are joined, to save overhead."""
     arrays = list(arrays)
     small = np.concatenate([np.zeros(0), *(array for array in arrays if array.size <= _SMALL)], axis=None)
     return [small, *(compact(array) for array in arrays if array.size > _SMALL)]
 
 
 def in_float64(array: np.ndarray) -> np.ndarray:
-    """The array in that type, still sharing what it shared."""
-    return array if array.dtype == np.float64 else np.broadcast_to(compact(array).astype(np.float64), array.shape)
+    """Convert the array to float64. It still shares what it shared."""
+    if array.dtype == np.float64:
+        return array
+    return np.broadcast_to(compact(array).astype(np.float64), array.shape)
 
 
 def is_float32(value: Any) -> bool:
-    """Whether an array, or a list of them, holds floats of no more than that precision."""
+    """Return whether an array, or a list of them, holds floats of no more than that precision."""
     if isinstance(value, list | tuple):
         return any(map(is_float32, value))
     dtype = getattr(value, "dtype", None)
@@ -194,7 +205,7 @@ def is_float32(value: Any) -> bool:
 
 
 def column_of_limits(given: Mapping[str, Any], arrays: Mapping[str, Any]) -> str | None:
-    """A warning if the only batch axis is that of limits which SciPy's linprog would read as one for each row."""
+    """Return a warning if the only batch axis is that of limits which linprog would read as one for each row."""
     batched = [name for name, axes in CORE_AXES.items() if arrays[name].ndim > len(axes)]
     if not set(batched) <= {"b_ub", "b_eq"}:
         return None
@@ -209,7 +220,7 @@ def column_of_limits(given: Mapping[str, Any], arrays: Mapping[str, Any]) -> str
 
 
 def _real_array(name: str, value: Any) -> Any:
-    """JAX values pass through; anything else becomes a private, read-only array of float64, or stays float32."""
+    """Make a private, read-only array of float64 from the value. JAX values pass, and float32 stays float32."""
     if not hasattr(value, "aval"):
         value = _dense(name, value)
         try:
@@ -224,14 +235,15 @@ def _real_array(name: str, value: Any) -> Any:
         raise ValueError(f"{name} must hold real numbers, not {value.dtype}")
     if not isinstance(value, np.ndarray):
         return value
+    dtype = np.float32 if is_float32(value) else np.float64
     try:
-        return np.broadcast_to(np.array(compact(value), np.float32 if is_float32(value) else np.float64), value.shape)
+        return np.broadcast_to(np.array(compact(value), dtype), value.shape)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must hold real numbers: {error}") from None
 
 
 def _dense(name: str, value: Any) -> Any:
-    """The value with arrays for SciPy's sparse matrices, and infinities for absent bounds."""
+    """Replace SciPy's sparse matrices by arrays, and absent bounds by infinities."""
     if hasattr(value, "toarray"):
         if math.prod(value.shape) > _LARGEST_SPARSE:
             raise ValueError(f"{name} has shape {value.shape}, which is too large for dense kernels")
@@ -247,8 +259,10 @@ def _fitted(name: str, array: Any, sizes: dict[str, tuple[int, str]]) -> Any:
     """Check one field against the sizes that earlier fields set, and stretch a scalar or a batch of scalars."""
     axes = CORE_AXES[name]
     described = f"{name} has shape {array.shape}"
-    if len(axes) == 1 and (array.ndim == 0 or (array.ndim > 1 and array.shape[-1] == 1)):
-        return array.__array_namespace__().broadcast_to(array, (*array.shape[:-1], sizes[axes[0]][0]))
+    scalars = array.ndim == 0 or (array.ndim > 1 and array.shape[-1] == 1)
+    if len(axes) == 1 and scalars:
+        length, _ = sizes[axes[0]]
+        return array.__array_namespace__().broadcast_to(array, (*array.shape[:-1], length))
     if array.ndim < len(axes):
         raise ValueError(f"{described}, but needs (..., {', '.join(axes)})")
     for axis, size in zip(axes, array.shape[array.ndim - len(axes) :]):

@@ -1,4 +1,8 @@
-"""The one way in which exact arithmetic is interrupted."""
+"""Exact arithmetic on float64 data: as Python integers, a whole batch at a time, or as FLINT's rationals.
+
+Integers are kept in object arrays, annotated `Shaped`.
+A rational point is held in homogeneous coordinates: the integers (z, d), with d > 0, stand for x = z / d.
+"""
 
 import math
 import time
@@ -20,7 +24,10 @@ PRODUCT_COEFFICIENTS = 4000
 
 
 def require_time(deadline: float, seconds: float = 0) -> None:
-    """Nothing, or TimeoutError unless so many seconds remain before this value of `time.monotonic()`."""
+    """Raise TimeoutError unless so many seconds remain before this value of `time.monotonic()`.
+
+    This is the one way in which exact arithmetic is interrupted.
+    """
     if time.monotonic() + seconds > deadline:
         raise TimeoutError
 
@@ -28,20 +35,22 @@ def require_time(deadline: float, seconds: float = 0) -> None:
 def scaled(
     values: Float[np.ndarray, "*rows entries"],
 ) -> tuple[Shaped[np.ndarray, "*rows entries"], Int[np.ndarray, "*rows"]]:
-    """The smallest integers, and one exponent for each row, with values = integers * 2**exponent."""
+    """Return the smallest integers, and one exponent for each row, with values = integers * 2**exponent."""
     nonzero = values != 0
     fraction, exponent = np.frexp(values)
     mantissa = (fraction * 2.0**MANTISSA_BITS).astype(np.int64)
     trailing_zeros = np.bitwise_count((mantissa & -mantissa) - nonzero)
     exponent = np.where(nonzero, exponent + trailing_zeros - MANTISSA_BITS, ABOVE_EVERY_EXPONENT)
     least = exponent.min(-1, keepdims=True)
-    return (mantissa >> trailing_zeros).astype(object) << (exponent - least) * nonzero, least[..., 0]
+    odd_part = (mantissa >> trailing_zeros).astype(object)
+    shift = (exponent - least) * nonzero
+    return odd_part << shift, least[..., 0]
 
 
 def append(
     matrix: Float[np.ndarray, "*rows entries"], column: Float[np.ndarray, "*rows"] | float
 ) -> Float[np.ndarray, "*rows entries+1"]:
-    """The matrix with one more column."""
+    """Return the matrix with one more column."""
     joined = np.empty((*matrix.shape[:-1], matrix.shape[-1] + 1))
     joined[..., :-1] = matrix
     joined[..., -1] = column
@@ -49,19 +58,20 @@ def append(
 
 
 def homogeneous(x: Float[np.ndarray, "*batch variables"]) -> Shaped[np.ndarray, "*batch variables+1"]:
-    """The coordinates (z, d) of floating-point points."""
-    return scaled(append(x, 1.0))[0]
+    """Return the homogeneous coordinates (z, d) of floating-point points."""
+    integers, _ = scaled(append(x, 1.0))
+    return integers
 
 
 def packed(chosen: Bool[np.ndarray, "batch entries"]) -> Int[np.ndarray, "batch most"]:
-    """Each row's chosen positions in order, padded with unchosen ones to a common length."""
+    """Return each row's chosen positions in order, padded with unchosen ones to a common length."""
     return np.argsort(~chosen, axis=1, kind="stable")[:, : chosen.sum(1).max(initial=0)]
 
 
 def evaluate(
     forms: Float[np.ndarray, "batch forms coordinates"], points: Shaped[np.ndarray, "batch coordinates"]
 ) -> tuple[Shaped[np.ndarray, "batch forms"], Int[np.ndarray, "batch forms"]]:
-    """forms @ points, exactly, as integers * 2**exponents. Coordinates that are zero cost nothing."""
+    """Return forms @ points exactly, as integers * 2**exponents. Coordinates that are zero cost nothing."""
     nonzero = points.astype(bool)
     counts = nonzero.sum(1)
     positions = packed(nonzero)
@@ -70,13 +80,14 @@ def evaluate(
     for count in np.unique(counts):
         (group,) = np.nonzero(counts == count)
         support = group[:, None], positions[group, :count]
-        coefficients, exponents[group] = scaled(forms.swapaxes(1, 2)[support].swapaxes(1, 2))
+        on_support = forms.swapaxes(1, 2)[support].swapaxes(1, 2)
+        coefficients, exponents[group] = scaled(on_support)
         integers[group] = (coefficients @ points[support][..., None])[..., 0]
     return integers, exponents
 
 
 def rounding_error(size: Float[np.ndarray, "*batch"], terms: int) -> Float[np.ndarray, "*batch"]:
-    """A bound on the error of a floating-point sum of products whose magnitudes add up to `size`.
+    """Bound the error of a floating-point sum of products whose magnitudes add up to `size`.
 
     It is twice the textbook bound, which covers the rounding of `size` itself, plus a term for underflow.
     """
@@ -85,12 +96,12 @@ def rounding_error(size: Float[np.ndarray, "*batch"], terms: int) -> Float[np.nd
 
 
 def rational(value: float) -> fmpq:
-    """The finite float, exactly."""
+    """Return the finite float as a rational, exactly."""
     return fmpq(*value.as_integer_ratio())
 
 
 def nearest(numerator: int, denominator: int) -> float:
-    """The correctly rounded quotient, or NaN if it overflows."""
+    """Return the correctly rounded quotient, or NaN if it overflows."""
     try:
         return numerator / denominator
     except OverflowError:
@@ -98,7 +109,7 @@ def nearest(numerator: int, denominator: int) -> float:
 
 
 def cleared(values: Collection[fmpq], deadline: float) -> tuple[Shaped[np.ndarray, " entries"], int]:
-    """The numerators of the values over their least common denominator, and that denominator."""
+    """Return the numerators of the values over their least common denominator, and that denominator."""
     denominator = fmpz(1)
     numerators = []
     for value in values:
@@ -114,7 +125,7 @@ def cleared(values: Collection[fmpq], deadline: float) -> tuple[Shaped[np.ndarra
 def products(
     matrix: Float[np.ndarray, "rows entries"], integers: Shaped[np.ndarray, " entries"], deadline: float
 ) -> Iterator[fmpq]:
-    """The entries of matrix @ integers, exactly, and only as they are asked for."""
+    """Yield the entries of matrix @ integers, exactly, and only as they are asked for."""
     step = max(1, PRODUCT_COEFFICIENTS // len(integers))
     for first in range(0, len(matrix), step):
         require_time(deadline)
@@ -124,9 +135,10 @@ def products(
 
 
 def subtract(target: Vector, multiple: fmpq, vector: Vector) -> None:
-    """Nothing: target -= multiple * vector, in place."""
+    """Subtract `multiple * vector` from the target, in place."""
     for key, entry in vector.items():
-        if difference := target.get(key, ZERO) - multiple * entry:
+        difference = target.get(key, ZERO) - multiple * entry
+        if difference:
             target[key] = difference
         else:
             target.pop(key, None)

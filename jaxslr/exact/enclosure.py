@@ -1,7 +1,11 @@
-"""A proof in floating point that a basis's exact point passes the re-check. The point is built only if it is asked for.
+"""The re-check of small dense bases that are feasible as they stand, a whole batch at a time.
 
+`enclose` proves in floating point that a basis's exact point passes, and builds the point only if it is asked for.
 If R is any matrix with |I - R B| <= 1/2, then B is regular, and the solution of B h = r has |h| <= 2 |R r|, all in the
 maximum norm (Banach's lemma). Where everything holds throughout that box, it holds at the exact point.
+
+`basic_points` solves for the point exactly, which is the simplex method's first step. It settles most degenerate
+vertices, which floating point cannot.
 """
 
 import math
@@ -24,18 +28,18 @@ MOST_BITS = 12_000
 
 @dataclass(slots=True)
 class Deferred:
-    """What one exact point and its value are built from."""
+    """This holds what one exact point and its value are built from, when they are asked for."""
 
     region: Neighbourhood  # with the held rows alone
     objectives: Objectives
     member: int
 
     def __call__(self) -> tuple[int, ...]:
-        """The member's entry, in the layout that `Result` describes."""
+        """Return the member's entry, in the layout that `Result` describes."""
         member = np.array([self.member])
         region = take(self.region, member)
         objectives = take(self.objectives, member)
-        points = solved_blocks(region, math.inf, most_bits=None)[0]
+        points, _ = _solved_blocks(region, math.inf, most_bits=None)
         value = objective(objectives, points)
         return value.numerator[0], value.denominator[0], points[0, -1], *points[0, :-1]
 
@@ -44,24 +48,26 @@ class Deferred:
 def enclose(
     region: Neighbourhood, claims: Claims, index: Int[np.ndarray, " batch"], verdicts: Verdicts
 ) -> Bool[np.ndarray, " batch"]:
-    """Which of the instances at `index` it has verified. It writes their verdicts."""
-    plain = region.has_basis & ~(region.tight & ~region.held_rows).any(1)
-    rows = np.arange(len(index))[:, None], packed(region.held_rows & plain[:, None])
+    """Verify those instances at `index` that floating point can. Writes their verdicts, and returns which they are."""
+    degenerate = (region.tight & ~region.held_rows).any(1)
+    regular = region.has_basis & ~degenerate
+    held_rows = (np.arange(len(index))[:, None], packed(region.held_rows & regular[:, None]))
     by_row = ("A", "b", "equality", "tight", "held_rows", "row_start")
-    region = region._replace(**{name: getattr(region, name)[rows] for name in by_row})
-    radius = _radius(region, ~region.held_variables & plain[:, None])
-    _, x, bound, tolerance = claims
+    region = region._replace(**{name: getattr(region, name)[held_rows] for name in by_row})
+
+    radius = _radius(region, basic=~region.held_variables & regular[:, None])
     inside = (region.start - region.lower >= 2 * radius) & (region.upper - region.start >= 2 * radius)
-    proven = (
-        plain & inside.all(1) & surely_closed(claims.objectives, x, radius + np.abs(region.start - x), bound, tolerance)
-    )
+    from_x = radius + np.abs(region.start - claims.x)
+    closed = surely_closed(claims.objectives, claims.x, from_x, claims.bound, claims.tolerance)
+    proven = regular & inside.all(1) & closed
+
     entries = (Deferred(region, claims.objectives, member) for member in np.flatnonzero(proven).tolist())
     verdicts.write(index[proven], np.fromiter(entries, object), Outcome.VERIFIED)
     return proven
 
 
 def _radius(region: Neighbourhood, basic: Bool[np.ndarray, "batch variables"]) -> Float[np.ndarray, "batch variables"]:
-    """How far each variable of the basis's point may be from its start; NaN if that cannot be shown."""
+    """Bound how far each variable of the basis's point is from its start. It is NaN if that cannot be shown."""
     batch, size, n = region.A.shape
     columns = packed(basic)
     used = np.arange(size) < basic.sum(1, keepdims=True)
@@ -82,7 +88,7 @@ def _radius(region: Neighbourhood, basic: Bool[np.ndarray, "batch variables"]) -
 
 
 def _inverse(blocks: Float[np.ndarray, "batch size size"]) -> Float[np.ndarray, "batch size size"]:
-    """Approximate inverses, and any matrix for a singular block."""
+    """Return approximate inverses, and any matrix for a singular block."""
     try:
         return np.linalg.inv(blocks)
     except np.linalg.LinAlgError:
@@ -93,7 +99,7 @@ def _inverse(blocks: Float[np.ndarray, "batch size size"]) -> Float[np.ndarray, 
 def basic_points(
     region: Neighbourhood, deadline: float
 ) -> tuple[Shaped[np.ndarray, "batch variables+1"], Bool[np.ndarray, " batch"]]:
-    """Each basis's point in homogeneous coordinates, and whether it exists and lies in the region."""
+    """Return each basis's point in homogeneous coordinates, and whether it exists and lies in the region."""
     batch, n = region.start.shape
     points = np.zeros((batch, n + 1), object)
     feasible = np.zeros(batch, bool)
@@ -101,11 +107,11 @@ def basic_points(
     usable = region.has_basis
     for size in np.unique(sizes[usable]):
         (group,) = np.nonzero(usable & (sizes == size))
-        points[group], feasible[group] = solved_blocks(take(region, group), deadline, MOST_BITS)
+        points[group], feasible[group] = _solved_blocks(take(region, group), deadline, MOST_BITS)
     return points, feasible & _other_rows_hold(region, points, feasible)
 
 
-def solved_blocks(
+def _solved_blocks(
     region: Neighbourhood, deadline: float, most_bits: int | None
 ) -> tuple[Shaped[np.ndarray, "batch variables+1"], Bool[np.ndarray, " batch"]]:
     """Solve the held rows for the basic variables, equally many in each instance, and check their bounds."""
@@ -120,9 +126,12 @@ def solved_blocks(
     size = basic.shape[1]
     block = region.A[each[..., None], rows[..., None], columns[:, None]]
     forms, _ = scaled(append(block, -region.row_start[each, rows]))
-    systems = np.concatenate([forms[..., :size], -(forms[..., size:] @ constants[..., None])], axis=2)
+    right_sides = -(forms[..., size:] @ constants[..., None])
+    systems = np.concatenate([forms[..., :size], right_sides], axis=2)
     if size and most_bits:
-        systems[np.abs(systems).max((1, 2)) >> most_bits // size != 0] = 0
+        largest = np.abs(systems).max((1, 2))
+        too_long = (largest >> (most_bits // size)) != 0
+        systems[too_long] = 0  # so that they count as singular
     solutions = np.array([_solve(system, deadline) for system in systems.tolist()], object)
 
     points = np.zeros((len(each), values.shape[1] + 1), object)
@@ -133,7 +142,8 @@ def solved_blocks(
     points[:, -1:] = denominator
     points[each, basic] = numerators  # last, as the padding of `held` may name basic variables
 
-    lower, upper, unit = homogeneous(np.stack([region.lower[each, basic], region.upper[each, basic]], -1)).T
+    bounds = np.stack([region.lower[each, basic], region.upper[each, basic]], -1)
+    lower, upper, unit = homogeneous(bounds).T
     numerators = numerators.T * unit
     denominator = denominator[:, 0]
     within = (lower * denominator <= numerators) & (numerators <= upper * denominator)
@@ -141,7 +151,7 @@ def solved_blocks(
 
 
 def _solve(system: list[list[int]], deadline: float) -> list[int]:
-    """The solution of [M | r] in homogeneous coordinates; zeros if M is singular, or time is up."""
+    """Solve [M | r] in homogeneous coordinates. Returns zeros if M is singular, or time is up."""
     size = len(system)
     if not size:
         return [1]
@@ -161,6 +171,8 @@ def _other_rows_hold(
     instance, row = np.nonzero(region.tight & ~region.held_rows & wanted[:, None])
     if instance.size:
         forms = append(region.A[instance, row], -region.b[instance, row])
-        excess = evaluate(forms[:, None], points[instance])[0][:, 0]
-        holds[instance[np.where(region.equality[instance, row], excess != 0, excess > 0)]] = False
+        integers, _ = evaluate(forms[:, None], points[instance])
+        excess = integers[:, 0]
+        violated = np.where(region.equality[instance, row], excess != 0, excess > 0)
+        holds[instance[violated]] = False
     return holds

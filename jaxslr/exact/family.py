@@ -31,8 +31,9 @@ DOUBTS_AT_A_TIME = 1000
 
 
 class Family(NamedTuple):
-    """A point for each member. Its `varying` labels are its parameters t, and its other held ones are as in `held`.
+    """A family has a point for each of its members.
 
+    A point's `varying` labels are its parameters t, and its other held ones are as in `held`.
     Its basic labels are numerators @ (t, 1) / denominator.
     """
 
@@ -44,7 +45,7 @@ class Family(NamedTuple):
     denominator: int
 
     def point(self, member: int) -> Shaped[np.ndarray, " labels+1"]:
-        """One member's labels, in homogeneous coordinates."""
+        """Return one member's labels, in homogeneous coordinates."""
         held = self.held.copy()
         held[self.varying] = self.parameters[member]
         z = homogeneous(held)
@@ -54,7 +55,7 @@ class Family(NamedTuple):
 
     @np.errstate(all="ignore")  # what overflows is left in doubt
     def rounded(self) -> tuple[Float[np.ndarray, "members labels"], Float[np.ndarray, "members labels"]]:
-        """Every member's labels in floating point, and bounds on their errors."""
+        """Return every member's labels in floating point, and bounds on their errors."""
         slopes = np.zeros((len(self.held), len(self.varying) + 1))
         slopes[:, -1] = self.held
         slopes[self.varying] = np.eye(*slopes[self.varying].shape)
@@ -72,7 +73,7 @@ class Family(NamedTuple):
         return t @ slopes.T, errors
 
     def restricted(self, members: Int[np.ndarray, " chosen"], variables: int) -> "Family":
-        """These members, without the basic rows, which their points do not need."""
+        """Return these members, without the basic rows, which their points do not need."""
         kept = self.basic < variables
         return self._replace(
             parameters=self.parameters[members], basic=self.basic[kept], numerators=self.numerators[kept]
@@ -80,7 +81,7 @@ class Family(NamedTuple):
 
 
 def _equals(numerator: int, denominator: int, value: float) -> bool:
-    """Whether the fraction is exactly this float."""
+    """Return whether the fraction is exactly this float."""
     if math.isnan(value):
         return False
     top, bottom = value.as_integer_ratio()
@@ -88,7 +89,7 @@ def _equals(numerator: int, denominator: int, value: float) -> bool:
 
 
 def extend(point: Point, polyhedra: Polyhedra, deadline: float) -> Family:
-    """The first polyhedron's basis at the limits of them all, or of the first alone if that would save no work."""
+    """Extend the first polyhedron's basis to the limits of them all, unless that would save no work."""
     basic = np.array(sorted(point.factors.labels), int)
     held = _held_alike(point.held, basic, polyhedra)
     varying = np.flatnonzero((held != point.held).any(0))
@@ -100,8 +101,10 @@ def extend(point: Point, polyhedra: Polyhedra, deadline: float) -> Family:
     columns = []
     for label in varying.tolist():
         require_time(deadline)
-        columns.append(point.factors.solve({i: -entry for i, entry in first.column(label).items()}))
-        subtract(constant, rational(point.held[label]), columns[-1])
+        negated = {i: -entry for i, entry in first.column(label).items()}
+        slopes = point.factors.solve(negated)
+        columns.append(slopes)
+        subtract(constant, rational(point.held[label]), slopes)
     entries = [column.get(label, ZERO) for label in basic.tolist() for column in (*columns, constant)]
     numerators, denominator = cleared(entries, deadline)
     numerators = numerators.reshape(len(basic), len(varying) + 1)
@@ -111,12 +114,13 @@ def extend(point: Point, polyhedra: Polyhedra, deadline: float) -> Family:
 def _held_alike(
     held: Float[np.ndarray, " labels"], basic: Int[np.ndarray, " basic"], polyhedra: Polyhedra
 ) -> Float[np.ndarray, "members labels"]:
-    """Each member's held values: its start, but its own bound wherever a pivot took the first member to one."""
-    _, lower, upper, start, _ = polyhedra
+    """Return each member's held values: its start, but its own bound wherever a pivot took the first to one."""
+    start = polyhedra.start
     values = start.copy()
     moved = held != start[0]
     moved[basic] = False
-    ends = np.where(held[moved] == lower[0, moved], lower[:, moved], upper[:, moved])
+    on_lower = held[moved] == polyhedra.lower[0, moved]
+    ends = np.where(on_lower, polyhedra.lower[:, moved], polyhedra.upper[:, moved])
     values[:, basic] = 0
     values[:, moved] = np.where(np.isfinite(ends), ends, start[:, moved])
     return values
@@ -130,7 +134,7 @@ def within_bounds(
     polyhedra: Polyhedra,
     deadline: float,
 ) -> Bool[np.ndarray, " members"]:
-    """Whether each member's point lies in its polyhedron, given the family's `rounded` values."""
+    """Return whether each member's point lies in its polyhedron, given the family's `rounded` values."""
     within = np.ones(len(values), bool)
     row = np.zeros(len(family.held), int)
     row[family.basic] = np.arange(len(family.basic))
@@ -151,15 +155,17 @@ def within_bounds(
 
 
 def proven_empty(ray: Ray, polyhedra: Polyhedra, deadline: float) -> Bool[np.ndarray, " members"]:
-    """Whether each polyhedron's bounds cross, or the first one's ray shows it to be empty too."""
+    """Return whether each polyhedron's bounds cross, or the first one's ray shows it to be empty too."""
     labels = list(ray.weights)
     weights, _ = cleared(ray.weights.values(), deadline)
     ends = np.where(weights > 0, polyhedra.lower[:, labels], polyhedra.upper[:, labels])
     finite: np.ndarray = np.all(np.isfinite(ends), axis=1)
     ends = np.where(finite[:, None], ends, ends[0])
     varying = (ends != ends[0]).any(0)
-    *fixed, unit = homogeneous(ends[0, ~varying])
-    form = np.append(weights[varying] * unit, np.array([weights[~varying] @ np.array(fixed, object)], object))
+    # The least of weights.v within the bounds, as an affine form of the ends that vary.
+    fixed = homogeneous(ends[0, ~varying])
+    constant = weights[~varying] @ fixed[:-1]
+    form = np.append(weights[varying] * fixed[-1], np.array([constant], object))
     empty: np.ndarray = np.any(polyhedra.lower > polyhedra.upper, axis=1)
     step = max(1, DOUBTS_AT_A_TIME // len(form))
     for first in range(0, len(ends), step):

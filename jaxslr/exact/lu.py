@@ -1,10 +1,12 @@
 """A sparse LU factorisation in rational arithmetic, with product-form updates.
 
 No pivot is too small for exact arithmetic, so they are chosen for sparsity alone: singletons first, then by
-Markowitz's rule. What is left when that gets dear is the dense nucleus.
+Markowitz's rule. What is left when that gets dear is the dense nucleus, which is solved by p-adic lifting
+(Dixon, 1982). FLINT's own solver does the same, but cannot be interrupted, and inverts the matrix again for each
+right-hand side.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from flint import fmpq, fmpq_mat, fmpz, fmpz_mat, nmod_mat
@@ -21,7 +23,7 @@ SECONDS_PER_CUBE = 1e-8
 
 
 class Pivot(NamedTuple):
-    """One step of elimination, with the other entries that its row and its column had then."""
+    """A pivot is one step of elimination, with the other entries that its row and its column had then."""
 
     row: int
     column: int
@@ -30,11 +32,12 @@ class Pivot(NamedTuple):
     in_column: Vector
 
     def transposed(self) -> "Pivot":
+        """Return the same step in the transposed matrix."""
         return Pivot(self.column, self.row, self.value, self.in_column, self.in_row)
 
 
 class Update(NamedTuple):
-    """A change of basis: the entering column is rate * the leaving one + a combination of the others."""
+    """An update is a change of basis: the entering column is rate * the leaving one + a mix of the others."""
 
     leaving: int
     entering: int
@@ -43,7 +46,7 @@ class Update(NamedTuple):
 
 
 class Factors:
-    """A basis B: a largest independent set of the given columns, completed by slacks.
+    """These are the factors of a basis B: a largest independent set of the given columns, completed by slacks.
 
     Row i's slack has the label `first_slack + i` and the column -e_i.
     """
@@ -61,7 +64,7 @@ class Factors:
         self.transposed = [pivot.transposed() for pivot in self.pivots]
 
     def solve(self, side: Vector) -> Vector:
-        """The x, by label, with B x = side."""
+        """Return the x, by label, with B x = side."""
         x = self._substitute(dict(side), transposed=False)
         for leaving, entering, rate, others in self.updates:
             if leaving in x:
@@ -71,68 +74,72 @@ class Factors:
         return x
 
     def inverse_row(self, label: int) -> Vector:
-        """The y, by row, for which y B is 1 at this label and 0 at the others."""
+        """Return the y, by row, for which y B is 1 at this label and 0 at the others."""
         side = {label: fmpq(1)}
         for leaving, entering, rate, others in reversed(self.updates):
             require_time(self.deadline)
-            if rest := side.pop(entering, 0) - _dot(side, others):
+            rest = side.pop(entering, 0) - _dot(side, others)
+            if rest:
                 side[leaving] = rest / rate
         return self._substitute(side, transposed=True)
 
     def replace(self, leaving: int, entering: int, solved: Vector) -> None:
-        """Nothing: the entering label, whose column has this `solve`, takes the leaving one's place."""
+        """Put the entering label in the leaving one's place. `solved` is the `solve` of its column."""
         others = dict(solved)
         self.updates.append(Update(leaving, entering, others.pop(leaving), others))
         self.labels ^= {leaving, entering}
 
     def _substitute(self, side: Vector, transposed: bool) -> Vector:
-        """The solution for the basis as first factored: forward through the pivots, the nucleus, and back."""
+        """Solve with the basis as first factored: forward through the pivots, then the nucleus, and back."""
         pivots = self.transposed if transposed else self.pivots
-        for row, _, value, _, in_column in pivots:
-            if in_column and row in side:
+        for pivot in pivots:
+            if pivot.in_column and pivot.row in side:
                 require_time(self.deadline)
-                subtract(side, side[row] / value, in_column)
+                subtract(side, side[pivot.row] / pivot.value, pivot.in_column)
         # The nucleus's long denominator is kept aside until the end, which saves a long gcd in every sum.
         x, denominator = self.nucleus.solve(side, transposed)
-        for row, column, value, in_row, _ in reversed(pivots):
-            if row in side or not in_row.keys().isdisjoint(x.keys()):
+        for pivot in reversed(pivots):
+            if pivot.row in side or not pivot.in_row.keys().isdisjoint(x.keys()):
                 require_time(self.deadline)
-                if rest := side.get(row, 0) * denominator - _dot(in_row, x):
-                    x[column] = rest / value
-        return x if denominator == 1 else dict(_divided(x, denominator, self.deadline))
+                rest = side.get(pivot.row, 0) * denominator - _dot(pivot.in_row, x)
+                if rest:
+                    x[pivot.column] = rest / pivot.value
+        if denominator != 1:
+            for label in x:
+                require_time(self.deadline)  # each division takes a long gcd
+                x[label] = x[label] / denominator
+        return x
 
 
 def _dot(short: Vector, long: Vector) -> fmpq:
-    """The inner product."""
+    """Return the inner product."""
     return sum((entry * long[key] for key, entry in short.items() if key in long), ZERO)
 
 
-def _divided(vector: Vector, denominator: fmpq, deadline: float) -> Iterable[tuple[int, fmpq]]:
-    """The entries over the denominator. Each takes a long gcd."""
-    for key, entry in vector.items():
-        require_time(deadline)
-        yield key, entry / denominator
-
-
 def _eliminate(given: Mapping[int, Vector], count: int, deadline: float) -> tuple[list[Pivot], dict[int, Vector]]:
-    """The cheap pivots in order, and what they leave of the other rows."""
+    """Take the cheap pivots. Returns them in order, and what they leave of the other rows."""
     rows: dict[int, Vector] = {i: {} for i in range(count)}
     columns = {j: set(column) for j, column in given.items() if column}
     for j, column in given.items():
         require_time(deadline)
         for i, entry in column.items():
             rows[i][j] = entry
-    pivots = []
+    pivots: list[Pivot] = []
     # Places that may hold a singleton.
     candidates = [(i, j) for i, row in rows.items() if len(row) == 1 for j in row]
     candidates += [(i, j) for j, column in columns.items() if len(column) == 1 for i in column]
-    while place := candidates.pop() if candidates else _sparsest(rows, columns):
+    while True:
+        place = candidates.pop() if candidates else _sparsest(rows, columns)
+        if place is None:
+            return pivots, rows
         i, j = place
         if j not in rows.get(i, ()):
             continue
         require_time(deadline)
         in_row = rows.pop(i)
-        pivot = Pivot(i, j, in_row.pop(j), in_row, {k: rows[k].pop(j) for k in columns.pop(j) if k != i})
+        value = in_row.pop(j)
+        in_column = {k: rows[k].pop(j) for k in columns.pop(j) if k != i}
+        pivot = Pivot(i, j, value, in_row, in_column)
         pivots.append(pivot)
         for k, entry in pivot.in_column.items():
             if in_row:
@@ -143,14 +150,16 @@ def _eliminate(given: Mapping[int, Vector], count: int, deadline: float) -> tupl
             present = columns[label]
             present.remove(i)
             for k in pivot.in_column:
-                (present.add if label in rows[k] else present.discard)(k)
+                if label in rows[k]:
+                    present.add(k)
+                else:
+                    present.discard(k)
             if len(present) == 1:
                 candidates.append((min(present), label))
-    return pivots, rows
 
 
 def _sparsest(rows: Mapping[int, Vector], columns: Mapping[int, set[int]]) -> tuple[int, int] | None:
-    """The place of least fill in the shortest row and the shortest column, or None if that is too much."""
+    """Return the place of least fill in the shortest row and the shortest column, or None if that is too much."""
     if not any(rows.values()):
         return None
     _, row = min((len(row), i) for i, row in rows.items() if row)
@@ -161,7 +170,10 @@ def _sparsest(rows: Mapping[int, Vector], columns: Mapping[int, set[int]]) -> tu
 
 
 class Nucleus:
-    """A largest invertible block of some rows. It may fall short if PRIME divides a minor, which only costs pivots."""
+    """The nucleus is a largest invertible block of some rows.
+
+    It may fall short if PRIME divides a minor, which only costs pivots.
+    """
 
     def __init__(self, rows: Mapping[int, Vector], deadline: float) -> None:
         self.rows = list(rows)
@@ -171,7 +183,7 @@ class Nucleus:
         self._invert(rows)
 
     def _invert(self, rows: Mapping[int, Vector]) -> None:
-        """Nothing: it scales the block's rows to integers and inverts it modulo PRIME, once it is of full rank."""
+        """Scale the block's rows to integers, cut it down to full rank, and invert it modulo PRIME."""
         entries = []
         self.scales = []
         for i in self.rows:
@@ -190,7 +202,7 @@ class Nucleus:
             self._invert(rows)
 
     def solve(self, side: Vector, transposed: bool) -> tuple[Vector, fmpq]:
-        """The z and d for which z / d solves the block's part of the system, or of the transposed one."""
+        """Return the z and d for which z / d solves the block's part of the system, or of the transposed one."""
         given = [side.get(key, ZERO) for key in (self.columns if transposed else self.rows)]
         if not any(given):
             return {}, fmpq(1)
@@ -201,7 +213,7 @@ class Nucleus:
         return {j: fmpq(entry) for j, entry in zip(self.columns, z) if entry}, d
 
     def _lift(self, matrix: fmpz_mat, inverse: nmod_mat, side: list[fmpq]) -> tuple[list[fmpz], fmpq]:
-        """The z and d with matrix z = d side: find z / d modulo powers of PRIME until it can be recognised."""
+        """Return the z and d with matrix z = d side. It finds z / d modulo powers of PRIME until that is recognised."""
         size = len(side)
         residual, unit = fmpq_mat(size, 1, side).numer_denom()
         largest = max(map(abs, residual.entries()))
@@ -211,12 +223,14 @@ class Nucleus:
         while True:
             for _ in range(digits // 2 + 2):
                 require_time(self.deadline)
-                digit = fmpz_mat(size, 1, list(map(int, (inverse * nmod_mat(residual, PRIME)).entries())))
+                modular = inverse * nmod_mat(residual, PRIME)
+                digit = fmpz_mat(size, 1, list(map(int, modular.entries())))
                 residual = (residual - matrix * digit) / PRIME
                 expansion = expansion + digit * modulus
                 modulus = modulus * PRIME
                 digits = digits + 1
-            if d := _denominator(expansion.entries(), modulus, self.deadline):
+            d = _denominator(expansion.entries(), modulus, self.deadline)
+            if d:
                 z = [_balanced(entry * d, modulus, self.deadline) for entry in expansion.entries()]
                 # The equations hold modulo a number that is larger than their terms, so they hold.
                 if self.norm * max(map(abs, z)) + d * largest < modulus:
@@ -224,31 +238,38 @@ class Nucleus:
 
 
 def _pivot_columns(matrix: nmod_mat) -> list[int]:
-    """The first largest set of independent columns."""
+    """Return the first largest set of independent columns."""
     echelon, rank = matrix.rref()
-    columns = iter(range(matrix.ncols()))
-    return [next(j for j in columns if int(echelon[i, j])) for i in range(rank)]
+    columns: list[int] = []
+    for j in range(matrix.ncols()):
+        if len(columns) < rank and int(echelon[len(columns), j]):
+            columns.append(j)
+    return columns
 
 
 def _balanced(value: fmpz, modulus: fmpz, deadline: float) -> fmpz:
-    """The residue of least magnitude."""
+    """Return the residue of least magnitude."""
     require_time(deadline)
     return (value + modulus // 2) % modulus - modulus // 2
 
 
 def _denominator(residues: list[fmpz], modulus: fmpz, deadline: float) -> fmpz | None:
-    """A common denominator of small fractions with these residues, by Euclid's algorithm, or None."""
+    """Find a common denominator of small fractions with these residues, by Euclid's algorithm; or None."""
     small = modulus.isqrt()
     denominator = fmpz(1)
     for residue in residues:
         previous = modulus
         remainder = abs(_balanced(residue * denominator, modulus, deadline))
-        before = fmpz(0)
+        previous_factor = fmpz(0)
         factor = fmpz(1)
         while remainder > small:
             require_time(deadline)
             quotient, rest = divmod(previous, remainder)
-            previous, remainder, before, factor = remainder, rest, factor, before + quotient * factor
+            next_factor = previous_factor + quotient * factor
+            previous = remainder
+            remainder = rest
+            previous_factor = factor
+            factor = next_factor
         denominator *= factor
         if denominator > small:
             return None

@@ -1,4 +1,4 @@
-"""The part of each feasible region that lies beside a floating-point point."""
+"""The part of each feasible region that lies beside a floating-point point, and a basis to start from there."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from jaxslr.tolerances import ACTIVE, BESIDE, GOOD_PIVOT, ON_BOUND
 
 
 class Constraints(NamedTuple):
-    """The fields of `Instances` that make up the region."""
+    """These are the fields of `Instances` that make up the region."""
 
     A_ub: Float[np.ndarray, "batch inequalities variables"]
     b_ub: Float[np.ndarray, "batch inequalities"]
@@ -23,7 +23,7 @@ class Constraints(NamedTuple):
 
 
 class Neighbourhood(NamedTuple):
-    """The points of lower <= x <= upper with A x <= b, or A x = b on the equalities, and a basis to start from."""
+    """A neighbourhood is the x in a box with A x <= b, or A x = b on equalities, and a basis to start from."""
 
     A: Float[np.ndarray, "batch rows variables"]
     b: Float[np.ndarray, "batch rows"]
@@ -46,7 +46,7 @@ class Neighbourhood(NamedTuple):
 
 
 class Polyhedra(NamedTuple):
-    """Neighbourhoods with one matrix and one starting basis, in the simplex's terms."""
+    """These are neighbourhoods with one matrix and one starting basis, in the simplex's terms."""
 
     A: Float[np.ndarray, "rows variables"]
     lower: Float[np.ndarray, "members labels"]
@@ -55,19 +55,22 @@ class Polyhedra(NamedTuple):
     nonbasic: Bool[np.ndarray, " labels"]
 
     def first(self) -> Polyhedron:
+        """Return the first member's polyhedron."""
         return Polyhedron(self.A, self.lower[0], self.upper[0])
 
     def take(self, members: Int[np.ndarray, " chosen"]) -> "Polyhedra":
+        """Return these members alone."""
         return self._replace(lower=self.lower[members], upper=self.upper[members], start=self.start[members])
 
 
-@np.errstate(all="ignore")  # a row that overflows is left tight, for exact arithmetic to judge
+@np.errstate(all="ignore")  # a row that overflows is left tight, for exact arithmetic to decide
 def neighbourhood(
     constraints: Constraints, x: Float[np.ndarray, "batch variables"], held: Bool[np.ndarray, "batch labels"]
 ) -> Neighbourhood:
-    """Each region cut down to a small box around x, with the rows that matter there."""
+    """Cut each region down to a small box around x, and mark the rows that matter there."""
     parts = distinct(constraints.A_ub), distinct(constraints.A_eq)
-    A = np.concatenate([stretched(part, max(map(len, parts))) for part in parts], axis=1)
+    matrices = max(map(len, parts))
+    A = np.concatenate([stretched(part, matrices) for part in parts], axis=1)
     b = np.concatenate([constraints.b_ub, constraints.b_eq], axis=1)
     m, n = A.shape[1:]
     equality = np.broadcast_to(np.arange(m) >= constraints.b_ub.shape[1], b.shape)
@@ -83,14 +86,26 @@ def neighbourhood(
     slack = (b == np.inf) | (np.isfinite(activity) & (b - activity > reach))
     inside = ~equality & np.isfinite(activity) & (b - activity > ACTIVE * size)
     row_start = np.where(inside, activity, np.where(b < np.inf, b, 0))
-    A = stretched(A, len(x))
-    start = np.clip(x, lower, upper)
-    return Neighbourhood(A, b, equality, lower, upper, equality | ~slack, held[:, :n], held[:, n:], start, row_start)
+    return Neighbourhood(
+        A=stretched(A, len(x)),
+        b=b,
+        equality=equality,
+        lower=lower,
+        upper=upper,
+        tight=equality | ~slack,
+        held_variables=held[:, :n],
+        held_rows=held[:, n:],
+        start=np.clip(x, lower, upper),
+        row_start=row_start,
+    )
 
 
 @np.errstate(all="ignore")
 def polyhedra(region: Neighbourhood, clean: bool) -> Polyhedra:
-    """The rows that matter to any of these neighbourhoods, which share a matrix. If `clean`, dust leaves the start."""
+    """Keep the rows that matter to any of these neighbourhoods, which share a matrix.
+
+    If `clean`, starting values within rounding noise of zero or of a bound are moved onto it.
+    """
     rows = region.tight.any(0) | region.held_rows[0]
     A = region.A[0, rows]
     b = region.b[:, rows]
@@ -99,25 +114,32 @@ def polyhedra(region: Neighbourhood, clean: bool) -> Polyhedra:
     start = np.concatenate([region.start, region.row_start[:, rows]], axis=1)
     if clean:
         sizes = np.concatenate([np.ones(A.shape[1]), np.abs(A).sum(1)])
-        dust = ON_BOUND * np.abs(region.start).max(1, keepdims=True) * sizes
-        start[np.abs(start) < dust] = 0
-        start = np.where(start - lower < dust, lower, np.where(upper - start < dust, upper, start))
-    return Polyhedra(A, lower, upper, start, np.concatenate([region.held_variables[0], region.held_rows[0, rows]]))
+        noise = ON_BOUND * np.abs(region.start).max(1, keepdims=True) * sizes
+        start[np.abs(start) < noise] = 0
+        start = np.where(start - lower < noise, lower, np.where(upper - start < noise, upper, start))
+    nonbasic = np.concatenate([region.held_variables[0], region.held_rows[0, rows]])
+    return Polyhedra(A, lower, upper, start, nonbasic)
 
 
 @np.errstate(all="ignore")
 def held_at(
     constraints: Constraints, x: Float[np.ndarray, "batch variables"], deadline: float
 ) -> Bool[np.ndarray, "batch labels"]:
-    """Independent active rows, and all variables but one for each, by elimination. Raises TimeoutError."""
-    A_ub, b_ub, A_eq, b_eq, lb, ub = constraints
-    A, b = (np.concatenate([stretched(a, len(x)) for a in parts], axis=1) for parts in ((A_ub, A_eq), (b_ub, b_eq)))
+    """Find a basis at x, for an optimum that comes without one. Raises TimeoutError.
+
+    It holds independent active rows, and all variables but one for each such row, which elimination chooses.
+    """
+    batch = len(x)
+    A = np.concatenate([stretched(constraints.A_ub, batch), stretched(constraints.A_eq, batch)], axis=1)
+    b = np.concatenate([stretched(constraints.b_ub, batch), stretched(constraints.b_eq, batch)], axis=1)
+    equality = np.arange(b.shape[1]) >= constraints.b_ub.shape[1]
     terms = A * x[:, None]
     each = np.arange(len(x))
-    active = (b - terms.sum(2) <= ACTIVE * np.abs(terms).sum(2)) | (np.arange(b.shape[1]) >= b_ub.shape[1])
+    active = (b - terms.sum(2) <= ACTIVE * np.abs(terms).sum(2)) | equality
     rows = packed(active)
     # Each variable is measured by its distance from its bounds, or from zero, so one on a bound is never chosen.
-    room = np.minimum(np.minimum(x - lb, ub - x), np.where(x == 0, 1, np.abs(x)))
+    to_bound = np.minimum(x - constraints.lb, constraints.ub - x)
+    room = np.minimum(to_bound, np.where(x == 0, 1, np.abs(x)))
     block = (A * active[..., None])[each[:, None], rows] * room[:, None]
     block = np.nan_to_num(block / np.abs(block).max(2, keepdims=True))
     held = np.pad(np.ones(x.shape, bool), ((0, 0), (0, b.shape[1])))

@@ -26,30 +26,32 @@ MOST_UPDATES = 30
 
 
 class Polyhedron(NamedTuple):
-    """lower <= (x, A x) <= upper."""
+    """A polyhedron is the x with lower <= (x, A x) <= upper."""
 
     A: Float[np.ndarray, "rows variables"]
     lower: Float[np.ndarray, " labels"]
     upper: Float[np.ndarray, " labels"]
 
     def column(self, label: int) -> Vector:
-        """One column of [A, -I]."""
+        """Return one column of [A, -I]."""
         if label >= self.A.shape[1]:
             return {label - self.A.shape[1]: fmpq(-1)}
         (rows,) = self.A[:, label].nonzero()
         return dict(zip(rows.tolist(), map(rational, self.A[rows, label].tolist())))
 
     def broken_bound(self, label: int, value: fmpq) -> float | None:
-        """The bound that this value of the label violates, if any."""
+        """Return the bound that this value of the label violates, if any."""
         lower = self.lower.item(label)
         upper = self.upper.item(label)
         if lower > -math.inf and value < rational(lower):
             return lower
-        return upper if upper < math.inf and value > rational(upper) else None
+        if upper < math.inf and value > rational(upper):
+            return upper
+        return None
 
 
 class Point(NamedTuple):
-    """A feasible basis, the values at which it holds labels (zero for the others), and the basic labels' values."""
+    """A point is a feasible basis, the values of its held labels (zero for the others), and those of the basic."""
 
     factors: Factors
     held: Float[np.ndarray, " labels"]
@@ -57,7 +59,7 @@ class Point(NamedTuple):
 
 
 class Ray(NamedTuple):
-    """Farkas's proof of emptiness: weights.v = 0 wherever [A, -I] v = 0, but it is positive within the bounds."""
+    """A ray is Farkas's proof of emptiness: weights.v = 0 wherever [A, -I] v = 0, yet it is > 0 within bounds."""
 
     weights: Vector
 
@@ -65,7 +67,7 @@ class Ray(NamedTuple):
 def feasible_point(
     polyhedron: Polyhedron, start: Float[np.ndarray, " labels"], nonbasic: Bool[np.ndarray, " labels"], deadline: float
 ) -> Point | Ray:
-    """A point of the polyhedron, or the proof that it is empty. Raises TimeoutError after the deadline.
+    """Find a point of the polyhedron, or the proof that it is empty. Raises TimeoutError after the deadline.
 
     The labels in `nonbasic` are first held at their values in `start`. They may be dependent, or too few.
     """
@@ -94,7 +96,7 @@ def feasible_point(
 
 
 def _factor(polyhedron: Polyhedron, labels: list[int], deadline: float) -> Factors:
-    """The factors of a basis that has as many of these labels as are independent."""
+    """Factor a basis that has as many of these labels as are independent."""
     columns = {}
     for label in labels:
         require_time(deadline)
@@ -103,30 +105,31 @@ def _factor(polyhedron: Polyhedron, labels: list[int], deadline: float) -> Facto
 
 
 def _refactored(polyhedron: Polyhedron, point: Point, deadline: float) -> Point:
-    """The point with fresh factors, unless an unlucky prime hid the rank of its basis."""
+    """Return the point with fresh factors, unless an unlucky prime hid the rank of its basis."""
     factors = _factor(polyhedron, sorted(point.factors.labels), deadline)
     return point._replace(factors=factors) if factors.labels == point.factors.labels else point
 
 
 def _right_side(A: Float[np.ndarray, "rows variables"], held: Float[np.ndarray, " labels"], deadline: float) -> Vector:
-    """-[A, -I] held, which the basic columns must make up."""
+    """Return -[A, -I] held, which the basic columns must make up."""
     x, rows = np.split(held, [A.shape[1]])
     side = {i: rational(rows[i]) for i in np.flatnonzero(rows).tolist()}
     if x.any():
         z = homogeneous(x[x != 0])
-        subtract(side, fmpq(1, z[-1]), dict(enumerate(products(A[:, x != 0], z[:-1], deadline))))
+        activity = dict(enumerate(products(A[:, x != 0], z[:-1], deadline)))
+        subtract(side, fmpq(1, z[-1]), activity)
     return side
 
 
 def _violated(polyhedron: Polyhedron, point: Point, labels: set[int], deadline: float) -> dict[int, float]:
-    """The bounds that these basic labels violate."""
+    """Return the bounds that these basic labels violate."""
     require_time(deadline)
     bounds = {label: polyhedron.broken_bound(label, point.basic.get(label, ZERO)) for label in labels}
     return {label: bound for label, bound in bounds.items() if bound is not None}
 
 
 def _pivot(polyhedron: Polyhedron, point: Point, leaving: int, entering: int, bound: float) -> set[int]:
-    """The basic labels that moved, as the point was changed in place to hold the leaving one at its bound."""
+    """Change the point in place to hold the leaving label at its bound. Returns the basic labels that moved."""
     column = point.factors.solve(polyhedron.column(entering))
     step = (point.basic.get(leaving, 0) - rational(bound)) / column[leaving]
     subtract(point.basic, step, column)
@@ -141,7 +144,7 @@ def _pivot(polyhedron: Polyhedron, point: Point, leaving: int, entering: int, bo
 def _ratio_test(
     polyhedron: Polyhedron, point: Point, leaving: int, bound: float, bland: bool, deadline: float
 ) -> int | Ray:
-    """A held label that can move the leaving one toward its bound, or a ray if all together cannot get it there."""
+    """Find a held label that can move the leaving one toward its bound, or a ray if all together fall short."""
     shortfall = rational(bound) - point.basic.get(leaving, 0)
     multipliers = point.factors.inverse_row(leaving)
     y, scale = cleared(multipliers.values(), deadline)
@@ -156,7 +159,10 @@ def _ratio_test(
         value = point.held.item(label)
         if end == value:
             continue
-        if bland or math.isinf(end) or (reach := weight * (rational(value) - rational(end))) >= needed:
+        if bland or math.isinf(end):
+            return label
+        reach = weight * (rational(value) - rational(end))
+        if reach >= needed:
             return label
         first = label if first is None else first
         total = total + reach
@@ -172,7 +178,7 @@ def _tableau_row(
     bland: bool,
     deadline: float,
 ) -> Iterator[tuple[int, fmpq]]:
-    """The nonzero entries of y [A, -I] at held labels, exactly: by index for Bland, or else the best pivot first."""
+    """Yield the exact nonzeros of y [A, -I] at held labels: by index for Bland, or else the best pivot first."""
     block = polyhedron.A[rows]
     n = polyhedron.A.shape[1]
     is_held = np.ones(len(point.held), bool)
@@ -184,19 +190,27 @@ def _tableau_row(
     rates = np.concatenate([(rounded @ block)[variables], -(rounded * np.abs(block).max(1))[slacks]])
     has_room = np.where(rates > 0, polyhedron.lower[labels], polyhedron.upper[labels]) != point.held[labels]
     order = np.argsort(labels if bland else -np.abs(rates) * has_room, kind="stable")
-    exact = products(block.T[labels[order[order < len(variables)]]], y, deadline)
+    variables_in_order = labels[order[order < len(variables)]]
+    exact = products(block.T[variables_in_order], y, deadline)
     for k in order.tolist():
-        if weight := next(exact) if k < len(variables) else fmpq(-y[slacks[k - len(variables)]]):
+        is_variable = k < len(variables)
+        weight = next(exact) if is_variable else fmpq(-y[slacks[k - len(variables)]])
+        if weight:
             yield labels.item(k), weight
 
 
 def conflict(region: Polytope, deadline: float) -> Bool[np.ndarray, " members"]:
-    """Which rows, lower bounds and upper bounds a Farkas ray rests on, if there is one. Raises TimeoutError."""
-    rows, row_lo, row_hi, lb, ub = region
-    m, n = rows.shape
-    polyhedron = Polyhedron(rows, np.concatenate([np.minimum(lb, ub), row_lo]), np.concatenate([ub, row_hi]))
-    found = feasible_point(polyhedron, np.zeros(n + m), np.arange(n + m) < n, deadline)
+    """Return which rows, lower bounds and upper bounds a Farkas ray rests on, if there is one. Raises TimeoutError.
+
+    They are a minimal conflict, for a region in which floating point finds none.
+    """
+    m, n = region.rows.shape
+    lower = np.concatenate([np.minimum(region.lo, region.hi), region.row_lo])
+    upper = np.concatenate([region.hi, region.row_hi])
+    nonbasic = np.arange(n + m) < n
+    found = feasible_point(Polyhedron(region.rows, lower, upper), np.zeros(n + m), nonbasic, deadline)
     signs = np.zeros(n + m)
-    for label, weight in found.weights.items() if isinstance(found, Ray) else ():
-        signs[label] = 1 if weight > 0 else -1
+    if isinstance(found, Ray):
+        for label, weight in found.weights.items():
+            signs[label] = 1 if weight > 0 else -1
     return np.concatenate([signs[n:] != 0, signs[:n] > 0, signs[:n] < 0])

@@ -21,13 +21,16 @@ SECONDS_PER_PRODUCT = 3e-10
 
 
 class Deferred(NamedTuple):
-    """What a family's exact points and values are built from, when they are asked for. It holds nothing of FLINT's."""
+    """This holds what a family's exact points and values are built from, when they are asked for.
+
+    It has nothing of FLINT's, so that it pickles.
+    """
 
     family: Family
     objectives: Objectives
 
     def integers(self, member: int) -> tuple[int, ...]:
-        """One member's entry, in the layout that `Result` describes."""
+        """Return one member's entry, in the layout that `Result` describes."""
         point = _variables(self.family, member, self.objectives.c.shape[1])
         value = objective(take(self.objectives, np.array([member])), point[None])
         return value.numerator[0], value.denominator[0], point[-1], *point[:-1]
@@ -36,7 +39,7 @@ class Deferred(NamedTuple):
 def settle(
     polyhedra: Polyhedra, claims: Claims, index: Int[np.ndarray, " members"], verdicts: Verdicts, deadline: float
 ) -> None:
-    """Nothing: it writes the verdicts of the instances at `index`. Raises TimeoutError after the deadline."""
+    """Write the verdicts of the instances at `index`. Raises TimeoutError after the deadline."""
     pending = [np.arange(len(index))]
     while pending:
         members = pending.pop()
@@ -46,9 +49,11 @@ def settle(
             served = np.flatnonzero(proven_empty(found, part, deadline))
             verdicts.outcome[index[members[served]]] = Outcome.INCONSISTENT
         else:
-            served = _settle_family(extend(found, part, deadline), part, claims, index[members], verdicts, deadline)
+            family = extend(found, part, deadline)
+            served = _settle_family(family, part, claims, index[members], verdicts, deadline)
         rest = np.delete(members, served)
-        pending += filter(len, np.array_split(rest, 2 if len(served) < LEAST_SHARE * len(members) else 1))
+        pieces = 2 if len(served) < LEAST_SHARE * len(members) else 1
+        pending += [piece for piece in np.array_split(rest, pieces) if len(piece)]
 
 
 def _settle_family(
@@ -59,7 +64,7 @@ def _settle_family(
     verdicts: Verdicts,
     deadline: float,
 ) -> Int[np.ndarray, " served"]:
-    """The members whose points are feasible, and whose verdicts it has written."""
+    """Write the verdicts of the members whose points are feasible, and return those members."""
     n = polyhedra.A.shape[1]
     values, errors = family.rounded()
     served = np.flatnonzero(within_bounds(family, values, errors, polyhedra, deadline))
@@ -79,10 +84,11 @@ def _settle_family(
         point = _variables(family, member, n)
         bits = own.objectives.num.shape[1] * max(entry.bit_length() for entry in point)
         require_time(deadline, SECONDS_PER_PRODUCT * bits**1.6)
-        verdicts.write(index[[member]], *check_values(claims.take(index[[member]]), point[None]))
+        instance = index[[member]]
+        verdicts.write(instance, *check_values(claims.take(instance), point[None]))
     return served
 
 
 def _variables(family: Family, member: int, count: int) -> Shaped[np.ndarray, " variables+1"]:
-    """One member's x, in homogeneous coordinates."""
+    """Return one member's x, in homogeneous coordinates."""
     return np.delete(family.point(member), np.s_[count:-1])
