@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from jaxslr import Problem, optimal_value, solve
-from jaxslr.derivatives import host
+from jaxslr.derivatives import callback
 from jaxslr.runtime import scheduler, workers
 
 
@@ -68,6 +68,6 @@ def test_a_loop_of_solves_keeps_its_threads(monkeypatch):
 
 def test_a_callback_solves_on_the_cpu_unless_told_otherwise(monkeypatch):
     gpu = SimpleNamespace(platform="gpu")
-    monkeypatch.setattr(host, "callers_devices", lambda arrays: (gpu,))
-    assert {device.platform for device in host.callback_devices(None)} == {"cpu"}
-    assert host.callback_devices([gpu]) == (gpu,)
+    monkeypatch.setattr(callback, "callers_devices", lambda arrays: (gpu,))
+    assert {device.platform for device in callback.callback_devices(None)} == {"cpu"}
+    assert callback.callback_devices([gpu]) == (gpu,)

@@ -11,13 +11,19 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslr import fields
 from jaxslr.derivatives.optimum import Optimum, Ties
+from jaxslr.exact.arithmetic import packed
 from jaxslr.problem import Field, Problem
 from jaxslr.result import Status
 from jaxslr.tolerances import NEGLIGIBLE, PRIMAL_FEASIBILITY
 
+# The priorities with which rows are held. One that is not active has 0.
+TIGHT = 1
+EQUALITY = 2
+WITH_MULTIPLIER = 3
+
 
 class Face(NamedTuple):
-    """How the optimal point answers a change in the data. A failed instance holds zeros."""
+    """A face says how the optimal point answers a change in the data. A failed instance holds zeros."""
 
     at_lb: Float[Field, "*batch variables"]  # 1 where the variable is held at this bound, else 0
     at_ub: Float[Field, "*batch variables"]
@@ -31,16 +37,25 @@ class Face(NamedTuple):
     compliance: Float[Field, "*batch variables ratios"]
 
     @classmethod
-    def failed(cls, batch: tuple[int, ...], p: int, m: int, n: int, traits: fields.Traits) -> "Face":
-        k = p * traits.worst
-        return cls(*(np.zeros(batch + core) for core in [(n,), (n,), (k,), (k, n), (n, m + k), (n, p)]))
+    def failed(cls, batch: tuple[int, ...], ratios: int, rows: int, variables: int, traits: fields.Traits) -> "Face":
+        """Return a batch in which every instance has failed."""
+        ties = ratios if traits.worst else 0
+        return cls(
+            at_lb=np.zeros((*batch, variables)),
+            at_ub=np.zeros((*batch, variables)),
+            leader=np.zeros((*batch, ties)),
+            tie_rows=np.zeros((*batch, ties, variables)),
+            row_moves=np.zeros((*batch, variables, rows + ties)),
+            compliance=np.zeros((*batch, variables, ratios)),
+        )
 
 
 def read_face(problem: Problem, optimum: Optimum) -> Face:
-    """The face of every solved instance."""
+    """Find the face of every solved instance."""
     solved = np.asarray(optimum.status == Status.OPTIMAL)
-    p, m, n = (part.shape[-1] for part in (optimum.ratios, optimum.by_row, optimum.x))
-    face = Face.failed(solved.shape, p, m, n, problem._traits)
+    ratios, variables = problem.num.shape[-2:]
+    rows = optimum.by_row.shape[-1]
+    face = Face.failed(solved.shape, ratios, rows, variables, problem._traits)
     if solved.any():
         instances = fields.select(vars(problem), np.flatnonzero(solved))
         optima = Optimum(*(np.asarray(part)[solved] for part in optimum))
@@ -53,55 +68,69 @@ def read_face(problem: Problem, optimum: Optimum) -> Face:
     return face
 
 
-def _face(q: fields.Instances, optimum: Optimum, traits: fields.Traits) -> Face:
-    x, by_row, by_lb, by_ub = map(np.asarray, (optimum.x, optimum.by_row, optimum.by_lb, optimum.by_ub))
-    A = np.concatenate([q.A_ub, q.A_eq], 1)
-    b = np.concatenate([q.b_ub, q.b_eq], 1)
-    tight = np.isfinite(b) & (b - np.einsum("bmn,bn->bm", A, x) <= PRIMAL_FEASIBILITY * _size(A, b, x))
-    priority = np.select([by_row != 0, np.arange(b.shape[1]) >= q.b_ub.shape[1], tight], [3, 2, 1], 0)
+def _face(data: fields.Instances, optimum: Optimum, traits: fields.Traits) -> Face:
+    """Find the faces of instances that are all solved."""
+    x = np.asarray(optimum.x)
+    A = np.concatenate([data.A_ub, data.A_eq], 1)
+    b = np.concatenate([data.b_ub, data.b_eq], 1)
+    slack = b - np.einsum("bmn,bn->bm", A, x)
+    tight = np.isfinite(b) & (slack <= PRIMAL_FEASIBILITY * _size(A, b, x))
+    equality = np.arange(b.shape[1]) >= data.b_ub.shape[1]
+    priority = np.select([optimum.by_row != 0, equality, tight], [WITH_MULTIPLIER, EQUALITY, TIGHT], 0)
     A = A * (priority > 0)[..., None]
-    units = _units(x, (A, b), (q.num, q.num0), (q.den, q.den0))
-    leader, tie_rows, tie_priority = _ties(q, optimum, traits)
+    units = _units(x, (A, b), (data.num, data.num0), (data.den, data.den0))
+    leader, tie_rows, tie_priority = _ties(data, optimum, traits)
     A = np.concatenate([A, tie_rows], 1) * units[:, None]
     priority = np.concatenate([priority, tie_priority], 1)
 
     # A variable on a bound without a multiplier is let go only if the rows that must hold need it.
-    inside = (x != q.lb) & (x != q.ub)
-    weak = (by_lb == 0) & (by_ub == 0) & (q.lb < q.ub)
-    firm_rows = _normalised(A * (priority > 1)[..., None] * (inside | weak)[:, None])
-    free = inside | _independent(firm_rows.mT, np.select([inside, weak], [2, 1], 0))
+    inside = (x != data.lb) & (x != data.ub)
+    weakly_active = (optimum.by_lb == 0) & (optimum.by_ub == 0) & (data.lb < data.ub)
+    must_hold = _normalised(A * (priority > TIGHT)[..., None] * (inside | weakly_active)[:, None])
+    free = inside | _independent(must_hold.mT, np.select([inside, weakly_active], [2, 1], 0))
     held_rows = _independent(A * free[:, None], priority)
-    at_ub = ~free & np.where(q.lb == q.ub, by_ub != 0, x == q.ub)
+    at_ub = ~free & np.where(data.lb == data.ub, optimum.by_ub != 0, x == data.ub)
 
     # From here on, only the held rows and the free variables: for a wide problem they are few.
     each = np.arange(len(x))[:, None, None]
-    rows = _packed(held_rows)[..., None]
-    columns = _packed(free)[:, None]
+    rows = packed(held_rows)[..., None]
+    columns = packed(free)[:, None]
     block = (A * held_rows[..., None] * free[:, None])[each, rows, columns]
     inverse = np.linalg.pinv(_normalised(block), rtol=NEGLIGIBLE / 10) / _lengths(block).mT
     projector = np.eye(columns.shape[2]) - inverse @ block
-    num, den = (np.take_along_axis(form * (units * free)[:, None], columns, 2) for form in (q.num, q.den))
-    weights = (-1 if traits.maximize else 1) * q.weights * np.asarray(optimum.shares)
+    free_units = units * free
+    num = np.take_along_axis(data.num * free_units[:, None], columns, 2)
+    den = np.take_along_axis(data.den * free_units[:, None], columns, 2)
+    weights = (-1 if traits.maximize else 1) * data.weights * np.asarray(optimum.shares)
     factor = _compliance(num, den, weights, optimum, projector)
 
+    # Back to all the rows and variables, in the user's units.
     row_moves = np.zeros(A.mT.shape)
-    compliance = np.zeros(q.num.mT.shape)
+    compliance = np.zeros(data.num.mT.shape)
     row_moves[each, columns, rows] = inverse.mT
     compliance[each, columns, np.arange(factor.shape[2])[:, None]] = factor.mT
-    back = (units * free)[..., None]
-    return Face(~free & ~at_ub, at_ub, leader, tie_rows, row_moves * back * held_rows[:, None], compliance * back)
+    return Face(
+        at_lb=~free & ~at_ub,
+        at_ub=at_ub,
+        leader=leader,
+        tie_rows=tie_rows,
+        row_moves=row_moves * free_units[..., None] * held_rows[:, None],
+        compliance=compliance * free_units[..., None],
+    )
 
 
 def _ties(
-    q: fields.Instances, optimum: Optimum, traits: fields.Traits
+    data: fields.Instances, optimum: Optimum, traits: fields.Traits
 ) -> tuple[Bool[np.ndarray, "batch ties"], Float[np.ndarray, "batch ties variables"], Int[np.ndarray, "batch ties"]]:
-    """Which ratio leads, the rows of the others, and the priority of those. Only the worst ratio has any."""
-    x, t, reciprocals, shares = map(np.asarray, (optimum.x, optimum.ratios, optimum.reciprocals, optimum.shares))
+    """Return which ratio leads, the rows of the others, and the priority of those. Only the worst ratio has any."""
+    x = np.asarray(optimum.x)
     if not traits.worst:
-        return np.zeros((len(x), 0), bool), q.num[:, :0], np.zeros((len(x), 0), int)
-    ties = Ties.at(q, traits.reduce, x, t, reciprocals)
-    leader = np.arange(t.shape[1]) == shares.argmax(1)[:, None]
-    return leader, ties.rows(leader), np.where(shares != 0, 3, ties.tied)
+        return np.zeros((len(x), 0), bool), data.num[:, :0], np.zeros((len(x), 0), int)
+    shares = np.asarray(optimum.shares)
+    ties = Ties.at(data, traits.reduce, x, np.asarray(optimum.ratios), np.asarray(optimum.reciprocals))
+    leader = np.arange(shares.shape[1]) == shares.argmax(1)[:, None]
+    priority = np.select([shares != 0, ties.tied], [WITH_MULTIPLIER, TIGHT], 0)
+    return leader, ties.rows(leader), priority
 
 
 def _compliance(
@@ -113,35 +142,42 @@ def _compliance(
 ) -> Float[np.ndarray, "batch free curved"]:
     """Invert H = -sum_i w_i / D_i^2 (g_i den_i' + den_i g_i'), with g = num - t den, along the face's curved axes."""
     t = np.asarray(optimum.ratios)[..., None]
-    bend = np.asarray(weights * optimum.reciprocals**2)[..., None] * den
-    half = -((num - t * den) @ projector).mT @ (bend @ projector)
-    size = ((abs(num) + abs(t * den)).mT @ abs(bend)).max((1, 2), initial=0)
-    curvatures, axes = np.linalg.eigh(np.nan_to_num(half + half.mT))
+    scaled_den = np.asarray(weights * optimum.reciprocals**2)[..., None] * den
+    half_hessian = -((num - t * den) @ projector).mT @ (scaled_den @ projector)
+    size = ((abs(num) + abs(t * den)).mT @ abs(scaled_den)).max((1, 2), initial=0)
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(half_hessian + half_hessian.mT))
     curved = curvatures > NEGLIGIBLE * size[:, None]
-    return (axes / np.sqrt(np.where(curved, curvatures, np.inf))[:, None])[..., -num.shape[1] :]
+    factor = axes / np.sqrt(np.where(curved, curvatures, np.inf))[:, None]
+    return factor[..., -num.shape[1] :]  # the greatest curvatures come last
 
 
 def _independent(
     vectors: Float[np.ndarray, "batch vectors entries"], priority: Int[np.ndarray, "batch vectors"]
 ) -> Bool[np.ndarray, "batch vectors"]:
-    """A largest independent set among those of positive priority, highest first, by pivoted Gram-Schmidt."""
+    """Choose a largest independent set among those of positive priority, highest first, by Gram-Schmidt."""
     rest = _normalised(vectors * (priority > 0)[..., None])
     chosen = np.zeros(priority.shape, bool)
     each = np.arange(len(rest))
-    while (candidate := (lengths := np.linalg.norm(rest, axis=2)) > NEGLIGIBLE).any():
+    while True:
+        lengths = np.linalg.norm(rest, axis=2)
+        candidate = lengths > NEGLIGIBLE
+        if not candidate.any():
+            return chosen
         best = np.where(candidate, 2 * priority + lengths, 0).argmax(1)
         chosen[each, best] |= candidate[each, best]
         direction = _normalised(rest[each, best, None]) * candidate[each, best, None, None]
         rest -= (rest @ direction.mT) * direction
-    return chosen
 
 
 def _units(
     x: Float[np.ndarray, "batch variables"],
     *forms: tuple[Float[np.ndarray, "batch _ variables"], Float[np.ndarray, "batch _"]],
 ) -> Float[np.ndarray, "batch variables"]:
-    """For each variable, the step that changes some form by its own size. Ranks judged in these ignore user units."""
-    effects = [np.nan_to_num(abs(A) / _size(A, b, x)[..., None], posinf=0).max(1, initial=0) for A, b in forms]
+    """Return each variable's step that changes some form by its own size. Ranks in these units ignore the user's."""
+    effects = []
+    for A, b in forms:
+        relative = np.nan_to_num(abs(A) / _size(A, b, x)[..., None], posinf=0)
+        effects.append(relative.max(1, initial=0))
     return np.nan_to_num(1 / np.max(effects, axis=0), posinf=1)
 
 
@@ -150,18 +186,16 @@ def _size(
     b: Float[np.ndarray, "batch rows"],
     x: Float[np.ndarray, "batch variables"],
 ) -> Float[np.ndarray, "batch rows"]:
+    """Add up the magnitudes of the terms in each A x + b."""
     return np.einsum("bmn,bn->bm", abs(A), abs(x)) + abs(b)
 
 
 def _lengths(vectors: Float[np.ndarray, "batch vectors entries"]) -> Float[np.ndarray, "batch vectors 1"]:
+    """Return the length of each vector, or 1 if it is zero."""
     lengths = np.linalg.norm(vectors, axis=2, keepdims=True)
     return np.where(lengths > 0, lengths, 1)
 
 
 def _normalised(vectors: Float[np.ndarray, "batch vectors entries"]) -> Float[np.ndarray, "batch vectors entries"]:
+    """Scale each vector to length 1, unless it is zero."""
     return np.nan_to_num(vectors / _lengths(vectors))
-
-
-def _packed(chosen: Bool[np.ndarray, "batch entries"]) -> Int[np.ndarray, "batch most"]:
-    """Each row's chosen positions, padded with unchosen ones to a common length."""
-    return np.argsort(~chosen, axis=1, kind="stable")[:, : chosen.sum(1).max()]

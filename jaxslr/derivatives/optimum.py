@@ -1,4 +1,7 @@
-"""The optimum with all its multipliers, worked out on the host in float64."""
+"""The optimum with all its multipliers, worked out on the host in float64.
+
+Near an optimum of the worst ratio, the objective is a mean of the ratios that tie there, weighted by their shares.
+"""
 
 from typing import NamedTuple
 
@@ -15,7 +18,7 @@ Ratios = Float[np.ndarray, "batch ratios"]
 
 
 class Optimum(NamedTuple):
-    """What the value's derivative is made of. A failed instance holds its status, and zeros.
+    """An optimum holds what the value's derivative is made of. A failed instance holds its status, and zeros.
 
     Every multiplier is a derivative of the value by a limit. The rows are those of A_ub, then those of A_eq.
     """
@@ -31,9 +34,19 @@ class Optimum(NamedTuple):
     by_ub: Float[Field, "*batch variables"]
 
     @classmethod
-    def failed(cls, batch: tuple[int, ...], p: int, m: int, n: int) -> "Optimum":
-        cores = [(), (n,), (p,), (p,), (p,), (m,), (n,), (n,)]
-        return cls(np.full(batch, float(Status.NUMERICAL_ERROR)), *(np.zeros(batch + core) for core in cores))
+    def failed(cls, batch: tuple[int, ...], ratios: int, rows: int, variables: int) -> "Optimum":
+        """Return a batch in which every instance has failed."""
+        return cls(
+            status=np.full(batch, float(Status.NUMERICAL_ERROR)),
+            value=np.zeros(batch),
+            x=np.zeros((*batch, variables)),
+            ratios=np.zeros((*batch, ratios)),
+            reciprocals=np.zeros((*batch, ratios)),
+            shares=np.zeros((*batch, ratios)),
+            by_row=np.zeros((*batch, rows)),
+            by_lb=np.zeros((*batch, variables)),
+            by_ub=np.zeros((*batch, variables)),
+        )
 
 
 def read_optimum(problem: Problem, result: Result) -> Optimum:
@@ -52,60 +65,78 @@ def read_optimum(problem: Problem, result: Result) -> Optimum:
         (-result.dual_ub, problem.A_ub),
         (-result.dual_eq, problem.A_eq),
     ]
-    left = problem.c + sum(np.einsum("...r,...rn->...n", y, A) for y, A in terms)
+    reduced_costs = problem.c + sum(np.einsum("...r,...rn->...n", y, A) for y, A in terms)
     size = np.abs(problem.c) + sum(np.einsum("...r,...rn->...n", np.abs(y), np.abs(A)) for y, A in terms)
-    pull = np.where(abs(left) > NEGLIGIBLE * size, left if problem.sense == "min" else -left, 0)
-    pull = np.where(problem.integrality, 0, pull)  # an integer is held by being one, and not by a bound
-    by_lb = np.where((x == problem.lb) & (pull > 0), left, 0)
-    by_ub = np.where((x == problem.ub) & (pull < 0), left, 0)
+    minimised = reduced_costs if problem.sense == "min" else -reduced_costs
+    slope = np.where(abs(reduced_costs) > NEGLIGIBLE * size, minimised, 0)
+    slope = np.where(problem.integrality, 0, slope)  # an integer is held by being one, and not by a bound
+    by_lb = np.where((x == problem.lb) & (slope > 0), reduced_costs, 0)
+    by_ub = np.where((x == problem.ub) & (slope < 0), reduced_costs, 0)
 
-    by_row = np.concatenate([result.dual_ub, result.dual_eq], -1)
-    parts = (result.value, x, ratios, reciprocals, shares, by_row, by_lb, by_ub)
-    masked = (np.where(solved[..., None] if np.ndim(part) > solved.ndim else solved, part, 0) for part in parts)
-    return Optimum(np.asarray(result.status, float), *masked)
+    def if_solved(vectors: Field) -> np.ndarray:
+        return np.where(solved[..., None], vectors, 0)
+
+    return Optimum(
+        status=np.asarray(result.status, float),
+        value=np.where(solved, result.value, 0),
+        x=if_solved(x),
+        ratios=if_solved(ratios),
+        reciprocals=if_solved(reciprocals),
+        shares=if_solved(shares),
+        by_row=if_solved(np.concatenate([result.dual_ub, result.dual_eq], -1)),
+        by_lb=if_solved(by_lb),
+        by_ub=if_solved(by_ub),
+    )
 
 
 def _shares(
     problem: Problem, result: Result, solved: Bool[np.ndarray, "*batch"], ratios: Ratios, reciprocals: Ratios
 ) -> Ratios:
-    """The shares of the solved instances' ratios, from what the rows leave of the linear term's gradient."""
-    q = fields.select(vars(problem), np.flatnonzero(solved))
+    """Find the shares of the solved instances' ratios, from what the rows leave of the linear term's gradient."""
+    data = fields.select(vars(problem), np.flatnonzero(solved))
     x = result.x[solved]
-    rows = (result.dual_ub, q.A_ub), (result.dual_eq, q.A_eq)
-    force = q.c - sum(np.einsum("br,brv->bv", y[solved], A) for y, A in rows)
-    free = (x != q.lb) & (x != q.ub) & np.equal(problem.integrality, 0)
-    return Ties.at(q, problem.reduce, x, ratios, reciprocals).shares(force, free)
+    rows = (result.dual_ub, data.A_ub), (result.dual_eq, data.A_eq)
+    residual = data.c - sum(np.einsum("br,brv->bv", y[solved], A) for y, A in rows)
+    free = (x != data.lb) & (x != data.ub) & np.equal(problem.integrality, 0)
+    return Ties.at(data, problem.reduce, x, ratios, reciprocals).shares(residual, free)
 
 
 class Ties(NamedTuple):
+    """These are the ratios that tie with the worst one."""
+
     tied: Bool[np.ndarray, "batch ratios"]
     gradients: Float[np.ndarray, "batch ratios variables"]  # of the weighted ratios that are tied, and else zero
     sizes: Float[np.ndarray, "batch ratios variables"]  # of the terms in each gradient
 
     @staticmethod
     def at(
-        q: Instances, reduce: str, x: Float[np.ndarray, "batch variables"], t: Ratios, reciprocals: Ratios
+        data: Instances, reduce: str, x: Float[np.ndarray, "batch variables"], t: Ratios, reciprocals: Ratios
     ) -> "Ties":
-        """The ties at x, where the ratios are t and the denominators have these reciprocals."""
-        scales = q.weights * reciprocals
-        terms = q.weights * t
-        sizes = np.abs(scales)[..., None] * (np.abs(q.num) + np.abs(t[..., None] * q.den))
-        noise = np.einsum("brv,bv->br", sizes, np.abs(x)) + np.abs(scales) * (np.abs(q.num0) + np.abs(t * q.den0))
+        """Find the ties at x, where the ratios are t and the denominators have these reciprocals."""
+        scales = data.weights * reciprocals
+        terms = data.weights * t
+        sizes = np.abs(scales)[..., None] * (np.abs(data.num) + np.abs(t[..., None] * data.den))
+        noise = np.einsum("brv,bv->br", sizes, np.abs(x)) + np.abs(scales) * (np.abs(data.num0) + np.abs(t * data.den0))
         leader = (terms.argmax(1) if reduce == "max" else terms.argmin(1))[:, None]
         apart = np.abs(terms - np.take_along_axis(terms, leader, 1))
         tied = apart <= NEGLIGIBLE * (noise + np.take_along_axis(noise, leader, 1))
-        return Ties(tied, (tied * scales)[..., None] * (q.num - t[..., None] * q.den), tied[..., None] * sizes)
+        gradients = (tied * scales)[..., None] * (data.num - t[..., None] * data.den)
+        return Ties(tied, gradients, tied[..., None] * sizes)
 
-    def shares(self, force: Float[np.ndarray, "batch variables"], free: Bool[np.ndarray, "batch variables"]) -> Ratios:
-        """The shares that sum to 1, and whose mean gradient cancels `force` on the free variables."""
-        size = self.sizes.max(1) + np.abs(force)
+    def shares(
+        self, residual: Float[np.ndarray, "batch variables"], free: Bool[np.ndarray, "batch variables"]
+    ) -> Ratios:
+        """Return the shares that sum to 1, and whose mean gradient cancels `residual` on the free variables."""
+        size = self.sizes.max(1) + np.abs(residual)
         scale = np.where(free & (size > 0), 1 / size, 0)
         matrix = np.concatenate([self.gradients * scale[:, None], self.tied[..., None]], axis=2)
-        wanted = np.column_stack([-force * scale, np.ones(len(force))])
-        shares = np.einsum("bvr,bv->br", np.linalg.pinv(np.nan_to_num(matrix), rtol=NEGLIGIBLE), wanted)
+        wanted = np.column_stack([-residual * scale, np.ones(len(residual))])
+        inverse = np.linalg.pinv(np.nan_to_num(matrix), rtol=NEGLIGIBLE)
+        shares = np.einsum("bvr,bv->br", inverse, wanted)
         return np.where(self.tied & (np.abs(shares) > NEGLIGIBLE), shares, 0)
 
     def rows(self, leader: Bool[np.ndarray, "batch ratios"]) -> Float[np.ndarray, "batch ratios variables"]:
-        """The gradient of each tied ratio's distance from the leader."""
+        """Return the gradient of each tied ratio's distance from the leader."""
         rows = self.gradients - self.gradients[leader][:, None]
-        return rows * self.tied[..., None] * (np.abs(rows) > NEGLIGIBLE * (self.sizes + self.sizes[leader][:, None]))
+        noise = NEGLIGIBLE * (self.sizes + self.sizes[leader][:, None])
+        return rows * self.tied[..., None] * (np.abs(rows) > noise)

@@ -9,6 +9,8 @@ With t the ratios, D the denominators and y the rows' multipliers, the optimum s
 The shares s are 1 in a sum. Those of the worst ratio add up to 1, and the ratios that have one stay tied.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -20,7 +22,7 @@ from jaxslr.problem import Field, Problem
 
 @jax.jit
 def value_tangent(problem: Problem, d: Problem, optimum: Optimum) -> Float[Array, "*batch"]:
-    """The envelope theorem: the change of the Lagrangian, with the point and the multipliers held still."""
+    """Apply the envelope theorem: return the change of the Lagrangian, with x and the multipliers held still."""
     problem, d = _finite(problem, d)
     d_ratios = _affine(d.num, d.num0, optimum.x) - optimum.ratios * _affine(d.den, d.den0, optimum.x)
     through_ratios = optimum.shares * (d.weights * optimum.ratios + problem.weights * optimum.reciprocals * d_ratios)
@@ -31,50 +33,66 @@ def value_tangent(problem: Problem, d: Problem, optimum: Optimum) -> Float[Array
 
 @jax.jit
 def optimum_tangent(problem: Problem, d: Problem, optimum: Optimum, face: Face) -> Optimum:
-    """The implicit function theorem: follow the held constraints, then slide along the face until r is zero again."""
+    """Apply the implicit function theorem: follow the held constraints, then slide along the face until r is zero."""
     problem, d = _finite(problem, d)
-    on_bounds = face.at_lb * d.lb + face.at_ub * d.ub
-    p, m = (part.shape[-1] for part in (optimum.ratios, optimum.by_row))
+    rows = optimum.by_row.shape[-1]
     ties = face.leader.shape[-1]
-    d_terms = (d.weights * optimum.ratios + problem.weights * _changes(problem, d, optimum, on_bounds)[0])[..., :ties]
-    slack = _slack(d, optimum.x) - _rows(problem, on_bounds), (face.leader * d_terms).sum(-1, keepdims=True) - d_terms
-    on_face = on_bounds + _times(face.row_moves, jnp.concatenate(slack, axis=-1))
-    _, _, imbalance = _changes(problem, d, optimum, on_face)
+
+    # The held variables follow their bounds.
+    on_bounds = face.at_lb * d.lb + face.at_ub * d.ub
+
+    # The free variables take up the slack that this leaves in the held rows and the ties.
+    row_slack = _slack(d, optimum.x) - _rows(problem, on_bounds)
+    d_terms = d.weights * optimum.ratios + problem.weights * _changes(problem, d, optimum, on_bounds).ratios
+    d_terms = d_terms[..., :ties]
+    tie_slack = (face.leader * d_terms).sum(-1, keepdims=True) - d_terms
+    on_face = on_bounds + _times(face.row_moves, jnp.concatenate([row_slack, tie_slack], axis=-1))
+
+    # A Newton step along the face restores stationarity.
+    imbalance = _changes(problem, d, optimum, on_face).residual
     slide = _times(face.compliance, _times(face.compliance.mT, imbalance))
     dx = on_face - slide if problem.sense == "min" else on_face + slide
 
-    d_ratios, d_reciprocals, dr = _changes(problem, d, optimum, dx)
-    d_by_row, by_tie = jnp.split(_times(face.row_moves.mT, dr), [m], axis=-1)
-    d_by_bound = dr - _combination(problem, d_by_row) - _times(face.tie_rows.mT, by_tie)
+    # The multipliers take up what is left of the residual.
+    changes = _changes(problem, d, optimum, dx)
+    d_by_row, by_tie = jnp.split(_times(face.row_moves.mT, changes.residual), [rows], axis=-1)
+    d_by_bound = changes.residual - _combination(problem, d_by_row) - _times(face.tie_rows.mT, by_tie)
     d_shares = face.leader * by_tie.sum(-1, keepdims=True) - by_tie
     return Optimum(
         status=jnp.zeros_like(optimum.status),
         value=value_tangent(problem, d, optimum),
         x=dx,
-        ratios=d_ratios,
-        reciprocals=d_reciprocals,
-        shares=d_shares if ties == p else jnp.zeros_like(optimum.shares),
+        ratios=changes.ratios,
+        reciprocals=changes.reciprocals,
+        shares=d_shares if ties else jnp.zeros_like(optimum.shares),
         by_row=d_by_row,
         by_lb=face.at_lb * d_by_bound,
         by_ub=face.at_ub * d_by_bound,
     )
 
 
-def _changes(
-    problem: Problem, d: Problem, optimum: Optimum, dx: Float[Array, "*batch variables"]
-) -> tuple[Float[Field, "*batch ratios"], Float[Field, "*batch ratios"], Float[Array, "*batch variables"]]:
-    """The changes of t, 1 / D and r as the data moves by d and the point by dx, with y held still."""
+class Changes(NamedTuple):
+    """These are the changes of t, 1 / D and r."""
 
-    def residual(q: Problem, t: Field, reciprocals: Field) -> Float[Array, "*batch variables"]:
-        scales = optimum.shares * q.weights * reciprocals
-        return _times(q.num.mT, scales) - _times(q.den.mT, scales * t) + q.c - _combination(q, optimum.by_row)
+    ratios: Float[Field, "*batch ratios"]
+    reciprocals: Float[Field, "*batch ratios"]
+    residual: Float[Array, "*batch variables"]
+
+
+def _changes(problem: Problem, d: Problem, optimum: Optimum, dx: Float[Array, "*batch variables"]) -> Changes:
+    """Return what changes as the data moves by d and the point by dx, with y held still."""
+
+    def residual(data: Problem, t: Field, reciprocals: Field) -> Float[Array, "*batch variables"]:
+        scales = optimum.shares * data.weights * reciprocals
+        gradient = _times(data.num.mT, scales) - _times(data.den.mT, scales * t) + data.c
+        return gradient - _combination(data, optimum.by_row)
 
     d_num = _affine(d.num, d.num0, optimum.x) + _times(problem.num, dx)
     d_den = _affine(d.den, d.den0, optimum.x) + _times(problem.den, dx)
     d_ratios = optimum.reciprocals * (d_num - optimum.ratios * d_den)
     d_reciprocals = -optimum.reciprocals * (optimum.reciprocals * d_den)
     _, dr = jax.jvp(residual, (problem, optimum.ratios, optimum.reciprocals), (d, d_ratios, d_reciprocals))
-    return d_ratios, d_reciprocals, dr
+    return Changes(d_ratios, d_reciprocals, dr)
 
 
 def _finite(problem: Problem, d: Problem) -> tuple[Problem, Problem]:
@@ -87,26 +105,28 @@ def _finite(problem: Problem, d: Problem) -> tuple[Problem, Problem]:
 
 
 def _times(A: Float[Field, "*#batch rows columns"], x: Float[Field, "*#batch columns"]) -> Float[Array, "*batch rows"]:
+    """Return A x, at full precision whatever the caller has set."""
     return jnp.einsum("...rc,...c->...r", A, x, precision="highest")
 
 
 def _affine(
     A: Float[Field, "*#batch rows variables"], b: Float[Field, "*#batch rows"], x: Float[Field, "*batch variables"]
 ) -> Float[Array, "*batch rows"]:
+    """Return A x + b."""
     return _times(A, x) + b
 
 
-def _rows(q: Problem, x: Float[Field, "*batch variables"]) -> Float[Array, "*batch rows"]:
-    """A x."""
-    return jnp.concatenate([_times(q.A_ub, x), _times(q.A_eq, x)], axis=-1)
+def _rows(data: Problem, x: Float[Field, "*batch variables"]) -> Float[Array, "*batch rows"]:
+    """Return A x for all the rows."""
+    return jnp.concatenate([_times(data.A_ub, x), _times(data.A_eq, x)], axis=-1)
 
 
-def _slack(q: Problem, x: Float[Field, "*batch variables"]) -> Float[Array, "*batch rows"]:
-    """b - A x."""
-    return jnp.concatenate([_affine(q.A_ub, q.b_ub, -x), _affine(q.A_eq, q.b_eq, -x)], axis=-1)
+def _slack(data: Problem, x: Float[Field, "*batch variables"]) -> Float[Array, "*batch rows"]:
+    """Return b - A x for all the rows."""
+    return jnp.concatenate([_affine(data.A_ub, data.b_ub, -x), _affine(data.A_eq, data.b_eq, -x)], axis=-1)
 
 
-def _combination(q: Problem, y: Float[Field, "*batch rows"]) -> Float[Array, "*batch variables"]:
-    """A' y."""
-    y_ub, y_eq = jnp.split(y, [q.b_ub.shape[-1]], axis=-1)
-    return _times(q.A_ub.mT, y_ub) + _times(q.A_eq.mT, y_eq)
+def _combination(data: Problem, y: Float[Field, "*batch rows"]) -> Float[Array, "*batch variables"]:
+    """Return A' y for all the rows."""
+    y_ub, y_eq = jnp.split(y, [data.b_ub.shape[-1]], axis=-1)
+    return _times(data.A_ub.mT, y_ub) + _times(data.A_eq.mT, y_eq)

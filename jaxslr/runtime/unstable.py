@@ -22,32 +22,36 @@ CPU_OPTIONS: dict[str, Any] = {
 
 
 def compiled_as_one_call(function: Callable[..., Array], arguments: Sequence[Any]) -> Callable[..., Array]:
-    """The function compiled for a CPU as one native call, or else in the plain way, which is slower."""
+    """Compile the function for a CPU as one native call, or else in the plain way, which is slower."""
     with suppress(*GONE, jax.errors.JaxRuntimeError):
         annotate = import_module("jax.experimental.xla_metadata").set_xla_metadata
-        hinted = jax.jit(lambda *a: annotate(jax.jit(function)(*a), xla_cpu_small_call="true", inlineable="false"))
-        return hinted.lower(*arguments).compile(CPU_OPTIONS)
+
+        def hinted(*values: Array) -> Array:
+            return annotate(jax.jit(function)(*values), xla_cpu_small_call="true", inlineable="false")
+
+        return jax.jit(hinted).lower(*arguments).compile(CPU_OPTIONS)
     return jax.jit(function).lower(*arguments).compile()
 
 
 def serialized(function: Any) -> Any:
-    """A compiled function in a form that pickles, or None if JAX cannot give one."""
+    """Return a compiled function in a form that pickles, or None if JAX cannot give one."""
     with suppress(*GONE, ValueError, RuntimeError):
         return import_module("jax.experimental.serialize_executable").serialize(function)
     return None
 
 
 def deserialized(parts: Any, device: Any) -> Callable[..., Array]:
-    """The function that was `serialized`, on this device."""
+    """Load a function that was `serialized` onto this device."""
     load = import_module("jax.experimental.serialize_executable").deserialize_and_load
     return load(*parts, backend=device.client, execution_devices=[device])
 
 
 def with_own_queue(device: Any) -> Any:
-    """The same CPU device in a client of our own, which runs a program on the calling thread; or else the device.
+    """Return a CPU device's twin in a client of our own, which runs programs on the calling thread.
 
     That spares a hand-over for each chunk. And JAX's own client admits 32 programs at a time: a training loop that
     runs ahead fills those places with steps that wait for our callback, whose kernels would then wait for ever.
+    Any other device is returned as it is.
     """
     shared = jax.local_devices(backend="cpu") if device.platform == "cpu" else []
     return _own_cpu_devices()[shared.index(device)] if device in shared else device
@@ -61,24 +65,18 @@ def _own_cpu_devices() -> list[Any]:
     return jax.local_devices(backend="cpu")
 
 
-def call_host(function: Callable[[PyTree], PyTree], shapes: PyTree, operands: PyTree) -> PyTree:
-    """`function(operands)`, which must not raise. Under vmap it is one call, with a leading axis on every operand."""
-    # Under shard_map the answer varies by shard if any operand does. A callback's type omits that; adding 0 says it.
-    zero = sum(leaf.ravel()[:0].sum() for leaf in jax.tree.leaves(operands) if isinstance(leaf, jax.core.Tracer))
-    return jax.tree.map(lambda a: a + jax.numpy.astype(zero, a.dtype), _callback(function, shapes, operands))
-
-
-def _callback(function: Callable[[PyTree], PyTree], shapes: PyTree, operands: PyTree) -> PyTree:
+def host_callback(function: Callable[[PyTree], PyTree], shapes: PyTree, operands: PyTree) -> PyTree:
+    """Call `function(operands)` on the host, from inside a JAX computation. The answer has these shapes."""
     if jax.default_backend() == "cpu":
         with suppress(*GONE):
             in_place = import_module("jax.experimental.buffer_callback").buffer_callback
-            return in_place(_InPlace(function), shapes, vmap_method="expand_dims")(operands)
-    return jax.pure_callback(function, shapes, operands, vmap_method="expand_dims")
+            return in_place(_InPlace(function), shapes)(operands)
+    return jax.pure_callback(function, shapes, operands)
 
 
 @dataclass(frozen=True)
 class _InPlace:
-    """The callback on a CPU's own buffers.
+    """This callback reads and writes a CPU's own buffers.
 
     `pure_callback` would first copy large operands on the thread pool that it is itself blocking, and can hang.
     """

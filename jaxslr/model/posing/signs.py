@@ -334,8 +334,7 @@ def _through_callback(arrays: Arrays, rounded: frozenset[str]) -> Signs:
     """Return the signs and the margins from the host, once the traced values are known. They have no derivative."""
     import jax
 
-    from jaxslr.derivatives.host import callback_devices, from_words, to_words
-    from jaxslr.runtime.unstable import call_host
+    from jaxslr.derivatives.callback import call_host, callback_devices, from_words, to_words
 
     named = arrays.fields | {"D": arrays.den, "D0": arrays.den0}
     ranks = {name: len(axes) for name, axes in fields.CORE_AXES.items()} | {"D": 2, "D0": 1}
