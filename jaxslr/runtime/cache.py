@@ -31,28 +31,37 @@ _OF_PROCESSOR = r"(?m)^(?:vendor_id|cpu|cpu family|model|model name|stepping|fla
 
 
 def load(key: str) -> bytes | None:
-    """What was stored under this key, if it is whole and nobody else can have written it."""
+    """Return what was stored under this key, if it is whole and nobody else can have written it."""
+    folder = _folder()
+    if folder is None:
+        return None
+    path = folder / _name(key)
+    try:
+        if not _is_private(folder.stat()):
+            return None
+        with path.open("rb") as file:
+            digest = file.read(_DIGEST_BYTES)
+            content = file.read()
+            private = _is_private(os.fstat(file.fileno()))
+    except OSError:
+        return None
+    if not private or digest != _digest(key, content):
+        return None
     with suppress(OSError):
-        if (folder := _folder()) and _is_private(folder.stat()):
-            with (path := folder / _name(key)).open("rb") as file:
-                digest = file.read(_DIGEST_BYTES)
-                content = file.read()
-                if not _is_private(os.fstat(file.fileno())) or digest != _digest(key, content):
-                    return None
-            with suppress(OSError):
-                os.utime(path)
-            return content
-    return None
+        os.utime(path)  # entries are dropped in the order of their last use
+    return content
 
 
 def store(key: str, content: bytes) -> None:
     """Keep the content, and drop the entries that were used longest ago if there are too many bytes."""
+    folder = _folder()
+    if folder is None:
+        return
     with suppress(OSError):
-        if not (folder := _folder()):
-            return
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not _is_private(folder.stat()):
-            return _warn_of(folder)
+            _warn_of(folder)
+            return
         handle, draft = tempfile.mkstemp(_SUFFIX, dir=folder)  # if a kill leaves it behind, it ages out
         try:
             with os.fdopen(handle, "wb") as file:
@@ -64,65 +73,85 @@ def store(key: str, content: bytes) -> None:
 
 
 def is_enabled() -> bool:
+    """Return whether there is a folder to keep programs in."""
     return _folder() is not None
 
 
 def _folder() -> Path | None:
-    if (chosen := os.environ.get("JAXSLR_CACHE_DIR")) is not None:
+    """Return the cache's folder, or None if the cache is off or has nowhere to go."""
+    chosen = os.environ.get("JAXSLR_CACHE_DIR")
+    if chosen is not None:
         return Path(os.path.expanduser(chosen)) if chosen else None
     # Whoever has moved JAX's cache wants programs there, and not in their home.
-    if (of_jax := os.environ.get("JAX_COMPILATION_CACHE_DIR")) and "://" not in of_jax:
+    of_jax = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if of_jax and "://" not in of_jax:
         return Path(of_jax, "jaxslr")
-    folder = platformdirs.user_cache_path("jaxslr", appauthor=False)
-    return folder if folder.is_absolute() else None  # the user has no home
+    # For a user without a home, some versions of platformdirs raise, and others give a relative path.
+    try:
+        folder = platformdirs.user_cache_path("jaxslr", appauthor=False)
+    except (RuntimeError, KeyError, OSError):
+        return None
+    return folder if folder.is_absolute() else None
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """Loading a program runs its code. Windows has no such bits, and keeps the user's cache private by itself."""
-    if not hasattr(os, "geteuid"):
+    """Return whether only this user can write to a file. That matters because loading a program runs its code."""
+    if not hasattr(os, "geteuid"):  # Windows has no such bits, and keeps the user's cache private by itself
         return True
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 @cache
 def _warn_of(folder: Path) -> None:
+    """Say, once for each folder, that it is not private."""
     log.warning(f"others can write to {folder}, so no programs are kept there; chmod go-w it, or set JAXSLR_CACHE_DIR")
 
 
 def _name(key: str) -> str:
+    """Return the name of the key's file."""
     return hashlib.sha256(key.encode(errors="backslashreplace")).hexdigest() + _SUFFIX
 
 
 def _digest(key: str, content: bytes) -> bytes:
+    """Return a checksum that also ties the content to its key."""
     return hashlib.sha256(_name(key).encode() + content).digest()
 
 
 def _trim(folder: Path) -> None:
+    """Delete the entries that were used longest ago, until the others fit into MOST_BYTES."""
     entries = []
     for path in folder.glob(f"*{_SUFFIX}"):
         with suppress(FileNotFoundError):  # another process is trimming too
-            entries.append(((status := path.stat()).st_mtime, status.st_size, path))
+            status = path.stat()
+            entries.append((status.st_mtime, status.st_size, path))
     total = 0
     for _, size, path in sorted(entries, reverse=True):
-        if (total := total + size) > MOST_BYTES:
+        total += size
+        if total > MOST_BYTES:
             path.unlink(missing_ok=True)
 
 
 def cache_key(signature: Any, device: Any) -> str | None:
-    """The text that names this program on disk, under the settings now in force; None if our source is unknown."""
-    versions = SOURCE, platform.python_version(), np.__version__, jax.__version__, jax.lib.__version__
-    settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
-    machine = _processor(), device.client.platform_version, device.device_kind, device.id
-    parts = signature.task.function, *signature.task.settings
+    """Return the text that names a program on disk, under the settings now in force; None if our source is unknown."""
+    if SOURCE is None:
+        return None
+    versions = (SOURCE, platform.python_version(), np.__version__, jax.__version__, jax.lib.__version__)
+    settings = (sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS"))
+    machine = (_processor(), device.client.platform_version, device.device_kind, device.id)
+    parts = (signature.task.function, *signature.task.settings)
     task = [f"{part.__module__}.{part.__qualname__}" if callable(part) else part for part in parts]
-    return SOURCE and repr((versions, settings, machine, task, signature[1:]))
+    shapes = (signature.layout, signature.data, signature.lane)
+    return repr((versions, settings, machine, task, shapes))
 
 
 @cache
 def _processor() -> list[str]:
-    """Its model and its instructions. Where the system does not list them, the machine's name stands in."""
+    """Describe the processor's model and instructions. Where the system lists none, the machine's name stands in."""
     try:
-        found = sorted(set(re.findall(_OF_PROCESSOR, Path("/proc/cpuinfo").read_text(errors="replace"))))
+        listing = Path("/proc/cpuinfo").read_text(errors="replace")
     except OSError:
-        found = []
-    return [platform.system(), platform.machine(), *(found or [platform.node(), platform.processor()])]
+        listing = ""
+    details = sorted(set(re.findall(_OF_PROCESSOR, listing)))
+    if not details:
+        details = [platform.node(), platform.processor()]
+    return [platform.system(), platform.machine(), *details]

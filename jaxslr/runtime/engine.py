@@ -1,4 +1,4 @@
-"""What the steps need in order to run a function of one lane over many lanes."""
+"""Engines run a function of one lane over many lanes. This is their interface, and the engine for NumPy."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -11,13 +11,15 @@ from jaxslr.runtime.trees import Tree, mapped, take
 
 
 class Task(NamedTuple):
-    """`function(*settings, instance_data, *lane_data)`; hashable, so that it names a compiled program."""
+    """A task stands for `function(*settings, instance_data, *lane_data)`. Being hashable, it can name a program."""
 
     function: Callable[..., Any]
     settings: tuple[Any, ...] = ()
 
 
 class Engine(Protocol):
+    """An engine runs tasks, either on NumPy or compiled for a device."""
+
     @property
     def layout(self) -> Layout:
         """How many instances and lanes the engine takes at a time."""
@@ -27,14 +29,17 @@ class Engine(Protocol):
         """The seconds that this engine has so far waited for programs to be traced and compiled, or loaded."""
 
     def bind(self, task: Task, data: Tree) -> Callable[..., Any]:
-        """A function from `(instance, *lane_data)` to NumPy arrays. Each lane names its instance in `data`."""
+        """Return a function from `(instance, *lane_data)` to NumPy arrays. Each lane names its instance in `data`."""
 
     def anticipate(self, task: Task, data: Tree, *lanes: Tree) -> None:
-        """Get ready for arguments like these."""
+        """Start getting ready for arguments like these, without waiting."""
 
 
 class NumPyEngine:
-    """An Engine that raises OutOfSteps once the kernels' loops have taken so many steps in all."""
+    """This engine runs one lane after another on NumPy, which is slow but starts at once.
+
+    It raises OutOfSteps once the kernels' loops have taken so many steps in all.
+    """
 
     layout = Layout(capacity=1024, lanes=1, vectorised=False)
     compile_seconds = 0.0
@@ -44,10 +49,10 @@ class NumPyEngine:
 
     def bind(self, task: Task, data: Tree) -> Callable[..., Any]:
         def run(instance: np.ndarray, *lanes: Tree) -> Tree:
+            results = []
             with using_numpy(self._steps_left):
-                results = [
-                    task.function(*task.settings, take(data, i), *take(lanes, k)) for k, i in enumerate(instance)
-                ]
+                for lane, owner in enumerate(instance):
+                    results.append(task.function(*task.settings, take(data, owner), *take(lanes, lane)))
                 self._steps_left = xp.steps_left
             return mapped(lambda *items: np.array(items), *results)
 

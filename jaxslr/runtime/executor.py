@@ -20,7 +20,7 @@ COMPILE_SECONDS = 30.0
 
 
 class Inline(Executor):
-    """Runs each task at once, on the caller's thread."""
+    """This executor runs each task at once, on the caller's thread."""
 
     _max_workers = 1
 
@@ -58,8 +58,7 @@ def completed(
                 return
             if not wait(in_flight, _POLL_SECONDS, FIRST_COMPLETED).done:
                 tick()
-                compiling = any(future.running() for future in in_flight) or (not answered and _dask_threads(executor))
-                if deadline.overdue > (COMPILE_SECONDS if compiling else GRACE_SECONDS):
+                if deadline.overdue > _patience(executor, in_flight, answered):
                     return
             # Unlike wait's result, done() includes tasks that were cancelled by the executor's shutdown.
             for future in [future for future in in_flight if future.done()]:
@@ -70,14 +69,27 @@ def completed(
             future.cancel()
 
 
+def _patience(executor: Executor, in_flight: Iterable[Future[Any]], answered: bool) -> float:
+    """Return how long after the deadline these tasks are still waited for."""
+    if any(future.running() for future in in_flight):
+        return COMPILE_SECONDS
+    # Dask's futures never say that they are running, so its workers may be compiling until one has answered.
+    if not answered and _dask_threads(executor):
+        return COMPILE_SECONDS
+    return GRACE_SECONDS
+
+
 def worker_count(executor: Executor) -> int:
-    """How many tasks the executor can run at once, and at least 1. Executors have no public way to say."""
-    if (threads := _dask_threads(executor)) is not None:
+    """Return how many tasks the executor can run at once, and at least 1. Executors have no public way to say."""
+    threads = _dask_threads(executor)
+    if threads is not None:
         return max(threads, 1)
     return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
 
 
 def _dask_threads(executor: Executor) -> int | None:
-    """Those of a Dask cluster, whose futures never say that they are running; None for another executor."""
+    """Count the threads of a Dask cluster. Return None for any other executor."""
     client = getattr(executor, "_client", None)
-    return sum(client.nthreads().values()) if client is not None and hasattr(client, "nthreads") else None
+    if client is None or not hasattr(client, "nthreads"):
+        return None
+    return sum(client.nthreads().values())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # or inner functions would build their shape types on every call
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -13,11 +14,21 @@ from jaxtyping import PyTree
 
 from jaxslr.runtime.engine import Task
 from jaxslr.runtime.layout import Layout
-from jaxslr.runtime.programs import Packing, Program, Signature, compile_ahead, compiled, is_ready, precise
+from jaxslr.runtime.programs import (
+    FORKED,
+    Packing,
+    Program,
+    Signature,
+    compile_ahead,
+    compiled,
+    is_forked,
+    is_ready,
+    precise,
+)
 
 
 class Threads(Protocol):
-    """Threads that may share the chunks of one call."""
+    """These threads may share the chunks of one call."""
 
     def available(self) -> int: ...
     def for_each(self, function: Callable[[Any], None], chunks: Sequence[Any]) -> None: ...
@@ -25,7 +36,7 @@ class Threads(Protocol):
 
 @dataclass
 class JaxEngine:
-    """An Engine that sends the instances' data to the device once, and their lanes in chunks."""
+    """This engine sends the instances' data to its device once, and their lanes in chunks."""
 
     device: Any
     layout: Layout
@@ -34,6 +45,8 @@ class JaxEngine:
     compile_seconds: float = field(default=0.0, init=False)
 
     def bind(self, task: Task, data: PyTree) -> Callable[..., Any]:
+        if is_forked() and self.device in jax.local_devices():  # only our own CPU client runs without JAX's threads
+            raise RuntimeError(FORKED)
         data_packing = Packing.of(data)
         resident = data_packing.pack(data, self.layout.capacity)
         if self.device.platform != "cpu":
@@ -44,13 +57,15 @@ class JaxEngine:
             lane_packing = Packing.of(lanes)
             count = len(lanes[0])
             program = self._program(Signature(task, self.layout, data_packing, lane_packing))
-            size = min(program.lanes, max(self.grain, -(-count // self.threads.available())))
+            per_thread = math.ceil(count / self.threads.available())
+            size = min(program.lanes, max(self.grain, per_thread))
             leaves = jax.tree.leaves(lanes)
             results = np.empty((count, program.result.width))
 
             def run_chunk(first: int) -> None:
                 used = min(size, count - first)
-                packed = lane_packing.pack([leaf[first : first + used] for leaf in leaves], program.lanes)
+                chunk = [leaf[first : first + used] for leaf in leaves]
+                packed = lane_packing.pack(chunk, program.lanes)
                 if self.layout.vectorised:  # idle lanes repeat the others, so they never outlast or outvote them
                     packed[used:] = packed[np.arange(used, program.lanes) % used]
                 with precise():
@@ -63,7 +78,8 @@ class JaxEngine:
         return run
 
     def anticipate(self, task: Task, data: PyTree, *lanes: PyTree) -> None:
-        compile_ahead(Signature(task, self.layout, Packing.of(data), Packing.of(lanes)), self.device)
+        signature = Signature(task, self.layout, Packing.of(data), Packing.of(lanes))
+        compile_ahead(signature, self.device)
 
     def _program(self, signature: Signature) -> Program:
         """Return the compiled program, and count the time spent waiting for it."""

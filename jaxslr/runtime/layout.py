@@ -10,19 +10,21 @@ CACHE = 2**18  # numbers that a CPU gets at a time
 
 
 class Size(NamedTuple):
+    """The dimensions of one instance decide how much memory it takes."""
+
     ratios: int
     rows: int
     variables: int
 
     @staticmethod
     def of(instances: Instances) -> "Size":
-        """The size of one of these instances."""
+        """Return the size of one of these instances."""
         _, ratios, variables = instances.num.shape
         return Size.checked(ratios, instances.b_ub.shape[1] + instances.b_eq.shape[1], variables)
 
     @staticmethod
     def checked(ratios: int, rows: int, variables: int) -> "Size":
-        """The size of such an instance. Raises ValueError if no method could take it."""
+        """Return the size of such an instance. Raises ValueError if no method could take it."""
         size = Size(ratios, rows, variables)
         shape = f"{ratios:,} ratios, {rows:,} rows and {variables:,} variables"
         for name, count, limit in (
@@ -39,38 +41,45 @@ class Size(NamedTuple):
 
     @property
     def data(self) -> int:
-        """The numbers in one instance."""
+        """The count of the numbers in one instance."""
         return (self.rows + 2 * self.ratios + 1) * (self.variables + 1)
 
     @property
     def pairs(self) -> int:
-        """The values of every ratio where each one is least."""
+        """The count of the values that every ratio takes at the points where each one is least."""
         return self.ratios**2
 
     @property
     def tableau(self) -> int:
-        """The entries of an LP with rows for every ratio, which is the largest that any method makes."""
+        """The count of the entries of an LP with rows for every ratio, the largest that any method makes."""
         return (self.rows + 5 * self.ratios + 2) * (self.variables + self.ratios + 1)
 
 
 class Layout(NamedTuple):
+    """A layout says how much work a device is given at a time."""
+
     capacity: int  # instances on the device at a time
     lanes: int  # the most in one call
-    vectorised: bool
+    vectorised: bool  # whether the lanes run in step under `vmap`, or one after another
 
 
 def for_device(device: Any, size: Size) -> Layout:
-    """Chunks that stay in a CPU's cache, or as many lanes as a part of an accelerator's memory holds."""
+    """Choose chunks that stay in a CPU's cache, or as many lanes as a part of an accelerator's memory holds."""
     if device.platform == "cpu":
-        return Layout(fitting(CACHE, size.data, 2048), fitting(CACHE, size.data, 1024), vectorised=False)
-    return for_accelerator((device.memory_stats() or {}).get("bytes_limit", 4 * 2**30), size)
+        capacity = fitting(CACHE, size.data, most=2048)
+        lanes = fitting(CACHE, size.data, most=1024)
+        return Layout(capacity, lanes, vectorised=False)
+    statistics = device.memory_stats() or {}
+    return for_accelerator(statistics.get("bytes_limit", 4 * 2**30), size)
 
 
 def for_accelerator(memory: int, size: Size) -> Layout:
+    """Choose the layout for an accelerator with so many bytes of memory."""
     lanes = fitting(memory // 1024, size.tableau, 8192)  # a lane holds some 32 tableaus, and all may fill a quarter
     return Layout(max(1, lanes // 4), lanes, vectorised=True)
 
 
 def fitting(room: int, entries: int, most: int) -> int:
-    """How many items of so many entries fit the room: a power of two, and at least 1."""
-    return min(most, 1 << max(0, (room // entries).bit_length() - 1))
+    """Return how many items of so many entries fit the room, rounded down to a power of two from 1 to `most`."""
+    items = max(1, room // entries)
+    return min(most, 1 << (items.bit_length() - 1))

@@ -1,4 +1,7 @@
-"""The kernels' indexing and loops: for JAX in the form that XLA compiles best, and for NumPy in plain Python."""
+"""What kernels are written in: the array functions `xp`, and primitives for indexing and loops.
+
+They mean JAX, in the form that XLA compiles best, unless the thread is running kernels on NumPy.
+"""
 
 from __future__ import annotations  # or inner functions would build their shape types on every call
 
@@ -20,6 +23,8 @@ T = TypeVar("T")
 
 
 class _Namespace(threading.local):
+    """This namespace looks names up in `jax.numpy`, unless `using_numpy` has filled it on this thread."""
+
     on_numpy = False
     steps_left = 0.0
 
@@ -36,7 +41,7 @@ class OutOfSteps(Exception):
 
 @contextmanager
 def using_numpy(steps: float) -> Iterator[None]:
-    """Kernels on this thread use NumPy. Their loops raise OutOfSteps after so many steps in all."""
+    """Run this thread's kernels on NumPy. Their loops raise OutOfSteps after so many steps in all."""
     vars(xp).update(vars(np), where=_where, clip=_clip, pad=_pad, arange=_arange, on_numpy=True, steps_left=steps)
     try:
         yield
@@ -52,14 +57,16 @@ _PROMOTIONS = {pair: np.result_type(*pair).type for pair in product([int, float,
 def _where(condition: Any, yes: Any, no: Any) -> Any:
     if condition.ndim:
         return np.where(condition, yes, no)
-    if promoted := _PROMOTIONS.get((type(yes), type(no))):
+    promoted = _PROMOTIONS.get((type(yes), type(no)))
+    if promoted:
         return promoted(yes if condition else no)
     return np.where(condition, yes, no)[()]
 
 
 @lru_cache(256)
 def _arange(*ends: int) -> np.ndarray:
-    (numbers := np.arange(*ends)).flags.writeable = False
+    numbers = np.arange(*ends)
+    numbers.flags.writeable = False
     return numbers
 
 
@@ -69,13 +76,15 @@ def _clip(array: Any, lo: Any, hi: Any) -> Any:
 
 def _pad(array: np.ndarray, widths: Any, constant_values: float = 0) -> np.ndarray:
     widths = widths if array.ndim > 1 else [widths]
-    padded = np.full([size + sum(ends) for size, ends in zip(array.shape, widths)], constant_values, array.dtype)
-    padded[tuple(slice(before, before + size) for size, (before, _) in zip(array.shape, widths))] = array
+    shape = [before + size + after for size, (before, after) in zip(array.shape, widths)]
+    inside = [slice(before, before + size) for size, (before, _) in zip(array.shape, widths)]
+    padded = np.full(shape, constant_values, array.dtype)
+    padded[tuple(inside)] = array
     return padded
 
 
 def argmax(scores: Float[Array, " slots"]) -> Int[Array, ""]:
-    """The place of the largest of some scores >= 0, to 13 digits or so; a tie goes to the last.
+    """Return the place of the largest of some scores >= 0, to 13 digits or so. A tie goes to the last.
 
     Such floats sort like their bit patterns, so with the index in the low bits this is one vectorised maximum.
     """
@@ -85,14 +94,14 @@ def argmax(scores: Float[Array, " slots"]) -> Int[Array, ""]:
 
 
 def at(array: Shaped[Array, "..."], index: Int[Array, ""] | int, axis: int = 0) -> Shaped[Array, "..."]:
-    """`array[index]` along the first or the second axis. A negative index gives any item."""
+    """Return `array[index]` along the first or the second axis. A negative index gives any item."""
     if xp.on_numpy:
         return array[:, index] if axis else array[index]
     return xp.lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def replaced(array: Shaped[Array, "..."], index: Int[Array, ""] | int, item: Any) -> Shaped[Array, "..."]:
-    """The array with `item` at `index`."""
+    """Return the array with `item` at `index`."""
     if xp.on_numpy:
         array = array.copy()
         array[index] = item
@@ -101,19 +110,19 @@ def replaced(array: Shaped[Array, "..."], index: Int[Array, ""] | int, item: Any
 
 
 def with_item(vector: Shaped[Array, " size"], index: Int[Array, ""], item: Array | float) -> Shaped[Array, " size"]:
-    """The vector with `item` at `index`, or unchanged if that is negative. Unlike `replaced`, XLA fuses it."""
+    """Return the vector with `item` at `index`, unless that is negative. Unlike `replaced`, XLA fuses it."""
     if xp.on_numpy:
         return replaced(vector, index, item) if index >= 0 else vector
     return xp.where(xp.arange(len(vector)) == index, item, vector)
 
 
 def gather(array: Shaped[Array, " size"], index: Int[Array, " count"]) -> Shaped[Array, " count"]:
-    """`array[index]`, for indices that are in range."""
+    """Return `array[index]`, for indices that are in range."""
     return array[index] if xp.on_numpy else array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def while_loop(goes_on: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], state: T) -> T:
-    """The first state that does not go on."""
+    """Take steps while the state goes on, and return the first state that does not."""
     if not xp.on_numpy:
         return xp.lax.while_loop(goes_on, step, state)
     while goes_on(state):
@@ -125,7 +134,7 @@ def while_loop(goes_on: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], 
 
 
 def repeat(count: Int[Array, ""] | int, body: Callable[[Int[Array, ""], T], T], state: T) -> T:
-    """The state after `body(k, state)` for each k below the count."""
+    """Return the state after `body(k, state)` for each k below the count."""
     if not xp.on_numpy:
         return xp.lax.fori_loop(0, count, body, state)
     for k in xp.arange(count):
@@ -134,7 +143,7 @@ def repeat(count: Int[Array, ""] | int, body: Callable[[Int[Array, ""], T], T], 
 
 
 def for_each(chosen: Bool[Array, " slots"], body: Callable[[Int[Array, ""], T], T], state: T) -> T:
-    """The state after `body(place, state)` at each chosen place in turn."""
+    """Return the state after `body(place, state)` at each chosen place in turn."""
 
     def note(place: Int[Array, ""], found: tuple[Array, Array]) -> tuple[Array, Array]:
         places, count = found
@@ -145,29 +154,44 @@ def for_each(chosen: Bool[Array, " slots"], body: Callable[[Int[Array, ""], T], 
 
 
 def when(wanted: Bool[Array, ""], change: Callable[[T], T], state: T) -> T:
-    """`change(state)` if wanted, and else the state. XLA updates a loop's state in place, but copies a branch's."""
+    """Return `change(state)` if that is wanted, and else the state."""
     if xp.on_numpy:
         return change(state) if wanted else state
-    return while_loop(lambda loop: loop[0], lambda loop: (xp.bool_(False), change(loop[1])), (wanted, state))[1]
+
+    # This is a loop of at most one step, because XLA updates a loop's state in place, but copies a branch's.
+    def still_wanted(loop: tuple[Array, T]) -> Bool[Array, ""]:
+        wanted, _ = loop
+        return wanted
+
+    def change_once(loop: tuple[Array, T]) -> tuple[Array, T]:
+        _, state = loop
+        return xp.bool_(False), change(state)
+
+    _, state = while_loop(still_wanted, change_once, (wanted, state))
+    return state
 
 
 def either(condition: Bool[Array, ""], yes: Callable[[], T], no: Callable[[], T]) -> T:
-    """What one of two functions gives. JAX works out both, which for short ones costs less than a branch."""
+    """Return `yes()` or `no()`. JAX works out both, which for short functions costs less than a branch."""
     if xp.on_numpy:
         return yes() if condition else no()
     return mapped(lambda a, b: a if a is b else xp.where(condition, a, b), yes(), no())
 
 
 def looped_or_whole(looped: Callable[..., Array], whole: Callable[..., Array], *arguments: Any) -> Array:
-    """Either of two ways to the same array. A loop pays only in one compiled lane; `whole` takes leading axes too."""
+    """Compute an array by `looped` in one compiled lane, and by `whole` on NumPy or under `vmap`.
+
+    The two must agree, and `whole` must take leading axes too.
+    """
     if xp.on_numpy:
         return whole(*arguments)
     from jax.custom_batching import custom_vmap
 
-    (function := custom_vmap(looped)).def_vmap(lambda _lanes, _batched, *arguments: (whole(*arguments), True))
+    function = custom_vmap(looped)
+    function.def_vmap(lambda _lanes, _batched, *arguments: (whole(*arguments), True))
     return function(*arguments)
 
 
 def share_of_lanes(flag: Bool[Array, ""]) -> Float[Array, ""]:
-    """In which share of the lanes that run in step with this one the flag is set."""
+    """Return the share of lanes in which the flag is set, among those that run in step with this one."""
     return looped_or_whole(lambda flag: flag, lambda flags: 0 * flags + flags.mean(), flag * 1.0)

@@ -1,4 +1,4 @@
-"""How far a call to `solve` has got."""
+"""How far a call to `solve` has got, and the bar that shows it on standard error."""
 
 import math
 import sys
@@ -14,6 +14,8 @@ REFRESH = 0.2
 
 
 class Progress(NamedTuple):
+    """This is how far a call to `solve` has got."""
+
     done: int  # instances with their final answer
     total: int
     nodes: int  # boxes bounded on this machine
@@ -22,7 +24,7 @@ class Progress(NamedTuple):
 
 
 class Meter:
-    """Workers `report` from their own threads. The listener is only called on the caller's."""
+    """A meter gathers reports from the workers' threads, and calls its listener only on the caller's thread."""
 
     def __init__(self, total: int, listener: Callable[[Progress], object]) -> None:
         self._total = total
@@ -35,19 +37,24 @@ class Meter:
 
     @staticmethod
     def silent() -> "Meter":
+        """Return a meter that nobody listens to."""
         return Meter(0, lambda now: None)
 
     def report(self, nodes: int, gap: float) -> None:
+        """Note that this thread has bounded so many more boxes, and that its largest gap is now this."""
         thread = threading.get_ident()
-        self._by_thread[thread] = (self._by_thread.get(thread, (0, 0))[0] + nodes, float(gap))
+        nodes_before, _ = self._by_thread.get(thread, (0, 0.0))
+        self._by_thread[thread] = (nodes_before + nodes, float(gap))
         if thread == self._caller and time.monotonic() > self._shown + REFRESH:
             self.show()
 
     def advance(self, instances: int) -> None:
+        """Note that so many more instances have their final answer."""
         self._done += instances
         self.show()
 
     def show(self) -> None:
+        """Tell the listener how things stand."""
         reports = list(self._by_thread.values())
         gap = max((gap for _, gap in reports), default=float("inf"))
         nodes = sum(nodes for nodes, _ in reports)
@@ -57,18 +64,19 @@ class Meter:
 
 @contextmanager
 def meter(progress: bool | Callable[[Progress], object] | None, total: int) -> Iterator[Meter]:
-    """The meter for this value of `solve`'s option."""
+    """Give the meter that `solve`'s option `progress` asks for."""
     if callable(progress):
         yield Meter(total, progress)
         return
     if progress not in (None, True, False):
         raise ValueError(f"progress must be None, True, False or a function, not {progress!r}")
-    wanted = progress or (progress is None and sys.stderr is not None and sys.stderr.isatty())
+    on_terminal = progress is None and sys.stderr is not None and sys.stderr.isatty()
     with ExitStack() as stack:
         bars: list[Callable[[int, float], None]] = []
 
         def draw(now: Progress) -> None:
-            if wanted and not bars and (progress or now.seconds > PATIENCE):
+            due = progress or (on_terminal and now.seconds > PATIENCE)
+            if due and not bars:
                 bars.append(stack.enter_context(progress_bar(total, shown=True)))
             for bar in bars:
                 bar(now.done, now.gap)
@@ -78,7 +86,7 @@ def meter(progress: bool | Callable[[Progress], object] | None, total: int) -> I
 
 @contextmanager
 def progress_bar(total: int, shown: bool) -> Iterator[Callable[[int, float | None], None]]:
-    """Gives a function to call with the number of instances done, and the largest open gap if it is known."""
+    """Give a function to call with the number of instances done, and the largest open gap if it is known."""
     if not shown:
         yield lambda done, gap: None
         return
@@ -96,24 +104,35 @@ def progress_bar(total: int, shown: bool) -> Iterator[Callable[[int, float | Non
         pace = _Pace()
 
         def report(done: int, gap: float | None) -> None:
-            if rate := pace.rate(done):
-                state = f"{rate:,.0f}/s, {timedelta(seconds=round((total - done) / rate))} left"
+            rate = pace.rate(done)
+            if rate:
+                time_left = timedelta(seconds=round((total - done) / rate))
+                state = f"{rate:,.0f}/s, {time_left} left"
+            elif gap is not None and math.isfinite(gap):
+                state = f"gap {gap:.1e}"
             else:
-                state = f"gap {gap:.1e}" if gap is not None and math.isfinite(gap) else "starting"
+                state = "starting"
             bar.update(task, completed=done, description=state)
 
         yield report
 
 
 class _Pace:
-    """Instances per second since the first of this run was done, which leaves compilation out."""
+    """The pace is counted from when the first instances of this run were done, which leaves compilation out."""
 
     def __init__(self) -> None:
-        self._marks: list[tuple[int, float]] = []
+        self._done_before: int | None = None
+        self._since: float | None = None
 
     def rate(self, done: int) -> float:
+        """Return the instances done in a second, or 0 if that is not known yet."""
         now = time.perf_counter()
-        if not self._marks or (len(self._marks) == 1 and done > self._marks[0][0]):
-            self._marks.append((done, now))
-        done_before, since = self._marks[-1]
-        return (done - done_before) / (now - since) if done > done_before else 0.0
+        if self._done_before is None:  # a resumed run does not start at 0
+            self._done_before = done
+        if done <= self._done_before:
+            return 0.0
+        if self._since is None:
+            self._done_before = done
+            self._since = now
+            return 0.0
+        return (done - self._done_before) / (now - self._since)

@@ -7,22 +7,23 @@ Tree = Any
 
 
 def mapped(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
-    """The tree of `function(array, *their counterparts)`, as `jax.tree.map` would give it."""
+    """Return the tree of `function(array, *its counterparts)`, as `jax.tree.map` would give it."""
     if isinstance(tree, tuple):
         parts = [mapped(function, *each) for each in zip(tree, *others, strict=True)]
-        return getattr(tree, "_make", tuple)(parts)
+        rebuild = getattr(tree, "_make", tuple)  # a named tuple keeps its type
+        return rebuild(parts)
     if isinstance(tree, dict):
         return {key: mapped(function, tree[key], *(other[key] for other in others)) for key in tree}
     return None if tree is None else function(tree, *others)
 
 
 def take(tree: Tree, index: Any) -> Tree:
-    """The tree with the leading axis of every array indexed."""
+    """Index the leading axis of every array."""
     return mapped(lambda a: a[index], tree)
 
 
 def kept(tree: Tree, chosen: Any) -> Tree:
-    """What `take` gives for a mask or for distinct places in order; but arrays that lose nothing are not copied."""
+    """Take by a mask, or by distinct places in order, without copying the arrays that lose nothing."""
     count = chosen.sum() if chosen.dtype == bool else len(chosen)
     return mapped(lambda a: a if len(a) == count else a[chosen], tree)
 
@@ -33,7 +34,7 @@ def put(tree: Tree, index: Any, part: Tree) -> None:
 
 
 def with_part(tree: Tree, index: Any, part: Tree) -> Tree:
-    """A copy of the tree in which `take` would read `part`."""
+    """Return a copy of the tree in which `take` would read `part`."""
     tree = mapped(lambda a: a.copy(), tree)
     put(tree, index, part)
     return tree

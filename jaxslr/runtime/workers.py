@@ -1,4 +1,4 @@
-"""The pool of threads that keeps the local devices busy."""
+"""The threads that keep the local devices busy, and the device that each of an executor's workers takes."""
 
 import os
 import tempfile
@@ -6,7 +6,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from queue import Empty, LifoQueue, SimpleQueue
 from typing import Any
@@ -17,6 +17,8 @@ from jaxslr.runtime.unstable import with_own_queue
 
 # Threads outlive a solve, because native libraries keep memory for each thread that has ever called them.
 _idle: dict[int, list[ThreadPoolExecutor]] = defaultdict(list)
+if hasattr(os, "register_at_fork"):  # a forked child has none of its parent's threads
+    os.register_at_fork(after_in_child=_idle.clear)
 
 _MOST_WORKERS = 4096  # on one host
 
@@ -27,7 +29,7 @@ _locks: list[Any] = []
 
 @contextmanager
 def borrowed_threads(count: int) -> Iterator[ThreadPoolExecutor]:
-    """So many threads that nobody else is using. After an error they may still be busy, and are left to end."""
+    """Lend so many threads that nobody else is using. After an error they may be busy, and are left to end."""
     try:
         threads = _idle[count].pop()
     except IndexError:
@@ -41,12 +43,12 @@ def borrowed_threads(count: int) -> Iterator[ThreadPoolExecutor]:
 
 
 def cores() -> int:
-    """How many cores this process may use."""
+    """Return how many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class WorkerPool:
-    """One slot for each core of a lone CPU device, or else for each device. A block's turn takes one slot."""
+    """A pool has a slot for each core of a lone CPU device, or else for each device. A turn takes one slot."""
 
     def __init__(self, devices: Sequence[Any], cpu_threads: int = 1, helpers: ThreadPoolExecutor | None = None) -> None:
         lone_cpu = len(devices) == 1 and devices[0].platform == "cpu"
@@ -59,7 +61,7 @@ class WorkerPool:
 
     @contextmanager
     def slot(self) -> Iterator[Any]:
-        """The device of a free slot, held until the context ends."""
+        """Hold a free slot until the context ends, and give its device."""
         device = self._free.get()
         try:
             yield device
@@ -67,7 +69,7 @@ class WorkerPool:
             self._free.put(device)
 
     def available(self) -> int:
-        """How many threads one block may use now: its own, and those of the free slots."""
+        """Return how many threads one block may use now: its own, and those of the free slots."""
         return 1 + self._free.qsize() if self._helpers else 1
 
     def for_each(self, function: Callable[[Any], None], chunks: Sequence[Any]) -> None:
@@ -78,8 +80,11 @@ class WorkerPool:
                 raise CancelledError
             function(chunk)
 
-        shared = self._helpers if len(chunks) > 1 and self.available() > 1 else None
-        list((shared.map if shared else map)(unless_cancelled, chunks))
+        if self._helpers is not None and len(chunks) > 1 and self.available() > 1:
+            list(self._helpers.map(unless_cancelled, chunks))
+        else:
+            for chunk in chunks:
+                unless_cancelled(chunk)
 
     def cancel(self) -> None:
         """End the blocks that are still running, at their next chunk."""
@@ -88,8 +93,9 @@ class WorkerPool:
 
 @contextmanager
 def claimed_device() -> Iterator[Any]:
-    """A local device that no other worker has, as long as there are enough."""
-    if len(devices := jax.local_devices()) == 1:
+    """Give an executor's worker a local device that no other worker has, as long as there are enough."""
+    devices = jax.local_devices()
+    if len(devices) == 1:
         yield devices[0]
         return
     try:
@@ -108,12 +114,18 @@ def share_device_memory() -> None:
 
 
 def _lowest_free_rank() -> int:
+    """Claim a number that no other worker on this host has. Workers know nothing of each other, so they lock files."""
     from filelock import FileLock
 
+    user = os.getuid() if hasattr(os, "getuid") else "own"  # on Windows, each user has a temporary folder
     for rank in range(_MOST_WORKERS):
-        path = Path(tempfile.gettempdir(), f"jaxslr-{Path.home().name}-worker-{rank}.lock")
-        with suppress(OSError):  # taken, or not ours to open
-            (lock := FileLock(path, thread_local=False)).acquire(blocking=False)
-            _locks.append(lock)
-            return rank
+        lock = FileLock(Path(tempfile.gettempdir(), f"jaxslr-{user}-worker-{rank}.lock"), thread_local=False)
+        try:
+            lock.acquire(blocking=False)
+        except OSError:  # taken, or not ours to open
+            continue
+        except NotImplementedError:  # the disk has no locks
+            break
+        _locks.append(lock)
+        return rank
     return os.getpid()

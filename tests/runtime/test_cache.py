@@ -134,6 +134,14 @@ def test_readers_beside_writers_see_only_whole_entries():
     assert set(seen) <= set(contents)
 
 
+@posix
+def test_a_user_without_a_home_has_no_cache(builds, monkeypatch):
+    for name in ("HOME", "XDG_CACHE_HOME", "JAXSLR_CACHE_DIR", "JAX_COMPILATION_CACHE_DIR"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr("pwd.getpwuid", lambda uid: {}[uid])
+    assert builds() and not cache.is_enabled()
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems have other cache folders")
 def test_the_environment_moves_it_or_turns_it_off(tmp_path, monkeypatch):
     def written(**environment):

@@ -6,11 +6,13 @@ import sys
 import threading
 import time
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from unittest.mock import Mock
 
 import pytest
 
 from jaxslr import Problem, Status, solve
 from jaxslr.options import Deadline
+from jaxslr.runtime import workers
 from jaxslr.runtime.executor import completed
 
 
@@ -70,8 +72,45 @@ def test_workers_on_one_host_keep_different_devices(tmp_path):
         os.environ | {"JAX_NUM_CPU_DEVICES": "2", "TMPDIR": str(tmp_path)},
         dict(stdin=-1, stdout=-1, text=True),
     )
-    workers = [subprocess.Popen([sys.executable, "-c", CLAIM], env=env, **pipes) for _ in range(2)]
-    claimed = sorted(worker.stdout.readline() for worker in workers)
-    for worker in workers:
+    processes = [subprocess.Popen([sys.executable, "-c", CLAIM], env=env, **pipes) for _ in range(2)]
+    claimed = sorted(worker.stdout.readline() for worker in processes)
+    for worker in processes:
         worker.communicate("\n")
     assert claimed == ["00\n", "11\n"]
+
+
+def test_a_worker_needs_neither_a_home_nor_a_disk_with_locks(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    monkeypatch.setattr("pathlib.Path.home", Mock(side_effect=RuntimeError))
+    monkeypatch.setattr(workers, "_locks", [])
+    assert workers._lowest_free_rank() == 0
+    monkeypatch.setattr("filelock.FileLock.acquire", Mock(side_effect=NotImplementedError))
+    assert workers._lowest_free_rank() == os.getpid()
+
+
+FORK = """
+import multiprocessing, jax, numpy as np, pytest, jaxslr
+
+def solve(variables):
+    ones = np.ones((1, variables))
+    problem = jaxslr.Problem(ones, 0, ones, 1, ub=np.ones((600, 1)), sense="max")
+    assert np.allclose(jaxslr.solve(problem, devices=jax.devices()).value, variables / (variables + 1))
+
+def in_child():
+    solve(1)
+    with pytest.raises(RuntimeError, match="spawn"):
+        solve(2)
+
+solve(1)
+child = multiprocessing.get_context("fork").Process(target=in_child)
+child.start()
+child.join(120)
+child.kill()
+assert child.exitcode == 0
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_a_forked_child_runs_its_parents_programs_and_refuses_to_compile():
+    done = subprocess.run([sys.executable, "-c", FORK], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
