@@ -1,11 +1,12 @@
 import pickle
 import re
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
-from jaxslr import Model
+from jaxslr import Model, solve
 
 BOX = {"x": [0, 4], "y": [0, 5]}
 TOML = """# coûts à Besançon
@@ -199,3 +200,12 @@ def test_a_bad_file_is_named_with_the_cause(tmp_path, old, new, cause):
     path.write_text(TOML.replace(old, new), encoding="utf-8")
     with pytest.raises(ValueError, match=rf"m\.toml: .*{re.escape(cause)}"):
         Model.load(path)
+
+
+def test_the_first_model_of_the_docs_has_the_plan_that_they_show(tmp_path):
+    page = (Path(__file__).parents[2] / "docs/models.md").read_text(encoding="utf-8")
+    path = tmp_path / "workshop.toml"
+    path.write_text(page.partition("```toml")[2].partition("```")[0], encoding="utf-8")
+    result = solve(Model.load(path).problem())
+    np.testing.assert_allclose(result.x, [40, 10])
+    assert f"value    = {result.value:.9f}" in page
