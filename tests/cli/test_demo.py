@@ -29,3 +29,13 @@ def test_the_docs_table_and_json_problem_are_solved(run):
     page = (Path(__file__).parents[2] / "docs/models.md").read_text(encoding="utf-8")
     Path("problem.json").write_text(page.partition("```json")[2].partition("```")[0])
     assert [round(float(row["value"]), 9) for row in run("solve problem.json --out -").rows] == [1, 1.25]
+
+
+def test_the_docs_untidy_table_is_solved_with_the_notes_shown(run):
+    page = (Path(__file__).parents[2] / "docs/tables.md").read_text(encoding="utf-8")
+    Path("cases.csv").write_text(page.partition("```csv\n")[2].partition("```")[0])
+    Path("transport.toml").write_text(run("example transport").out)
+    outcome = run("solve transport.toml --table cases.csv --out -")
+    assert outcome.code == 0
+    assert [float(row["toll"]) for row in outcome.rows] == [1, 2.5, 2.5]
+    assert page.partition("```text\n")[2].partition("```")[0] in outcome.err
