@@ -30,6 +30,9 @@ _LONGEST_TITLE = 200
 
 _OTHER_MARK = {".": ",", ",": "."}
 _SPACERS = "[ '\N{RIGHT SINGLE QUOTATION MARK}\xa0\u2009\u202f]"
+# East Asian keyboards type these at full width. Unicode's own folding would also turn 10² into 102.
+_NARROW = str.maketrans("０１２３４５６７８９．，＋－％", "0123456789.,+-%")
+_FULL_WIDTH = f"[{''.join(map(chr, _NARROW))}]"
 _SPACE = "[ \xa0\u2009\u202f]*"
 _CURRENCY = rf"(?:[A-Z]{{0,2}}[$€£¥₹₩₽₺₪]|{_CURRENCY_CODES}|kr\.?|Fr\.|zł|Kč)"
 _ORNAMENT = rf"{_CURRENCY}|[%(]|-$"
@@ -60,7 +63,7 @@ _NUMBER_WITH = {mark: _number_pattern(mark) for mark in _OTHER_MARK}
 
 def is_number(cell: str) -> bool:
     """Tell whether a cell looks like a number, in any convention."""
-    return bool(_ANY_NUMBER.fullmatch(cell))
+    return bool(_ANY_NUMBER.fullmatch(cell.translate(_NARROW)))
 
 
 def parse_numbers(cells: pa.Array, decimal: str) -> Float[np.ndarray, " rows"]:
@@ -100,11 +103,20 @@ def matching(cells: pa.Array, pattern: str) -> Bool[np.ndarray, " rows"]:
 
 def _without_ornaments(cells: pa.Array) -> pa.Array:
     """Return the cells with nothing around their digits but a leading sign and an exponent."""
+    cells = _narrowed(cells)
     cells = pc.utf8_trim_whitespace(cells)
     cells = pc.replace_substring(cells, "\N{MINUS SIGN}", "-")
     if _has_ornaments(cells):
         for pattern, replacement in _PLAIN_FORMS:
             cells = pc.replace_substring_regex(cells, pattern, replacement, max_replacements=1)
+    return cells
+
+
+def _narrowed(cells: pa.Array) -> pa.Array:
+    """Return the cells with ordinary digits and signs in place of full-width ones."""
+    if pc.any(pc.match_substring_regex(cells, _FULL_WIDTH)).as_py():
+        for wide, narrow in _NARROW.items():
+            cells = pc.replace_substring(cells, chr(wide), chr(narrow))
     return cells
 
 
@@ -170,7 +182,7 @@ class Ornaments:
         in_percent = self._titled_percent or self._percent
         if not (in_percent or pa.types.is_string(cells.type)):
             return
-        cells = cells.cast(pa.string()).drop_null()
+        cells = _narrowed(cells.cast(pa.string()).drop_null())
         if not (in_percent or _has_ornaments(cells)):
             return
         values = parse_numbers(cells, ".")

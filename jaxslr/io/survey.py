@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 _UNITS = "units"
 _REPEAT = "the header again"
 _NOTE = "a note"
-_NOTE_START = re.compile(r"(?i)[#*†]+ ?[^\W\dA-Z]|[#*†]+ |//|(notes?|sources?|quelle|remarks?)\b[^:]{0,9}:")
+_NOTE_START = re.compile(r"(?i)[#*†]+ ?[^\W\dA-Z]|[#*†]+ |//|```$|(notes?|sources?|quelle|remarks?)\b[^:]{0,9}:")
 _NO_UNIT = re.compile(r"(?i)[=#].*|n\.?/?a\.?|nan|null|none|tb[acd]|\?+")
 _PLAIN_NUMBER = r"^[^=\pL]*\d[^\pL]*$|^[-+.\d]+e[-+]?\d+$"
 
@@ -184,10 +184,12 @@ class Asides:
 
     def _are_units(self, cells: list[str]) -> bool:
         """Tell whether the numeric columns hold units that we know, or any words in a row that has no label."""
+        unlabelled = 0 not in self._numeric and folded(cells[0]) in ("", "unit", "units")
+        if unlabelled and set("".join(cells[1:])) == {"-"}:  # a dash stands for no unit
+            return True
         words = [cells[column] for column in self._numeric if cells[column].strip("-")]
         if not words or any(map(_NO_UNIT.fullmatch, words)):
             return False
-        unlabelled = 0 not in self._numeric and folded(cells[0]) in ("", "unit", "units")
         return unlabelled or any(map(is_unit, words))
 
     def _is_header(self, cells: list[str], after_gap: bool) -> bool:

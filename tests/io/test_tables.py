@@ -47,6 +47,10 @@ EXPECTED = {"site": ["007", "Besançon"], "budget": [10, 1250.5], "unit_price": 
         CLEAN.replace("unit_price", '"unit\nprice\nper tonne"'),
         CLEAN.replace("price\n", "price\n,EUR,EUR/t\n"),
         CLEAN.replace("price\n", "price\nunit,crates,-\n"),
+        CLEAN.replace("price\n", "price\n,-,-\n"),
+        CLEAN.replace("1250.5", "１２５０．５").replace("-0.75", "－０．７５"),
+        CLEAN.replace("2.5", "２５０％").replace("-0.75", "-75%"),
+        f"```csv\n{CLEAN}```\n",
         CLEAN.replace("1250.5", '"$1,250.50"').replace("-0.75", "(0.75 €)").replace("2.5", "€ 2.5"),
         CLEAN.replace("2.5", "250%").replace("-0.75", "-75 %"),
         CLEAN.replace("Besançon", "site,budget,unit_price\nBesançon"),
@@ -81,6 +85,11 @@ def test_a_code_page_is_guessed_aloud(read, caplog, name, encoding):
 def test_a_code_page_in_doubt_stops_the_run(read, names, encoding):
     with pytest.raises(ValueError, match="--encoding"):
         read(f"site,budget\n{names},1\n".encode(encoding))
+
+
+@pytest.mark.parametrize("content", ["site,budget\na,-\nb,1", "budget,unit_price\n-,-\n1,2", "budget\n10²\n1"])
+def test_a_scenario_with_a_dash_or_a_power_fails_alone(read, content):
+    assert list(read(content)["faults"]) == [0]
 
 
 def test_the_user_settles_what_the_file_leaves_open(read):
@@ -120,6 +129,7 @@ def test_decimal_marks_are_settled_by_the_other_cells(read, text, budget):
         ("budget (low),budget (high)\n1,2", "both name the parameter budget"),
         ("budget\n$4\n€5", "mixes $ and €"),
         ("budget\n20%\n30", "both 20% and 30"),
+        ("budget\n２０％\n30", "both 20% and 30"),
         ("budget,4,9\nunit_price,2,5", "sideways"),
         ("name,low,high\nbudget,4,9", "sideways"),
         ("x,budget\na,4\n\nx,budget,unit_price\nc,1,8", "row 4 is a second header"),
