@@ -8,7 +8,8 @@ demo: $(VENV)/.package
 	$(BIN)/jaxslr demo
 
 test: $(VENV)/.extras
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not soundness"
+	XLA_FLAGS= $(BIN)/pytest -q -n 2 --dist loadfile -m soundness
 
 lint: $(VENV)/.extras
 	$(BIN)/ruff check .

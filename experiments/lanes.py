@@ -18,8 +18,8 @@ from jax.custom_batching import custom_vmap
 from experiments import timing
 from experiments.families import FAMILIES
 from jaxslr import Status, lp, solve
-from jaxslr.runtime import jax_engine, layout, programs, workers
-from jaxslr.steps import tree
+from jaxslr.runtime import engine, jax_engine, on_jax, workers
+from jaxslr.search import tree
 
 MEMORY = 2**28  # small, so that a batch of modest size fills the lanes
 INSTANCES = dict(small=500, mixed=500, medium=16)
@@ -29,7 +29,9 @@ def counted(name: str, instances: int) -> Counter[str]:
     """The lane-iterations, the rounds and the transfers of the search of a family's first instances."""
     tally: Counter[str] = Counter()
     steps: list[np.ndarray] = []
-    ipm, strategy = lp.KERNELS["ipm"], tree._strategy
+    ipm = lp.KERNELS["ipm"]
+    strategy = tree._strategy
+    compiled = jax_engine.compiled
 
     def watched_solve(program: lp.Program) -> lp.Solution:
         def of_all_lanes(_lanes: int, _batched: Any, each: jax.Array) -> tuple[jax.Array, bool]:
@@ -40,8 +42,8 @@ def counted(name: str, instances: int) -> Counter[str]:
         solution = ipm.solve(program)
         return solution._replace(steps=noted(solution.steps))
 
-    def watched_program(signature: programs.Signature, device: Any) -> programs.Program:
-        program = programs.compiled(signature, device)
+    def watched_program(signature: jax_engine.Signature, device: Any) -> jax_engine.Program:
+        program = compiled(signature, device)
         if "ipm" not in signature.task.settings:
             return program
 
@@ -60,11 +62,11 @@ def counted(name: str, instances: int) -> Counter[str]:
     def watched_strategy(*arguments: Any) -> Any:
         return strategy(*arguments)._replace(report=lambda nodes, gap: tally.update(rounds=1))
 
-    programs._programs.clear()
+    jax_engine._programs.clear()
     with (
         patch.dict(os.environ, JAXSLR_CACHE_DIR=""),
         patch.dict(lp.KERNELS, ipm=ipm._replace(solve=watched_solve)),
-        patch.object(layout, "for_device", lambda device, size: layout.for_accelerator(MEMORY, size)),
+        patch.object(on_jax, "for_device", lambda device, size: engine.for_accelerator(MEMORY, size)),
         patch.object(workers, "cores", lambda: 1),
         patch.object(jax_engine, "compiled", watched_program),
         patch.object(tree, "_strategy", watched_strategy),

@@ -11,7 +11,7 @@ from matplotlib.patches import Rectangle
 import jaxslr
 from experiments import figures
 from jaxslr.examples.paper import EXAMPLES
-from jaxslr.steps import tree
+from jaxslr.search import tree
 
 # The tolerance, point, value, iterations and seconds that the paper prints for its own method.
 PRINTED = {
@@ -52,11 +52,11 @@ def boxes_of_the_search(problem: jaxslr.Problem) -> tuple[jaxslr.Result, np.ndar
     boxes, advance = [], tree.advance
 
     def listening(search: Any, budget: Any, strategy: Any) -> Any:
-        def bound(instance: np.ndarray, box: np.ndarray, *more: np.ndarray) -> Any:
-            boxes.extend(box[..., :2])
-            return strategy.bound(instance, box, *more)
+        def dive(instance: np.ndarray, node: Any, incumbent: np.ndarray, _most_nodes: np.ndarray) -> Any:
+            boxes.extend(node.box[..., :2])
+            return strategy.dive(instance, node, incumbent, np.ones(len(instance)))  # so that every box comes by
 
-        return advance(search, budget, strategy._replace(bound=bound))
+        return advance(search, budget, strategy._replace(dive=dive))
 
     with mock.patch.object(tree, "advance", listening):
         return jaxslr.solve(problem, method="paper"), np.array(boxes)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslr import batches
+from jaxslr.epigraphs import Epigraphs
 
 # Each field's axes after the batch axes.
 CORE_AXES = {
@@ -25,6 +26,7 @@ CORE_AXES = {
     "lb": ("variables",),
     "ub": ("variables",),
 }
+RATIOS = ("num", "num0", "den", "den0", "weights")
 REGION = ("A_ub", "b_ub", "A_eq", "b_eq", "lb", "ub")
 _WORDS = {"sense": ("min", "max"), "reduce": ("sum", "max", "min")}
 _FLOAT64 = np.dtype(np.float64)
@@ -57,6 +59,9 @@ class Traits(NamedTuple):
     maximize: bool = False
     integers: tuple[int, ...] = ()  # the variables that must be whole numbers
     reduce: str = "sum"  # or "max" or "min", if there are several ratios
+    epigraphs: Epigraphs | None = None  # the variables that stand for a model's max, min and abs terms
+    rounded: frozenset[str] = frozenset()  # the region's fields that are known only to float32's precision
+    is_sweep: bool = False  # each ratio stands alone over one shared matrix, so that LPs are enough
 
     @property
     def worst(self) -> bool:
@@ -164,6 +169,12 @@ def select(arrays: Mapping[str, np.ndarray], index: np.ndarray) -> Instances:
 def subset(instances: Instances, index: np.ndarray) -> Instances:
     """Return the instances at these increasing positions. Shared fields stay views."""
     return instances if len(index) == len(instances.c0) else batches.take(instances, index)
+
+
+def owned(instances: Instances, owner: np.ndarray) -> Instances:
+    """Return the instances at these positions, which may repeat. Nothing is copied if they are all, in order."""
+    in_order = len(owner) == len(instances.c0) and (owner == np.arange(len(owner))).all()
+    return instances if in_order else batches.take(instances, owner)
 
 
 def distinct(instances: Instances) -> Instances:

@@ -102,7 +102,8 @@ class Problem:
     @property
     def _traits(self) -> fields.Traits:
         integers = tuple(np.flatnonzero(self.integrality).tolist())
-        return fields.Traits(self.sense == "max", integers, self.reduce if self.num.shape[-2] > 1 else "sum")
+        reduce = self.reduce if self.num.shape[-2] > 1 else "sum"
+        return fields.Traits(self.sense == "max", integers, reduce, self._epigraphs, self._rounded)
 
     @property
     def _static(self) -> Any:

@@ -63,6 +63,11 @@ class Result:
     # or a function of no arguments that builds them.
     _exact: Any = field(default=None)
     _conflict: Any = field(default=None)  # for each instance None, or a Conflict
+    _reason: Any = field(default=None)  # for each instance None, or the Reason behind its message
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle has the messages, and so does not depend on how reasons are kept."""
+        return vars(self) | {"_reason": None}
 
     @property
     def gap(self) -> Float[np.ndarray, "*batch"]:
@@ -93,7 +98,7 @@ class Result:
             raise IndexError("this Result is a single instance")
         index = index if isinstance(index, tuple) else (index,)
         rank = np.ndim(self.status)
-        arrays = ((name, a) for name, a in vars(self).items() if a is not None)  # an old pickle has no conflicts
+        arrays = ((name, a) for name, a in vars(self).items() if a is not None)  # a pickle lacks some private fields
         return Result(**{name: a[index + (slice(None),) * (a.ndim - rank)] for name, a in arrays})
 
     def __len__(self) -> int:

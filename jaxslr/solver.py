@@ -1,22 +1,26 @@
-"""`solve`: the way in."""
+"""`solve`: the way in. It forms batches, has them solved turn by turn (see `turn.py`), and words the answers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from functools import partial
 from typing import Any, overload
 
 import numpy as np
 
-from jaxslr import best_ratio, fields
-from jaxslr.integers import pieces
+from jaxslr import fields, reasons
+from jaxslr.fields import Traits
 from jaxslr.lazy_jax import is_traced, on_host
 from jaxslr.options import Deadline, Options
-from jaxslr.precision import float32, underflow
 from jaxslr.problem import Problem
-from jaxslr.result import Result
-from jaxslr.runtime import route
+from jaxslr.reasons import Cause, Reason
+from jaxslr.result import Result, Status
+from jaxslr.runtime import on_numpy
 from jaxslr.runtime.progress import Meter, Progress, meter
 from jaxslr.runtime.scheduler import Batch
+from jaxslr.turn import take_turn
+
+COMPILING_SHARE = 0.1  # of a time limit; if more went on compiling, the message says so
+
+Arrays = Mapping[str, np.ndarray]
 
 
 @overload
@@ -67,76 +71,32 @@ def solve(  # type: ignore[misc]
 def solve_all(
     problems: list[Problem], options: Options, progress: Any, devices: Any, executor: Any = None, counted: bool = True
 ) -> list[Result]:
-    """What `solve` returns for a list. A solve that only serves another is not `counted` toward compiling."""
+    """Return what `solve` does for a list. A solve that only serves another is not `counted` toward compiling."""
     arrays = [_concrete(each) for each in problems]
     if options.method == "paper" and any(np.any(each.integrality) for each in problems):
         raise ValueError("method='paper' takes no integer variables: use method='auto'")
     if options.method == "paper" and any(each.reduce != "sum" for each in problems):
         raise ValueError("method='paper' takes only a sum of ratios, not reduce='max' or 'min': use method='auto'")
     deadline = Deadline(options.time_limit)
-    run = partial(route.run, deadline=deadline, devices=devices, executor=executor, counted=counted)
 
-    # Single instances of one shape form a batch. A batch stays by itself, so that its shared fields stay shared.
-    groups: dict[Any, list[int]] = {}
-    for k, each in enumerate(problems):
-        shapes = tuple(array.shape for array in arrays[k].values())
-        kind = each._traits, each._rounded, each._epigraphs, shapes
-        groups.setdefault(k if fields.batch_shape(arrays[k]) else kind, []).append(k)
-    stacks = [(_stacked([arrays[k] for k in ks]), problems[ks[0]]) for ks in groups.values()]
-    with np.errstate(all="ignore"):
-        flats = _solved(stacks, options, run, deadline, progress)
+    groups = _groups(problems, arrays)
+    batches = [_batch(_stacked([arrays[k] for k in group]), problems[group[0]]._traits, options) for group in groups]
+    with meter(progress, sum(batch.count for batch in batches)) as shown:
+        _run(batches, options, deadline, shown, devices, executor, counted)
 
     results: dict[int, Result] = {}
-    for members, flat in zip(groups.values(), flats):
-        if shape := fields.batch_shape(arrays[members[0]]):
-            results[members[0]] = Result(**{name: a.reshape(shape + a.shape[1:]) for name, a in vars(flat).items()})
+    for group, batch in zip(groups, batches):
+        flat = _result(batch, options)
+        shape = fields.batch_shape(arrays[group[0]])
+        if shape:
+            results[group[0]] = Result(**{name: a.reshape(shape + a.shape[1:]) for name, a in vars(flat).items()})
         else:
-            results.update(zip(members, flat))
+            results.update(zip(group, flat))
     return [results[k] for k in range(len(problems))]
 
 
-def _solved(
-    stacks: list[tuple[dict[str, np.ndarray], Problem]],
-    options: Options,
-    run: Callable[..., list[Result]],
-    deadline: Deadline,
-    progress: Any,
-) -> list[Result]:
-    """The flat results of each batch's arrays. One of its problems goes with them, for all that is not numbers."""
-
-    def run_quietly(instances: fields.Instances, traits: fields.Traits, options: Options) -> Result:
-        return run([Batch(instances._asdict(), traits)], options, meter=Meter.silent(), counted=False)[0]
-
-    def solve_quietly(instances: fields.Instances, traits: fields.Traits, options: Options) -> Result:
-        if traits.best:
-            return best_ratio.solved(instances._asdict(), traits, options, solve_quietly, deadline, lambda _: None)
-        result = run_quietly(instances, traits, options)
-        pieces.finish(result, instances._asdict(), traits, options, run_quietly, deadline)
-        return result
-
-    lifts = [underflow.lifted(arrays) for arrays, _ in stacks]
-    batches = [Batch(arrays, like._traits) for (arrays, _), (_, like) in zip(lifts, stacks)]
-    with meter(progress, sum(batch.count for batch in batches)) as shown:
-        direct = iter(run([batch for batch in batches if not batch.traits.best], options, meter=shown))
-        flats = [
-            best_ratio.solved(batch.arrays, batch.traits, options, solve_quietly, deadline, shown.advance)
-            if batch.traits.best
-            else next(direct)
-            for batch in batches
-        ]
-    for k, (batch, (_, lift), (_, like)) in enumerate(zip(batches, lifts, stacks)):
-        if not batch.traits.best:
-            pieces.finish(flats[k], batch.arrays, batch.traits, options, run_quietly, deadline)
-        if like._rounded:
-            float32.repair(flats[k], batch.arrays, batch.traits, like._rounded, options, solve_quietly)
-        if lift:
-            flats[k] = underflow.lowered(flats[k], lift, batch.traits.maximize, options)
-        if like._epigraphs:
-            like._epigraphs.audit(flats[k], stacks[k][0], batch.traits, options)
-    return flats
-
-
 def _concrete(problem: object) -> dict[str, np.ndarray]:
+    """Return a problem's fields on the host, in float64."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem or a list of them, not {type(problem).__name__}")
     given = {name: getattr(problem, name) for name in fields.CORE_AXES}
@@ -145,8 +105,60 @@ def _concrete(problem: object) -> dict[str, np.ndarray]:
     return {name: fields.in_float64(on_host(field)) for name, field in given.items()}
 
 
-def _stacked(members: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    """The members' arrays as one batch, in which a matrix of rows that they all have is shared."""
-    shared = [name for name in ("A_ub", "A_eq") if all(np.array_equal(m[name], members[0][name]) for m in members[1:])]
-    stacked = {name: np.stack([m[name] for m in members]) for name in members[0] if name not in shared and members[1:]}
-    return members[0] | stacked
+def _groups(problems: list[Problem], arrays: Sequence[Arrays]) -> list[list[int]]:
+    """Group the single instances of one kind. A batch stays by itself, so that its shared fields stay shared."""
+    groups: dict[Any, list[int]] = {}
+    for k, problem in enumerate(problems):
+        shapes = tuple(array.shape for array in arrays[k].values())
+        key = k if fields.batch_shape(arrays[k]) else (problem._traits, shapes)
+        groups.setdefault(key, []).append(k)
+    return list(groups.values())
+
+
+def _stacked(members: Sequence[Arrays]) -> Arrays:
+    """Return the members' arrays as one batch, in which a matrix of rows that they all have is shared."""
+    first, *others = members
+    if not others:
+        return first
+    stacked = {name: np.stack([member[name] for member in members]) for name in first}
+    return stacked | {name: first[name] for name in ("A_ub", "A_eq") if (stacked[name] == first[name]).all()}
+
+
+def _batch(arrays: Arrays, traits: Traits, options: Options) -> Batch:
+    """Return the batch, marked as a sweep if it has single ratios, or linear objectives, over one matrix."""
+    matrices = fields.compact(arrays["A_ub"]), fields.compact(arrays["A_eq"])
+    is_shared = all(not matrix.size or set(matrix.shape[:-2]) <= {1} for matrix in matrices)
+    has_one_ratio = arrays["num"].shape[-2] == 1 or traits.best
+    is_sweep = is_shared and has_one_ratio and options.method == "auto" and not traits.integers
+    if is_sweep and arrays["c"].any() and arrays["den"].any():  # a linear term beside a ratio is a second term
+        is_sweep = False
+    return Batch(arrays, traits._replace(is_sweep=is_sweep), take_turn)
+
+
+def _run(
+    batches: list[Batch], options: Options, deadline: Deadline, shown: Meter, devices: Any, executor: Any, counted: bool
+) -> None:
+    """Solve each batch with JAX, or on NumPy if it is little work and no devices or executor were asked for."""
+    if devices is None and executor is None:
+        batches = [batch for batch in batches if not on_numpy.attempt(batch, options, deadline, shown, counted)]
+        if not batches:
+            return
+    from jaxslr.runtime import on_jax  # which imports JAX
+
+    on_jax.run(batches, options, deadline, shown, devices, executor)
+    if executor is None:
+        for batch in batches:
+            on_numpy.note_compiled(batch, options)
+
+
+def _result(batch: Batch, options: Options) -> Result:
+    """Return the flat result of a batch. Where much of the time limit went on compiling, the messages say so."""
+    answers = batch.answers
+
+    def with_compiling(reason: Reason) -> Reason:
+        timed_out = reason.status == Status.TIME_LIMIT
+        return Reason(Cause.COMPILING, (reason, batch.compile_seconds)) if timed_out else reason
+
+    if options.time_limit is not None and batch.compile_seconds > COMPILING_SHARE * options.time_limit:
+        answers = answers._replace(reason=reasons.translated(with_compiling, answers.reason, None))
+    return answers.in_words(inequalities=batch.arrays["b_ub"].shape[-1])

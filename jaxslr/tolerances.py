@@ -9,11 +9,12 @@ INFINITE = 1e100  # a limit beyond this stands for infinity, and a coefficient b
 MINUTE = 2.0**-100  # a few products of smaller numbers can underflow
 UNDERFLOW_MARGIN = 2.0**-480  # underflow loses less than this, even under a square root
 FLOAT32_ROUNDING = 2.0**-22  # four of its unit roundoffs: what a softmax or a normalisation leaves in a sum
+SLIVER = 1e-7  # a variable with a narrower range may well be forced to one value, and widened only by rounding
 BALANCED = 1e-4  # a step of the scaling's least squares, in powers of two, that is no longer worth taking
 
 # Safe bounds. No float64 multipliers cancel a column exactly, so an open region would have no bound at all.
-CANCELLED = 1e-12  # on a vast edge, a reduced cost this far below the terms that cancel counts as zero
-VAST_EDGE = 1e7  # an edge this long is as good as infinite
+CANCELLED = 1e-12  # on an infinite edge, a reduced cost this far below the terms that cancel counts as zero
+VAST_EDGE = 1e7  # an edge this long is far beyond the scale of the data
 WORKING_EDGE = 4096.0  # the artificial bound at which kernels end an infinite edge
 
 # The simplex method
@@ -44,6 +45,7 @@ FLAT = 1e-12  # a curvature this far below its terms is none
 ON_BOUND = 1e-14  # a variable this close to a bound, or to zero, is there but for rounding
 BLUR = 1e-5  # the rounding of a huge coordinate adds this share of it to the size of every row
 BESIDE = 1e-8  # how far an exact point may be from x: room for a basis of condition 1e8 to magnify rounding
+ANOTHER_POINT = 1e-6  # one that moves a row's terms by this share is no longer a rounding of x
 NEGLIGIBLE = 1e-11  # rounding times a modest condition number: a smaller multiplier, angle or curvature is none
 CONVERGED = 1e-9  # a Newton step that gains this share of the terms leaves an error of about its square
 LEAST_UNIT = 1e-9  # a variable in a smaller unit would have no usable pivot in the rows

@@ -8,7 +8,7 @@ from jaxslr.runtime import on_numpy
 # A shell starts background jobs with Ctrl-C ignored, and the processes of our tests would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-# Most of a run is compiling, and this saves half of that. `XLA_FLAGS= make test` optimises fully.
+# Most of a run is compiling, and this saves half of that. An empty XLA_FLAGS optimises fully.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 

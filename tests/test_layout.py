@@ -7,35 +7,11 @@ import jaxslr
 
 PACKAGE = Path(jaxslr.__file__).parent
 LAYERS = [
-    *(
-        "version",
-        "lazy_jax",
-        "tolerances",
-        "batches",
-        "fields",
-        "options",
-        "result",
-        "problem",
-        "epigraphs",
-        "runtime",
-        "lp",
-        "exact",
-        "relaxations",
-        "search",
-        "steps",
-    ),
-    *(
-        "precision",
-        "integers",
-        "best_ratio",
-        "solver",
-        "io",
-        "derivatives",
-        "model",
-        "examples",
-        "cli",
-        "__main__",
-    ),
+    *("version", "lazy_jax", "tolerances", "batches", "epigraphs", "fields", "options", "result", "problem"),
+    *("reasons", "answers", "subproblems"),
+    *("runtime", "lp", "regions", "exact", "relaxations", "search", "reductions", "judge"),
+    *("float32", "agenda", "turn", "solver", "precision"),
+    *("io", "derivatives", "model", "examples", "cli", "__main__"),
 ]
 
 

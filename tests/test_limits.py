@@ -9,6 +9,8 @@ import pytest
 from experiments.campaign.disguises import padded
 from jaxslr import Problem, Status, solve
 
+pytestmark = pytest.mark.soundness
+
 SHAPE = dict(ratios=3, inequalities=4, equalities=1, variables=8)
 
 

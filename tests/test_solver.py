@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 from jaxslr import Problem, Status, solve
-from jaxslr.runtime import programs, scheduler
+from jaxslr.runtime import jax_engine
+from jaxslr.search import tree
 
 
 def budget(total=8, **changes):
@@ -93,10 +94,10 @@ def test_neighbours_get_the_answers_that_they_get_alone():
 
 def test_a_new_batch_size_compiles_nothing():
     solve(budget([7, 8]), devices=jax.devices())
-    compiled = len(programs._programs)
+    compiled = len(jax_engine._programs)
     for count in (0, 1, 37, 5000):
         assert solve(budget(np.linspace(1, 9, count)), atol=1e-7, exact=False).status.tolist() == [0] * count
-    assert len(programs._programs) == compiled
+    assert len(jax_engine._programs) == compiled
 
 
 def test_a_list_comes_back_in_order():
@@ -112,7 +113,7 @@ def test_an_executor_gives_the_same_answers():
 
 
 def test_under_a_time_limit_unfinished_instances_get_further_turns(monkeypatch):
-    monkeypatch.setattr(scheduler, "FIRST_NODES", (1, 1))
+    monkeypatch.setattr(tree, "FIRST_NODES", (1, 1))
     result = solve(concave(c0=np.zeros(5000)), time_limit=300, exact=False)
     assert (result.status == Status.OPTIMAL).all() and (result.nodes > 1).all()
 
@@ -123,7 +124,7 @@ def test_a_paused_search_travels_to_an_executor_and_back(monkeypatch):
             return super().submit(function, *pickle.loads(pickle.dumps(arguments)))
 
     straight = solve(concave())
-    monkeypatch.setattr(scheduler, "FIRST_NODES", (1, 1))
+    monkeypatch.setattr(tree, "FIRST_NODES", (1, 1))
     with Pickling(1) as executor:
         in_turns = solve(concave(), executor=executor)
     assert in_turns.exact_x == straight.exact_x and 1 < in_turns.nodes == straight.nodes

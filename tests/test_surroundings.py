@@ -10,9 +10,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxslr import Problem, optimal_value, solve
+from jaxslr import Problem, optimal_value, solve, solver
 from jaxslr.derivatives import callback
-from jaxslr.runtime import scheduler, workers
+from jaxslr.runtime import workers
 
 
 def budget(total=8.0):
@@ -59,8 +59,8 @@ def test_float64_in_a_scope_that_has_ended_when_the_gradient_is_taken():
 
 def test_a_loop_of_solves_keeps_its_threads(monkeypatch):
     """Native libraries keep memory for each thread that they have seen."""
-    seen, take_turn = set(), scheduler.take_turn
-    monkeypatch.setattr(scheduler, "take_turn", lambda *args: seen.add(threading.current_thread()) or take_turn(*args))
+    seen, take_turn = set(), solver.take_turn
+    monkeypatch.setattr(solver, "take_turn", lambda *args: seen.add(threading.current_thread()) or take_turn(*args))
     for _ in range(3 * workers.cores()):
         solve(budget(np.full((100, 1), 8.0)))
     assert len(seen) <= workers.cores()

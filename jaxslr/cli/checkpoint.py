@@ -22,8 +22,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
-from jaxslr.io.columns import input_names
-from jaxslr.io.output import replacing
+from jaxslr.io.output import input_names, replacing
 from jaxslr.io.spelling import shortened
 
 log = logging.getLogger(__name__)

@@ -16,7 +16,7 @@ import click
 
 from jaxslr import examples
 from jaxslr.cli import check_interrupt
-from jaxslr.cli.grid import Axis, parse_setting
+from jaxslr.cli.sources import Axis, parse_setting
 from jaxslr.io.files import encoding_named
 from jaxslr.io.spelling import REPORTS, report_words, shortened
 from jaxslr.options import KERNELS, METHODS, Options

@@ -19,10 +19,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from jaxslr.cli.grid import Axis
-from jaxslr.cli.sources import Source
-from jaxslr.io.columns import STATUS_NAMES, answer_names
-from jaxslr.io.output import replacing
+from jaxslr.cli.sources import Axis, Source
+from jaxslr.io.output import STATUS_NAMES, answer_names, replacing
 from jaxslr.io.spelling import shortened
 from jaxslr.result import Status
 

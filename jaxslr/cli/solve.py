@@ -13,8 +13,7 @@ import pyarrow as pa
 
 from jaxslr.cli import check_interrupt
 from jaxslr.cli.checkpoint import Checkpoint, checkpointing
-from jaxslr.cli.grid import Axis
-from jaxslr.cli.sources import ArraySource, ModelSource, Source
+from jaxslr.cli.sources import ArraySource, Axis, ModelSource, Source
 from jaxslr.cli.summary import Summary
 from jaxslr.cli.sweep import Job, ShowProgress, Sweep, check_count, chunk_size_for, dask_cluster
 from jaxslr.io.output import WRITERS, check_sheet_size, replacing, write_csv

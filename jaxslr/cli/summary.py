@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxslr.cli.sources import Source
-from jaxslr.io.columns import STATUS_NAMES, Details, answer_names
+from jaxslr.io.output import STATUS_NAMES, Details, answer_names
 
 _DEFINITE = {"optimal", "infeasible", "unbounded", "zero_denominator"}
 _LONG_LIST = 40  # of variables, ratios or constraints

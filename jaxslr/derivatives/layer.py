@@ -24,8 +24,7 @@ from jaxslr.derivatives.callback import (
     placed_like,
     to_words,
 )
-from jaxslr.derivatives.face import Face, read_face
-from jaxslr.derivatives.optimum import Optimum, read_optimum
+from jaxslr.derivatives.optimum import Face, Optimum, read_face, read_optimum
 from jaxslr.derivatives.tangents import optimum_tangent, value_tangent
 from jaxslr.problem import Field, Problem
 from jaxslr.result import Status

@@ -15,8 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxslr.derivatives.face import Face
-from jaxslr.derivatives.optimum import Optimum
+from jaxslr.derivatives.optimum import Face, Optimum
 from jaxslr.problem import Field, Problem
 
 

@@ -1,7 +1,7 @@
 """The exact re-check of final incumbents, in rational arithmetic. Needs no JAX."""
 
+from jaxslr.exact.objective import Outcome, Verdicts
 from jaxslr.exact.recheck import verify
 from jaxslr.exact.simplex import conflict
-from jaxslr.exact.verdicts import Outcome
 
-__all__ = ["Outcome", "conflict", "verify"]
+__all__ = ["Outcome", "Verdicts", "conflict", "verify"]

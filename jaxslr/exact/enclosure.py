@@ -18,9 +18,8 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxslr.batches import apply, take
 from jaxslr.exact.arithmetic import append, evaluate, homogeneous, packed, rounding_error, scaled
-from jaxslr.exact.objective import Objectives, objective, surely_closed
+from jaxslr.exact.objective import Claims, Objectives, Outcome, Verdicts, objective, surely_closed
 from jaxslr.exact.region import Neighbourhood
-from jaxslr.exact.verdicts import Claims, Outcome, Verdicts
 
 # A solve whose answer may be longer than this takes FLINT over 0.1 s, so it is left to code that can be interrupted.
 MOST_BITS = 12_000

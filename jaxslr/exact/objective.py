@@ -1,17 +1,22 @@
-"""The objective, exactly at a batch of rational points, or with bounds on its error throughout a small box.
+"""The objective at rational points, exactly or with bounds on its error, and the verdicts that rest on its value.
 
 Fractions stay unreduced, since a gcd would cost more than the rest.
 """
 
-from typing import NamedTuple
+from enum import IntEnum
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxslr.batches import apply, magnitude
+from jaxslr.batches import apply, distinct, magnitude, take
 from jaxslr.exact.arithmetic import append, evaluate, homogeneous, rounding_error, scaled
+from jaxslr.fields import Instances
 
 EXTREMES = {"sum": 0, "max": 1, "min": -1}
+
+
+# Values
 
 
 class Objectives(NamedTuple):
@@ -25,6 +30,13 @@ class Objectives(NamedTuple):
     c: Float[np.ndarray, "#batch variables"]
     c0: Float[np.ndarray, " #batch"]
     extreme: Int[np.ndarray, " #batch"] = np.zeros(1, int)
+
+    @staticmethod
+    def of(instances: Instances, reduce: str) -> "Objectives":
+        """Return the objectives of these instances, with a batch of one on each field that they share."""
+        names = [name for name in Objectives._fields if name != "extreme"]
+        own = {name: distinct(getattr(instances, name)) for name in names}
+        return Objectives(**own, extreme=np.array([EXTREMES[reduce]]))
 
 
 class Values(NamedTuple):
@@ -40,6 +52,15 @@ class Values(NamedTuple):
         """Return whether |value - of| <= tolerance, exactly."""
         centre, radius, unit = homogeneous(np.stack([of, tolerance], axis=1)).T
         return abs(self.numerator * unit - centre * self.denominator) <= radius * self.denominator
+
+
+class Estimate(NamedTuple):
+    """This is the objective in floating point."""
+
+    value: Float[np.ndarray, " batch"]
+    error: Float[np.ndarray, " batch"]  # +inf if a denominator may be zero
+    size: Float[np.ndarray, " batch"]  # of the terms that add up to the value
+    leader: Int[np.ndarray, " batch"]  # the ratio that counts, if only the extreme one does
 
 
 def objective(objectives: Objectives, points: Shaped[np.ndarray, "batch variables+1"]) -> Values:
@@ -110,15 +131,11 @@ def _sum(
     return numerators[:, 0], denominators[:, 0]
 
 
-@np.errstate(all="ignore")  # what overflows is left in doubt
-def surely_closed(
-    objectives: Objectives,
-    x: Float[np.ndarray, "batch variables"],
-    radius: Float[np.ndarray, "batch variables"],
-    bound: Float[np.ndarray, " batch"],
-    tolerance: Float[np.ndarray, " batch"],
-) -> Bool[np.ndarray, " batch"]:
-    """Return whether, within the radius of x, surely no denominator is zero and |value - bound| <= tolerance.
+@np.errstate(all="ignore")  # what overflows has no bound on its error
+def estimate(
+    objectives: Objectives, x: Float[np.ndarray, "batch variables"], radius: Float[np.ndarray, "batch variables"]
+) -> Estimate:
+    """Evaluate the objective at x in floating point, with a bound on its error throughout the radius.
 
     If N and D are off by at most n and d, then N / D is off by at most (n + d |N / D|) / (|D| - d).
     Each factor 2 covers the rounding of the error bound itself.
@@ -129,23 +146,94 @@ def surely_closed(
     def affine(slopes: np.ndarray, constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sizes = magnitude(slopes)
         error = 2 * apply(sizes, radius) + rounding_error(apply(sizes, size) + np.abs(constants), terms)
-        return apply(slopes, x) + constants, error
+        return np.einsum("...fv,...v->...f", slopes, x) + constants, error
 
     top, top_error = affine(objectives.num, objectives.num0)
     bottom, bottom_error = affine(objectives.den, objectives.den0)
     linear, linear_error = affine(objectives.c[:, None], objectives.c0[:, None])
-    ratios = top / bottom
     margin = np.abs(bottom) - bottom_error
-    ratio_sizes = np.abs(ratios) + np.finfo(float).tiny  # a ratio that underflowed is off by less than eps * tiny
+    ratio_sizes = np.abs(top / bottom) + np.finfo(float).tiny  # a ratio that underflowed is off by less than eps * tiny
     ratio_errors = (top_error + bottom_error * ratio_sizes) / margin + rounding_error(ratio_sizes, 0)
-    ratios = objectives.weights * ratios
+    ratios = objectives.weights * (top / bottom)
     ratio_errors = np.abs(objectives.weights) * ratio_errors
+
+    leader = np.zeros(len(x), int)
     if objectives.extreme.any():  # a ratio that lies behind the extreme one must first make up that distance
-        extreme = np.max if objectives.extreme[0] > 0 else np.min
-        leader = extreme(ratios, axis=1, keepdims=True)
-        ratio_errors = (ratio_errors - np.abs(ratios - leader) / 2).max(1, keepdims=True)
-        ratios = leader
-    parts = np.column_stack([ratios, linear, -bound])
-    error = ratio_errors.sum(1) + linear_error[:, 0]
-    error += rounding_error(np.abs(parts).sum(1), parts.shape[1])
-    return (margin > 0).all(1) & (np.abs(parts.sum(1)) + 2 * error <= tolerance)
+        leader = (objectives.extreme[0] * ratios).argmax(1)
+        extreme = np.take_along_axis(ratios, leader[:, None], axis=1)
+        ratio_errors = (ratio_errors - np.abs(ratios - extreme) / 2).max(1, keepdims=True)
+        ratios = extreme
+    sizes = np.abs(ratios).sum(1) + np.abs(linear[:, 0])
+    error = 2 * (ratio_errors.sum(1) + linear_error[:, 0] + rounding_error(sizes, ratios.shape[1] + 2))
+    is_defined = (margin > 0).all(1) & np.isfinite(error)
+    return Estimate(ratios.sum(1) + linear[:, 0], np.where(is_defined, error, np.inf), sizes, leader)
+
+
+def surely_closed(
+    objectives: Objectives,
+    x: Float[np.ndarray, "batch variables"],
+    radius: Float[np.ndarray, "batch variables"],
+    bound: Float[np.ndarray, " batch"],
+    tolerance: Float[np.ndarray, " batch"],
+) -> Bool[np.ndarray, " batch"]:
+    """Return whether, within the radius of x, surely no denominator is zero and |value - bound| <= tolerance."""
+    found = estimate(objectives, x, radius)
+    with np.errstate(all="ignore"):
+        gap = np.abs(found.value - bound)
+        return gap + rounding_error(gap, 2) + found.error <= tolerance
+
+
+# Verdicts
+
+
+class Outcome(IntEnum):
+    """What the re-check found out about one instance."""
+
+    VERIFIED = 0
+    NOT_FINITE = 1  # the point, its bound or the data
+    OUT_OF_TIME = 2
+    INCONSISTENT = 3  # no point beside x satisfies the constraints exactly
+    SIGN_LOST = 4  # a denominator is zero, or has changed its sign, at the exactly feasible point
+    GAP_OPEN = 5  # the value at that point is not within the tolerance of the bound
+
+
+class Claims(NamedTuple):
+    """Each objective is claimed to be within the tolerance of its bound, at a feasible point beside x."""
+
+    objectives: Objectives
+    x: Float[np.ndarray, "batch variables"]
+    bound: Float[np.ndarray, " batch"]
+    tolerance: Float[np.ndarray, " batch"]
+
+    def take(self, index: Int[np.ndarray, " chosen"]) -> "Claims":
+        """Return the claims of these instances."""
+        return Claims(take(self.objectives, index), self.x[index], self.bound[index], self.tolerance[index])
+
+
+class Verdicts(NamedTuple):
+    """Each instance has an outcome. With VERIFIED or GAP_OPEN it has an entry of `Result._exact`, and else None."""
+
+    exact: Shaped[np.ndarray, " batch"]
+    outcome: Int[np.ndarray, " batch"]  # codes of `Outcome`
+
+    def write(self, index: Int[np.ndarray, " chosen"], exact: Any, outcome: Any) -> None:
+        """Write the entries and the outcomes of the instances at `index`."""
+        self.exact[index] = exact
+        self.outcome[index] = outcome
+
+
+def check_values(claims: Claims, points: Shaped[np.ndarray, "batch variables+1"]) -> Verdicts:
+    """Check that each exactly feasible point keeps the signs of the denominators, and that its value closes the gap."""
+    values = objective(claims.objectives, points)
+    signs_at_x = signs_at(claims.objectives, claims.x)
+    signs_kept = (values.signs * signs_at_x > 0).all(1)
+    closed = values.within(claims.tolerance, of=claims.bound)
+
+    outcome = np.full(len(points), Outcome.VERIFIED)
+    outcome[~closed] = Outcome.GAP_OPEN
+    outcome[~signs_kept] = Outcome.SIGN_LOST
+
+    table = np.column_stack([values.numerator, values.denominator, points[:, -1], points[:, :-1]])
+    exact = np.fromiter(map(tuple, table.tolist()), object)
+    exact[~signs_kept] = None
+    return Verdicts(exact, outcome)

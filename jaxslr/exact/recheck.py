@@ -10,10 +10,9 @@ from jaxtyping import Bool, Float, Int
 from jaxslr.batches import distinct, take
 from jaxslr.exact.arithmetic import require_time
 from jaxslr.exact.enclosure import basic_points, enclose
-from jaxslr.exact.objective import EXTREMES, Objectives
+from jaxslr.exact.objective import Claims, Objectives, Outcome, Verdicts, check_values
 from jaxslr.exact.region import Constraints, Neighbourhood, held_at, neighbourhood, polyhedra
 from jaxslr.exact.sweep import settle
-from jaxslr.exact.verdicts import Claims, Outcome, Verdicts, check_values
 from jaxslr.fields import Instances
 
 # Coefficients checked at a time: enough to hide NumPy's cost per call, few enough to stay in cache.
@@ -40,32 +39,35 @@ def verify(
     nonbasic: Int[np.ndarray, "batch variables"] | None,
     deadline: float = math.inf,
 ) -> Verdicts:
-    """Return an outcome for each instance, with a verified point (an entry of `Result._exact`) where there is one.
+    """Return an outcome for each instance, and the exactly feasible point that it rests on.
 
     A verified point lies beside x, satisfies every constraint exactly, gives every denominator the sign that it
     has at x, and has |value - bound| <= tolerance.
 
     `nonbasic` is the basis to start from: label j < n is variable j, then come the rows of A_ub and of A_eq.
-    A wrong one only costs pivots, and None stands for the active set of x. Instances share work if their bases are
-    equal and A_ub and A_eq have stride 0. `deadline` is a value of `time.monotonic()`.
+    A wrong one only costs pivots. None, or a row of -1, stands for the active set of x. Instances share work if their
+    bases are equal and A_ub and A_eq have stride 0. `deadline` is a value of `time.monotonic()`.
     """
     finite = _finite(instances, x, bound, tolerance)
     # An instance stays OUT_OF_TIME until some check has settled it.
     verdicts = Verdicts(np.full(len(x), None), np.where(finite, Outcome.OUT_OF_TIME, Outcome.NOT_FINITE))
     constraints = Constraints(*(getattr(instances, name) for name in Constraints._fields))
-    claims = Claims(_objectives(instances, reduce), x, bound, tolerance)
+    # Deferred values keep the objectives, which must not change with the caller's arrays.
+    objectives = Objectives(*(field.copy() for field in Objectives.of(instances, reduce)))
+    claims = Claims(objectives, x, bound, tolerance)
     slice_length = SLICE_COEFFICIENTS // _coefficients(instances)
 
     labels = x.shape[1] + instances.b_ub.shape[1] + instances.b_eq.shape[1]
     held = np.zeros((len(x), labels), bool)
+    has_basis = np.zeros(len(x), bool)
     if nonbasic is not None:
+        has_basis = nonbasic[:, 0] >= 0
         np.put_along_axis(held, nonbasic, True, axis=1)
-    else:
-        try:
-            for index in _slices(np.flatnonzero(finite), slice_length):
-                held[index] = held_at(take(constraints, index), x[index], deadline)
-        except TimeoutError:
-            return verdicts
+    try:
+        for index in _slices(np.flatnonzero(finite & ~has_basis), slice_length):
+            held[index] = held_at(take(constraints, index), x[index], deadline)
+    except TimeoutError:
+        return verdicts
 
     groups = _groups(constraints, held)
     group_size = np.bincount(groups)[groups]
@@ -88,13 +90,6 @@ def verify(
     failed_on_value = (verdicts.outcome == Outcome.GAP_OPEN) | (verdicts.outcome == Outcome.SIGN_LOST)
     check_by_simplex(failed_on_value, clean=False)
     return verdicts
-
-
-def _objectives(instances: Instances, reduce: str) -> Objectives:
-    """Return a copy of the objectives. Deferred values keep it, so it must not change with the caller's arrays."""
-    names = [name for name in Objectives._fields if name != "extreme"]
-    copies = {name: distinct(getattr(instances, name)).copy() for name in names}
-    return Objectives(**copies, extreme=np.array([EXTREMES[reduce]]))
 
 
 def _check_densely(

@@ -15,8 +15,7 @@ import pyarrow.compute as pc
 from jaxtyping import Bool
 
 from jaxslr.io.files import open_text
-from jaxslr.io.header import Names, find_header
-from jaxslr.io.sheet import BATCH_ROWS, SEARCHED_ROWS, Rows, Sheet
+from jaxslr.io.sheet import BATCH_ROWS, SEARCHED_ROWS, Names, Rows, Sheet, find_header
 
 log = logging.getLogger(__name__)
 

@@ -9,13 +9,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Float, Int
 
-from jaxslr.io import totals
 from jaxslr.io.files import digest_of
-from jaxslr.io.header import Names, Rating, folded, note_rows_above, titles_of
 from jaxslr.io.numbers import is_number, is_unit
-from jaxslr.io.sheet import Rows, Sheet, as_text
+from jaxslr.io.sheet import Names, Rating, Rows, Sheet, as_text, folded, note_rows_above, titles_of
 from jaxslr.io.spelling import quoted
-from jaxslr.io.survey import Asides, Quantity, cell_fault, survey, values_in
+from jaxslr.io.survey import (
+    Asides,
+    Label,
+    Quantity,
+    RowLabels,
+    agrees_as_shown,
+    cell_fault,
+    row_labels,
+    statistic_named,
+    survey,
+    values_in,
+)
 from jaxslr.io.table import Reading, open_sheet
 
 log = logging.getLogger(__name__)
@@ -118,7 +127,7 @@ class LabelledTable:
         """
         statistics: list[str] = []
         for column in reversed(columns[-2:]):
-            statistic = totals.statistic_named(self.titles[column])
+            statistic = statistic_named(self.titles[column])
             if statistic is None or self._is_label(self.titles[column]):
                 break
             statistics.insert(0, statistic)
@@ -130,7 +139,7 @@ class LabelledTable:
         for position, statistic in enumerate(statistics, kept):
             title = quoted(self.titles[columns[position]])
             expected = terms.sum(1) if statistic == "sum" else terms.mean(1)
-            if not totals.close(values[:, position], expected).all():
+            if not agrees_as_shown(values[:, position], expected).all():
                 raise ValueError(f"column {title} is not the {statistic} of the others; delete it, or declare its set")
             log.info(f"skipped column {title} of {self._path}: the {statistic} of the others")
         return columns[:kept]
@@ -163,13 +172,13 @@ class LabelledTable:
             raise ValueError("in " + cell_fault(self.titles[column], self.row_numbers[row], cell))
         return values
 
-    def _total_labels(self, rows: Rows) -> totals.RowLabels:
+    def _total_labels(self, rows: Rows) -> RowLabels:
         """Return what each row's labels suggest of a total. The members of a set suggest nothing."""
         labels = [rows.columns[column] for column in self.label_columns]
-        found = totals.labels(Rows(rows.numbers, labels))
+        found = row_labels(Rows(rows.numbers, labels))
         for row in np.flatnonzero(found).tolist():
             if all(self._is_label(cells[row].as_py()) for cells in labels):
-                found[row] = totals.Label.NONE
+                found[row] = Label.NONE
         return found
 
 

@@ -12,13 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.io import totals
 from jaxslr.io.delimited import open_delimited
 from jaxslr.io.files import digest_of
-from jaxslr.io.header import Names, near_misses, read_header
 from jaxslr.io.numbers import parse_numbers
-from jaxslr.io.sheet import Rows, Sheet, Spool
-from jaxslr.io.survey import Asides, Quantity, cell_fault, survey, values_in
+from jaxslr.io.sheet import Names, Rows, Sheet, Spool, near_misses, read_header
+from jaxslr.io.survey import Asides, Quantity, cell_fault, ends_in_sum, survey, values_in
 from jaxslr.io.typed import open_parquet
 from jaxslr.io.workbook import open_workbook
 
@@ -119,7 +117,7 @@ class SheetScenarios:
         rows = next(iter(self._spool))
         if len(rows.numbers) < len(self._spool):  # only a short table is looked at
             return none
-        if not totals.ends_in_sum(values_in(rows, list(self.parameters.values()), self._survey.decimal)):
+        if not ends_in_sum(values_in(rows, list(self.parameters.values()), self._survey.decimal)):
             return none
         for column in self.carried:
             empty = _is_empty(rows.columns[column])

@@ -36,9 +36,14 @@ class Ranges(NamedTuple):
 
     safe: Float[np.ndarray, "batch 2 forms"]  # holds whatever the LPs' accuracy
     found: Float[np.ndarray, "batch 2 forms"]  # as computed; NaN on failure
-    points: Float[np.ndarray, "batch 2*forms columns"]  # feasible, and far out if a form has no limit
+    points: Float[np.ndarray, "batch 2*forms columns"]  # feasible, and past zero if a form has no limit
     empty: Bool[np.ndarray, " batch"]
     ray: Float[np.ndarray, "batch rows"]  # Farkas's, where the region is empty
+
+    @property
+    def failed(self) -> Bool[np.ndarray, " batch"]:
+        """For which regions no LP has given a value."""
+        return np.isnan(self.found).all((1, 2))
 
 
 @dataclass(frozen=True)
@@ -65,15 +70,19 @@ class Extremes:
 
         value = least.value
         falls = value == -np.inf
-        if falls.any():  # a slope of rounding size shows nothing
+        step = np.ones(falls.shape)  # along each ray
+        if falls.any():
             terms = both * least.ray
-            flat = terms.sum(2) >= -LEVEL * np.abs(terms).sum(2)
+            slope = terms.sum(2)
+            flat = slope >= -LEVEL * np.abs(terms).sum(2)  # a slope of rounding size shows nothing
             value = np.where(falls & flat, np.nan, value)
+            to_zero = np.vecdot(both, least.point) / np.where(flat, np.inf, -slope)
+            step += np.where(falls, 2 * np.maximum(to_zero, 0), 0)
         signs = [[1], [-1]]
         safe = least.bound.reshape(batch, 2, -1) * signs
         found = value.reshape(batch, 2, -1) * signs
 
-        points = least.point + least.ray
+        points = least.point + step[..., None] * least.ray
         failed = np.isnan(least.value)
         if failed.any():  # the point of another LP stands in
             stand_in = points[each, failed.argmin(1), None]

@@ -60,6 +60,19 @@ def propagate(region: Polytope) -> Polytope:
     return region._replace(lo=lo, hi=hi)
 
 
+def propagate_signs(region: Polytope) -> Polytope:
+    """Cut the box at zero where a row's limit is zero and its other terms cannot be negative. Nothing is rounded."""
+    lo = region.lo
+    hi = region.hi
+    for rows, limit in ((region.rows, region.row_hi), (-region.rows, -region.row_lo)):
+        may_be_negative = _least_terms(np.sign(rows), lo, hi) < 0
+        others_cannot = may_be_negative.sum(-1, keepdims=True) == may_be_negative
+        at_most_zero = (limit <= 0)[..., None] & others_cannot
+        hi = np.where((at_most_zero & (rows > 0)).any(-2), np.minimum(hi, 0), hi)
+        lo = np.where((at_most_zero & (rows < 0)).any(-2), np.maximum(lo, 0), lo)
+    return region._replace(lo=lo, hi=hi)
+
+
 def _sums(terms: Float[Any, "*leading columns"]) -> Float[Any, "*leading"]:
     """Add up each row. On short rows NumPy's `einsum` is several times as fast as its `sum`."""
     return np.einsum("...c->...", terms) if isinstance(terms, np.ndarray) else terms.sum(-1)

@@ -116,15 +116,17 @@ def lagrangian(
 
     # The duals are only as accurate as the largest terms that they cancel, in whichever column.
     largest_cancelled = xp.where(free & (2 * xp.abs(reduced) < size), size, 0).max()
-    unbounded = xp.isinf(region.hi - region.lo)
-    inherited_noise = xp.where(unbounded, largest_cancelled * xp.minimum(columns.largest, 1), 0)
+    inherited_noise = largest_cancelled * xp.minimum(columns.largest, 1)
     cancelled = xp.abs(reduced) <= CANCELLED * xp.maximum(size, inherited_noise)
 
-    # A reduced cost that is only noise is charged over the working box, and not over a vast or infinite edge.
+    # No multipliers cancel a column exactly, so on an infinite edge such noise is charged over the working box only.
+    # A vast finite edge gets that excuse only for its own rounding, and only where no LPs can have shortened it.
+    is_rounding = (xp.abs(reduced) <= error) & (region.is_large | xp.isinf(region.hi - region.lo))
+    excused_from = xp.where(is_rounding, VAST_EDGE, xp.where(cancelled, xp.inf, xp.nan))
     below = xp.minimum(region.hi, 0)
     above = xp.maximum(region.lo, 0)
-    lo = xp.where(cancelled & (region.lo < below - VAST_EDGE), below - WORKING_EDGE, region.lo)
-    hi = xp.where(cancelled & (region.hi > above + VAST_EDGE), above + WORKING_EDGE, region.hi)
+    lo = xp.where(below - region.lo >= excused_from, below - WORKING_EDGE, region.lo)
+    hi = xp.where(region.hi - above >= excused_from, above + WORKING_EDGE, region.hi)
 
     def least(price: Float[Array, " columns"]) -> Float[Array, " columns"]:
         return price * xp.where(price > 0, lo, xp.where(price == 0, 0, hi))

@@ -26,7 +26,9 @@ from jaxslr.relaxations.interface import (
     Columns,
     Flag,
     Goal,
+    Objective,
     Plan,
+    Presolved,
     Ratios,
     Relaxation,
     Scalar,
@@ -36,7 +38,6 @@ from jaxslr.relaxations.interface import (
     with_offset,
 )
 from jaxslr.relaxations.level import Lifted, Rows, level_rows, lift, positive_denominators, units_at
-from jaxslr.relaxations.presolved import Objective, Presolved
 from jaxslr.runtime.primitives import either, xp
 from jaxslr.runtime.trees import kept, mapped
 from jaxslr.tolerances import HORIZON, LEEWAY, OUTWARD

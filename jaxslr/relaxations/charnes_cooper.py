@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxslr.batches import largest
 from jaxslr.lp import Polytope
 from jaxslr.lp.program import power_of_two
-from jaxslr.relaxations.presolved import Objective, Presolved, apply
+from jaxslr.relaxations.interface import Objective, Presolved, apply
 from jaxslr.runtime.trees import kept
 from jaxslr.tolerances import GREATEST_STRETCH, ROUNDING
 

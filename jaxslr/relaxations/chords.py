@@ -20,8 +20,7 @@ from jaxslr.lp import Curves, intervals
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.fractional import Programs
 from jaxslr.relaxations import charnes_cooper
-from jaxslr.relaxations.interface import Box, Plan, Ratios, Scalar
-from jaxslr.relaxations.presolved import Objective, Presolved, apply
+from jaxslr.relaxations.interface import Box, Objective, Plan, Presolved, Ratios, Scalar, apply
 from jaxslr.runtime.primitives import xp
 from jaxslr.runtime.trees import kept
 from jaxslr.tolerances import DROP, EPS, HOLE_MARGIN, NEARLY_CONSTANT, NUMERATOR_RANGE, ROUNDING, TINY, WORKING_EDGE

@@ -13,8 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslr import lp
 from jaxslr.lazy_jax import Array
-from jaxslr.relaxations.interface import Bounded, Box, Columns, Scalar
-from jaxslr.relaxations.presolved import Objective
+from jaxslr.relaxations.interface import Bounded, Box, Columns, Objective, Scalar
 from jaxslr.runtime.primitives import xp
 from jaxslr.tolerances import PRIMAL_FEASIBILITY, VAST_EDGE, WHOLE
 

@@ -24,14 +24,15 @@ from jaxslr.relaxations.interface import (
     Box,
     Columns,
     Goal,
+    Objective,
     Plan,
+    Presolved,
     Ratios,
     Relaxation,
     Scalar,
     always,
     with_offset,
 )
-from jaxslr.relaxations.presolved import Objective, Presolved
 from jaxslr.runtime.primitives import argmax, at, xp
 from jaxslr.runtime.trees import kept
 from jaxslr.tolerances import CANCELLED, LEAST_UNIT, LP_SHARE, OUTWARD, SPREAD

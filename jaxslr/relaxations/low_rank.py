@@ -13,8 +13,7 @@ from jaxtyping import Bool, Float, Int
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import Polytope, intervals
 from jaxslr.relaxations.chords import branching_points, convexity
-from jaxslr.relaxations.interface import Box, Columns, Ratios, Scalar
-from jaxslr.relaxations.presolved import Presolved
+from jaxslr.relaxations.interface import Box, Columns, Presolved, Ratios, Scalar
 from jaxslr.runtime.primitives import argmax, at, xp
 from jaxslr.tolerances import EPS, NEARLY_CONSTANT, NEARLY_DEPENDENT, OUTWARD, TINY, VAST_EDGE
 

@@ -17,14 +17,15 @@ from jaxslr.relaxations.interface import (
     Box,
     Flag,
     Goal,
+    Objective,
     Plan,
+    Presolved,
     Ratios,
     Relaxation,
     box_of,
     tightened,
     with_offset,
 )
-from jaxslr.relaxations.presolved import Objective, Presolved
 from jaxslr.runtime.primitives import argmax, at, xp
 from jaxslr.runtime.trees import kept, take
 from jaxslr.tolerances import TINY

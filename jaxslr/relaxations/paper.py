@@ -15,8 +15,7 @@ from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.lp.extremes import Extremes
-from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, with_offset
-from jaxslr.relaxations.presolved import Objective, Presolved
+from jaxslr.relaxations.interface import Bounded, Box, Goal, Objective, Plan, Presolved, Relaxation, with_offset
 from jaxslr.runtime.primitives import argmax, at, xp
 
 NARROW = 0.25  # rule III.A yields to the widest edge when its own choice is narrower than this share of it

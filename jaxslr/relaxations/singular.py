@@ -19,8 +19,20 @@ from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.lp.program import in_units, power_of_two
 from jaxslr.relaxations import chords
-from jaxslr.relaxations.interface import Bounded, Box, Columns, Flag, Goal, Plan, Ratios, Scalar, tightened, with_offset
-from jaxslr.relaxations.presolved import Objective, Presolved
+from jaxslr.relaxations.interface import (
+    Bounded,
+    Box,
+    Columns,
+    Flag,
+    Goal,
+    Objective,
+    Plan,
+    Presolved,
+    Ratios,
+    Scalar,
+    tightened,
+    with_offset,
+)
 from jaxslr.runtime.primitives import argmax, at, repeat, when, xp
 from jaxslr.tolerances import (
     HORIZON,

@@ -18,8 +18,18 @@ from jaxslr.lazy_jax import Array
 from jaxslr.lp.extremes import Extremes
 from jaxslr.relaxations import integers
 from jaxslr.relaxations.chords import are_constant, convexity
-from jaxslr.relaxations.interface import Bounded, Box, Goal, Plan, Relaxation, always, tightened, with_offset
-from jaxslr.relaxations.presolved import Objective, Presolved
+from jaxslr.relaxations.interface import (
+    Bounded,
+    Box,
+    Goal,
+    Objective,
+    Plan,
+    Presolved,
+    Relaxation,
+    always,
+    tightened,
+    with_offset,
+)
 from jaxslr.runtime.primitives import xp
 from jaxslr.tolerances import EPS, WHOLE
 

@@ -25,14 +25,15 @@ from jaxslr.relaxations.interface import (
     Columns,
     Flag,
     Goal,
+    Objective,
     Plan,
+    Presolved,
     Relaxation,
     Scalar,
     box_of,
     tightened,
     with_offset,
 )
-from jaxslr.relaxations.presolved import Objective, Presolved
 from jaxslr.runtime.primitives import argmax, at, xp
 from jaxslr.tolerances import EPS, TINY
 

@@ -1,13 +1,99 @@
-"""Engines run a function of one lane over many lanes. This is their interface, and the engine for NumPy."""
+"""Engines run a function of one lane over many lanes. Here are their layouts, their interface and NumPy's engine."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxslr.runtime.layout import Layout
+from jaxslr.fields import Instances
 from jaxslr.runtime.primitives import using_numpy, xp
 from jaxslr.runtime.trees import Tree, mapped, take
+
+LARGEST = 4_000_000  # entries of one instance's dense tableau, 32 MB
+MOST_RATIOS = 20_000
+CACHE = 2**18  # numbers that a CPU gets at a time
+
+
+# How work is cut up for each kind of device
+
+
+class Size(NamedTuple):
+    """The dimensions of one instance decide how much memory it takes."""
+
+    ratios: int
+    rows: int
+    variables: int
+
+    @staticmethod
+    def of(instances: Instances) -> "Size":
+        """Return the size of one of these instances."""
+        _, ratios, variables = instances.num.shape
+        return Size.checked(ratios, instances.b_ub.shape[1] + instances.b_eq.shape[1], variables)
+
+    @staticmethod
+    def checked(ratios: int, rows: int, variables: int) -> "Size":
+        """Return the size of such an instance. Raises ValueError if no method could take it."""
+        size = Size(ratios, rows, variables)
+        shape = f"{ratios:,} ratios, {rows:,} rows and {variables:,} variables"
+        for name, count, limit in (
+            ("(rows + 2 ratios + 1) * (variables + 1)", size.data, LARGEST),
+            ("rows * ratios", rows * ratios, LARGEST),
+            ("the number of ratios", ratios, MOST_RATIOS),
+        ):
+            if count > limit:
+                raise ValueError(
+                    f"an instance with {shape} is too large for dense kernels:"
+                    f" {name} is {count:,}, over the limit of {limit:,}"
+                )
+        return size
+
+    @property
+    def data(self) -> int:
+        """The count of the numbers in one instance."""
+        return (self.rows + 2 * self.ratios + 1) * (self.variables + 1)
+
+    @property
+    def pairs(self) -> int:
+        """The count of the values that every ratio takes at the points where each one is least."""
+        return self.ratios**2
+
+    @property
+    def tableau(self) -> int:
+        """The count of the entries of an LP with rows for every ratio, the largest that any method makes."""
+        return (self.rows + 5 * self.ratios + 2) * (self.variables + self.ratios + 1)
+
+
+class Layout(NamedTuple):
+    """A layout says how much work a device is given at a time."""
+
+    capacity: int  # instances on the device at a time
+    lanes: int  # the most in one call
+    vectorised: bool  # whether the lanes run in step under `vmap`, or one after another
+
+
+def for_device(device: Any, size: Size) -> Layout:
+    """Choose chunks that stay in a CPU's cache, or as many lanes as a part of an accelerator's memory holds."""
+    if device.platform == "cpu":
+        capacity = fitting(CACHE, size.data, most=2048)
+        lanes = fitting(CACHE, size.data, most=1024)
+        return Layout(capacity, lanes, vectorised=False)
+    statistics = device.memory_stats() or {}
+    return for_accelerator(statistics.get("bytes_limit", 4 * 2**30), size)
+
+
+def for_accelerator(memory: int, size: Size) -> Layout:
+    """Choose the layout for an accelerator with so many bytes of memory."""
+    lanes = fitting(memory // 1024, size.tableau, 8192)  # a lane holds some 32 tableaus, and all may fill a quarter
+    return Layout(max(1, lanes // 4), lanes, vectorised=True)
+
+
+def fitting(room: int, entries: int, most: int) -> int:
+    """Return how many items of so many entries fit the room, rounded down to a power of two from 1 to `most`."""
+    items = max(1, room // entries)
+    return min(most, 1 << (items.bit_length() - 1))
+
+
+# Engines
 
 
 class Task(NamedTuple):

@@ -10,16 +10,15 @@ from typing import Any
 import jax
 
 from jaxslr.options import Deadline, Options
-from jaxslr.result import Result
-from jaxslr.runtime import layout, scheduler, workers
+from jaxslr.runtime import scheduler, workers
+from jaxslr.runtime.engine import Size, for_device
 from jaxslr.runtime.executor import Inline
-from jaxslr.runtime.jax_engine import JaxEngine
-from jaxslr.runtime.programs import precise
+from jaxslr.runtime.jax_engine import JaxEngine, precise
 from jaxslr.runtime.progress import Meter
-from jaxslr.runtime.scheduler import Batch, Order, Site
-from jaxslr.steps.block import SINGLE_RATIO, Turn
+from jaxslr.runtime.scheduler import Batch, Order, Report, Site, Turn
 
 SLIGHT = 1000  # with fewer numbers than this in all, threads cost more than they give
+THREAD_NUMBERS = 20_000  # in the data of the fewest lanes that are worth handing to another thread
 
 _PROCESS = uuid.uuid4()  # tells a worker whether it has a process of its own
 
@@ -31,23 +30,24 @@ def run(
     meter: Meter,
     devices: Any,
     executor: Executor | None,
-) -> list[Result]:
-    """The flat results of each batch."""
+) -> None:
+    """Solve the batches on the devices, or on the executor's workers."""
     devices = chosen_devices(devices)
 
-    def capacity(size: layout.Size) -> int:
-        return min(layout.for_device(device, size).capacity for device in devices)
+    def capacity(size: Size) -> int:
+        return min(for_device(device, size).capacity for device in devices)
 
     with ExitStack() as stack:
         if executor:
             site = Site(executor, partial(_turn_elsewhere, _PROCESS), capacity, remote=True)
         else:
-            site = Site(*_here(batches, devices, meter, stack), capacity)
-        return scheduler.run(batches, options, deadline, meter, site)
+            runner, carry_out = _here(batches, devices, meter, stack)
+            site = Site(runner, carry_out, capacity)
+        scheduler.run(batches, options, deadline, meter, site)
 
 
 def chosen_devices(devices: Any) -> list[Any]:
-    """The option `devices` as a list. Raises ValueError if it holds anything else."""
+    """Return the option `devices` as a list. Raises ValueError if it holds anything else."""
     if devices is None:
         return jax.local_devices()
     chosen = list(devices) if isinstance(devices, Sequence) else [devices]
@@ -59,7 +59,7 @@ def chosen_devices(devices: Any) -> list[Any]:
 def _here(
     batches: Sequence[Batch], devices: Sequence[Any], meter: Meter, stack: ExitStack
 ) -> tuple[Executor, Callable[[Order], Turn | None]]:
-    """The executor for turns on the local devices, and the function that takes one."""
+    """Return the executor for turns on the local devices, and the function that takes one."""
     cores = workers.cores()
     pool = workers.WorkerPool(devices, cores, stack.enter_context(workers.borrowed_threads(cores)))
     stack.callback(pool.cancel)
@@ -71,17 +71,24 @@ def _here(
     return runner, partial(_turn_here, pool, meter.report)
 
 
-def _turn_here(pool: workers.WorkerPool, report: Callable[[int, float], None], order: Order) -> Turn | None:
+def _turn_here(pool: workers.WorkerPool, report: Report, order: Order) -> Turn | None:
+    """Take a turn on the first device that comes free."""
+    engines: list[JaxEngine] = []
+
+    def engine(size: Size, count: int) -> JaxEngine:
+        fit = for_device(device, size)
+        # A tree may have been started on another machine, with a larger device.
+        fit = fit._replace(capacity=max(fit.capacity, 1 << (count - 1).bit_length()))
+        engines.append(JaxEngine(device, fit, pool, grain=1 + THREAD_NUMBERS // size.data))
+        return engines[-1]
+
     with pool.slot() as device, precise():
-        size = layout.Size.of(order.instances)
-        fit = layout.for_device(device, size)
-        if order.block.attempt != SINGLE_RATIO:  # another machine may have cut the block for a larger device
-            fit = fit._replace(capacity=max(fit.capacity, 1 << (len(order.block.index) - 1).bit_length()))
-        return order.carry_out(JaxEngine(device, fit, pool, grain=1 + 20_000 // size.data), report)
+        turn = order.carry_out(engine, report)
+    return turn and turn._replace(compile_seconds=sum(each.compile_seconds for each in engines))
 
 
 def _turn_elsewhere(sender: uuid.UUID, order: Order) -> Turn | None:
-    """An executor's task. It keeps to one thread, so that workers do not fight over cores."""
+    """Take a turn as an executor's task. It keeps to one thread, so that workers do not fight over cores."""
     if sender != _PROCESS:
         workers.share_device_memory()
     with workers.claimed_device() as device:

@@ -4,14 +4,13 @@ from collections import defaultdict
 from functools import partial
 
 from jaxslr.options import Deadline, Options
-from jaxslr.result import Result, Status
+from jaxslr.result import Status
 from jaxslr.runtime import scheduler
 from jaxslr.runtime.engine import NumPyEngine
 from jaxslr.runtime.executor import Inline
 from jaxslr.runtime.primitives import OutOfSteps
 from jaxslr.runtime.progress import Meter
 from jaxslr.runtime.scheduler import Batch, Order, Site
-from jaxslr.steps.prepare.whole import IRREGULAR
 
 # Pivots that take about as long as importing JAX and loading programs. Unlike seconds, they are the same on every run.
 STEPS: float = 5000
@@ -23,45 +22,53 @@ CALLS = 2  # for each shape; more of them are a loop
 _calls: dict[tuple[object, ...], list[int | None]] = defaultdict(list)
 
 
-def attempt(batch: Batch, options: Options, deadline: Deadline, meter: Meter, counted: bool) -> Result | None:
-    """The batch's flat results, or None if it is better compiled. A call that is not `counted` is no sign of a loop."""
+def attempt(batch: Batch, options: Options, deadline: Deadline, meter: Meter, counted: bool) -> bool:
+    """Solve the batch unless it is better compiled, and return whether that is done.
+
+    A call that is not `counted` is no sign of a loop.
+    """
     calls = _calls[_shape(batch, options)]
     steps = STEPS / (1 + batch.size.tableau / STEP_ENTRIES)
     if options.kernel == "ipm" or None in calls or len(calls) >= CALLS or _expected_steps(batch) > steps:
-        return None
+        return False
     rows = hash((batch.arrays["A_ub"].tobytes(), batch.arrays["A_eq"].tobytes()))
     hurried = options.time_limit is not None and options.time_limit <= SHORT_LIMIT
     if counted and batch.count:
         if rows in calls and not hurried:  # coming back with the same rows is a loop too
-            return None
+            return False
         calls.append(rows)
+
     engine = NumPyEngine(steps)
-    site = Site(
-        Inline(), partial(Order.carry_out, engine=engine, report=meter.report), lambda _: engine.layout.capacity
-    )
+    carry_out = partial(Order.carry_out, engines=lambda size, count: engine, report=meter.report)
+    site = Site(Inline(), carry_out, capacity=lambda size: engine.layout.capacity)
     try:
-        (result,) = scheduler.run([Batch(batch.arrays, batch.traits)], options, deadline, Meter.silent(), site)
+        scheduler.run([batch], options, deadline, Meter.silent(), site)
     except OutOfSteps:
-        return None
-    failed = (result.status == Status.NUMERICAL_ERROR) & (result.message != IRREGULAR)
-    if failed.any() and not hurried:  # XLA rounds otherwise, and has the last word
-        return None
+        return False
+    if (batch.answers.status == Status.NUMERICAL_ERROR).any() and not hurried:  # XLA rounds otherwise, and may succeed
+        return False
     meter.advance(batch.count)
-    return result
+    return True
 
 
 def note_compiled(batch: Batch, options: Options) -> None:
-    """From now on this shape goes straight to its programs."""
+    """Send this shape straight to its programs from now on."""
     if batch.count:
         _calls[_shape(batch, options)] = [None]
 
 
 def _shape(batch: Batch, options: Options) -> tuple[object, ...]:
-    return batch.size, bool(batch.traits.integers), batch.traits.worst, options.method, options.kernel
+    traits = batch.traits
+    return batch.size, bool(traits.integers), traits.worst, traits.best, options.method, options.kernel
 
 
 def _expected_steps(batch: Batch) -> int:
-    """More pivots than most such batches take."""
+    """Return more pivots than most such batches take."""
     ratios, rows, variables = batch.size
-    programs = 4 if batch.traits.worst else ratios * min(ratios, variables)
+    if batch.traits.worst:
+        programs = 4
+    elif batch.traits.best:
+        programs = ratios
+    else:
+        programs = ratios * min(ratios, variables)
     return 4 * batch.count * programs * (rows + variables)

@@ -1,162 +1,193 @@
-"""Cutting batches into blocks, and handing each block one budget after another."""
+"""Cutting batches into blocks, and giving each block one turn after another.
 
+What happens in a turn is the solver's business. The scheduler decides only who goes next, and where.
+"""
+
+import heapq
+import itertools
 import math
-from collections import deque
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxslr import fields
+from jaxslr.answers import Answers
 from jaxslr.fields import Instances, Traits
 from jaxslr.options import NEVER, Deadline, Options
-from jaxslr.result import Result, Status
-from jaxslr.runtime import layout
-from jaxslr.runtime.engine import Engine
+from jaxslr.runtime.engine import Engine, Size
 from jaxslr.runtime.executor import completed, worker_count
 from jaxslr.runtime.progress import Meter
-from jaxslr.search import Budget
-from jaxslr.steps import single_ratio
-from jaxslr.steps.block import SINGLE_RATIO, Block, Turn, take_turn
-from jaxslr.steps.results import NOT_STARTED, OUT_OF_TIME, PENDING, blank, verdict, with_verdicts, write
-from jaxslr.steps.tree import Context
+from jaxslr.runtime.trees import put
 
-FIRST_BUDGET = 2**24  # entries of all the tableaus that an instance may bound in its first turn
-FIRST_NODES = 64, 4096  # but no fewer nodes than this, and no more
-BUDGET_GROWTH = 4
+SWEEP_ENTRIES = 2**18  # in the points and duals of one block of a sweep
 FRONTIER_BYTES = 2**25  # for one block, as long as there are few
 ALL_FRONTIERS_BYTES = 2**28
 ASSURED_TURNS = 2  # are started however short the time, so that the first instances get a point and a bound
 
+Engines = Callable[[Size, int], Engine]  # gives the engine for so many problems of a size
+Report = Callable[[int, float], None]  # is told each round's new nodes and largest gap
+
+
+class Context(NamedTuple):
+    """The means and the limits of one turn."""
+
+    engine: Engines
+    report: Report
+    deadline: float  # in time.monotonic()
+    memory: int  # bytes for the open boxes of one tree
+
+
+class Block(NamedTuple):
+    """Some instances of a batch, and how far they have got."""
+
+    index: Int[np.ndarray, " batch"]  # type: ignore[assignment]
+    state: Any = None  # None before their first turn
+    has_trees: bool = False
+
+
+class Turn(NamedTuple):
+    """What one turn of a block has given."""
+
+    answers: Answers  # final, or those that stand if the time runs out
+    blocks: list[Block]  # of the instances that need another turn
+    compile_seconds: float = 0.0
+
+
+TakeTurn = Callable[[Block, Instances, Traits, Options, Context], Turn]
+
 
 class Batch:
-    """Instances of one shape, and their results so far."""
+    """Instances of one shape, the function that gives them a turn, and their answers so far."""
 
-    def __init__(self, arrays: Mapping[str, np.ndarray], traits: Traits) -> None:
+    def __init__(self, arrays: Mapping[str, np.ndarray], traits: Traits, take_turn: TakeTurn) -> None:
         self.arrays = arrays
         self.traits = traits
+        self.take_turn = take_turn
         self.count = math.prod(fields.batch_shape(arrays))
         first = fields.select(arrays, np.arange(min(self.count, 1)))
-        self.size = layout.Size.of(first)
-        self.result = blank(first, traits.maximize, self.count)
+        self.size = Size.of(first)
+        self.answers = Answers.not_started(self.count, first, traits.maximize)
+        self.compile_seconds = 0.0  # the most that one turn has waited
 
-
-class Job(NamedTuple):
-    """A block that waits for its turn."""
-
-    batch: Batch
-    block: Block
-    nodes: float  # at which its instances pause
+    def block_size(self, capacity: Callable[[Size], int]) -> int:
+        """Return the most instances in one block, given how many problems of a size fit a device."""
+        subproblems = self.size.ratios if self.traits.best else 1
+        if self.traits.is_sweep:
+            problems = SWEEP_ENTRIES // (self.size.variables + self.size.rows)
+        else:
+            problems = capacity(self.size._replace(ratios=self.size.ratios // subproblems))
+        return max(1, problems // subproblems)
 
 
 class Order(NamedTuple):
     """All that a worker needs for one turn."""
 
+    take_turn: TakeTurn
     block: Block
     instances: Instances
     traits: Traits
     options: Options
-    budget: Budget
     deadline: Deadline
+    memory: int
     assured: bool
 
-    def carry_out(self, engine: Engine, report: Callable[[int, float], None]) -> Turn | None:
-        """The turn, or None if it has waited past the deadline."""
+    def carry_out(self, engines: Engines, report: Report) -> Turn | None:
+        """Take the turn. Returns None if the order has waited past the deadline."""
         if self.deadline.overdue > 0 and not self.assured:
             return None
-        budget = self.budget._replace(deadline=self.deadline.at)
-        return take_turn(self.block, self.instances, self.traits, self.options, budget, Context(engine, report))
+        context = Context(engines, report, self.deadline.at, self.memory)
+        return self.take_turn(self.block, self.instances, self.traits, self.options, context)
 
 
 class Site(NamedTuple):
     """Where turns are taken."""
 
     executor: Executor
-    take_turn: Callable[[Order], Turn | None]
-    capacity: Callable[[layout.Size], int]  # the most instances in a block
+    carry_out: Callable[[Order], Turn | None]
+    capacity: Callable[[Size], int]  # how many problems of a size fit every device
     remote: bool = False  # so that a turn may never come back
 
 
-def run(batches: Sequence[Batch], options: Options, deadline: Deadline, meter: Meter, site: Site) -> list[Result]:
-    """The flat results of each batch."""
-    queue = _Queue(options, deadline, site)
+def run(batches: Sequence[Batch], options: Options, deadline: Deadline, meter: Meter, site: Site) -> None:
+    """Give turns until every instance has its final answer, or the time is up. The answers are in the batches."""
+    queue = _Queue(options, deadline)
     for batch in batches:
-        queue.add(batch)
-    with closing(
-        completed(site.executor, site.take_turn, queue, meter.show, deadline if site.remote else NEVER)
-    ) as turns:
-        for position, outcome in turns:
-            if outcome:
-                queue.record(position, outcome)
-                meter.advance(int(np.count_nonzero(outcome.result.status != PENDING)))
-    return [_timed_out(batch.result) for batch in batches]
+        for block in _blocks(batch, site):
+            queue.add(_Job(batch, block, seconds=0.0))
+    turns = completed(site.executor, site.carry_out, queue, meter.show, deadline if site.remote else NEVER)
+    with closing(turns):
+        for position, turn in turns:
+            if turn:
+                queue.record(position, turn)
+                meter.advance(len(turn.answers.value) - sum(len(block.index) for block in turn.blocks))
+
+
+def _blocks(batch: Batch, site: Site) -> list[Block]:
+    """Cut a batch into equal blocks, as many for each worker."""
+    workers = worker_count(site.executor)
+    for_each_worker = math.ceil(batch.count / (workers * batch.block_size(site.capacity)))
+    count = min(batch.count, workers * for_each_worker)
+    return [Block(np.arange(k * batch.count // count, (k + 1) * batch.count // count)) for k in range(count)]
+
+
+class _Job(NamedTuple):
+    batch: Batch
+    block: Block
+    seconds: float  # that its earlier turns have taken
 
 
 class _Queue(Iterator[tuple[Order]]):
     """The orders for the turns to come. It may run dry, and fill again as turns are recorded.
 
-    Under a time limit, every block has had a turn before any has its next, so a hard instance starves nobody.
+    Under a time limit the block that has been served least goes first, so a hard instance starves nobody.
     Without one, what is started is finished first, which keeps memory flat.
     """
 
-    def __init__(self, options: Options, deadline: Deadline, site: Site) -> None:
+    def __init__(self, options: Options, deadline: Deadline) -> None:
         self._options = options
         self._deadline = deadline
-        self._capacity = site.capacity
-        self._workers = worker_count(site.executor)
-        self._waiting: deque[Job] = deque()
-        self._running: dict[int, Job] = {}
-        self._started = self._paused = 0
+        self._waiting: list[tuple[float, int, _Job]] = []  # a heap, by priority and then by arrival
+        self._arrivals = itertools.count()
+        self._running: dict[int, tuple[_Job, float]] = {}  # with the time at which each was sent
+        self._started = 0
+        self._with_trees = 0
 
-    def add(self, batch: Batch) -> None:
-        """Queue all of a batch."""
-        single = single_ratio.suits(batch.arrays, batch.traits, self._options)
-        block = Block(np.arange(batch.count), SINGLE_RATIO if single else 0)
-        self._waiting += self._cut_up(batch, block)
+    def add(self, job: _Job) -> None:
+        """Let a block wait for its turn."""
+        is_new = job.block.state is None
+        priority = float(is_new) if self._options.time_limit is None else job.seconds
+        heapq.heappush(self._waiting, (priority, next(self._arrivals), job))
+        self._with_trees += job.block.has_trees
 
     def record(self, position: int, turn: Turn) -> None:
-        """Keep a turn's results, and queue what it leaves to do."""
-        batch, block, nodes = self._running.pop(position)
-        write(batch.result, block.index, turn.result)
-        jobs = [job for each in turn.retried for job in self._cut_up(batch, each)]
-        jobs += [Job(batch, each, BUDGET_GROWTH * nodes) for each in turn.paused]
-        self._paused += len(turn.paused) - (block.tree is not None)
-        (self._waiting.extendleft if self._options.time_limit is None else self._waiting.extend)(jobs)
+        """Keep a turn's answers, and queue what it leaves to do."""
+        job, sent = self._running.pop(position)
+        self._with_trees -= job.block.has_trees
+        put(job.batch.answers, job.block.index, turn.answers)
+        job.batch.compile_seconds = max(job.batch.compile_seconds, turn.compile_seconds)
+        for block in turn.blocks:
+            self.add(_Job(job.batch, block, job.seconds + time.monotonic() - sent))
 
     def __next__(self) -> tuple[Order]:
         if not self._waiting:
             raise StopIteration
-        assured = self._started < ASSURED_TURNS and self._waiting[0].block.tree is None
+        _, _, job = self._waiting[0]
+        assured = self._started < ASSURED_TURNS and not job.block.has_trees
         if self._deadline.overdue > 0 and not assured:
             raise StopIteration
-        batch, block, nodes = self._running[self._started] = self._waiting.popleft()
+        heapq.heappop(self._waiting)
+        self._running[self._started] = job, time.monotonic()
         self._started += 1
-        budget = Budget(nodes, min(FRONTIER_BYTES, ALL_FRONTIERS_BYTES // max(self._paused, 1)), math.inf)
-        instances = fields.select(batch.arrays, block.index)
-        return (Order(block, instances, batch.traits, self._options, budget, self._deadline, assured),)
 
-    def _cut_up(self, batch: Batch, block: Block) -> list[Job]:
-        """Equal blocks that fit every device, and as many for each worker."""
-        capacity = self._capacity(batch.size)
-        size = len(block.index)
-        if block.attempt == SINGLE_RATIO:
-            capacity = single_ratio.capacity(batch.result)
-        count = min(size, self._workers * -(-size // (self._workers * capacity)))
-        parts = [np.s_[k * size // count : (k + 1) * size // count] for k in range(count)]
-        nodes = min(max(FIRST_BUDGET // batch.size.tableau, FIRST_NODES[0]), FIRST_NODES[1])
-        return [
-            Job(batch, Block(block.index[part], block.attempt, block.earlier and block.earlier[part]), nodes)
-            for part in parts
-        ]
-
-
-def _timed_out(result: Result) -> Result:
-    """The results with TIME_LIMIT for all that are still pending."""
-    if not (pending := result.status == PENDING).any():
-        return result
-    no_point = pending & np.isnan(result.value)
-    return with_verdicts(
-        result, [verdict(no_point, Status.TIME_LIMIT, NOT_STARTED), verdict(pending, Status.TIME_LIMIT, OUT_OF_TIME)]
-    )
+        batch = job.batch
+        instances = fields.select(batch.arrays, job.block.index)
+        memory = min(FRONTIER_BYTES, ALL_FRONTIERS_BYTES // max(self._with_trees, 1))
+        order = Order(
+            batch.take_turn, job.block, instances, batch.traits, self._options, self._deadline, memory, assured
+        )
+        return (order,)

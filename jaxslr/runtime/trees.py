@@ -1,7 +1,9 @@
 """Trees of arrays that share a leading axis: tuples, named or not, and dicts, in which None stays None."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import numpy as np
 
 Tree = Any
 
@@ -38,3 +40,8 @@ def with_part(tree: Tree, index: Any, part: Tree) -> Tree:
     tree = mapped(lambda a: a.copy(), tree)
     put(tree, index, part)
     return tree
+
+
+def joined(trees: Sequence[Tree]) -> Tree:
+    """Return the trees as one, in order along the leading axis. A single tree is not copied."""
+    return trees[0] if len(trees) == 1 else mapped(lambda *arrays: np.concatenate(arrays), *trees)

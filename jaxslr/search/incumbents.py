@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslr.lp import Polytope
 from jaxslr.lp.extremes import affordable_work
-from jaxslr.relaxations.presolved import Incumbent, Largest, Objective
+from jaxslr.relaxations.interface import Incumbent, Largest, Objective
 from jaxslr.runtime.engine import Engine, Task
 from jaxslr.runtime.trees import kept, take, with_part
 from jaxslr.search.level_descent import descend

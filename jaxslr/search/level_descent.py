@@ -18,9 +18,8 @@ from jaxslr.lazy_jax import Array
 from jaxslr.lp import Polytope, fractional
 from jaxslr.lp import tableau as tb
 from jaxslr.lp.primal import NUM
-from jaxslr.relaxations.interface import Columns, Flag, Ratios, Scalar
+from jaxslr.relaxations.interface import Columns, Flag, Objective, Ratios, Scalar
 from jaxslr.relaxations.level import Lifted, level_rows, lift, positive_denominators, units_at
-from jaxslr.relaxations.presolved import Objective
 from jaxslr.runtime.primitives import either, while_loop, xp
 from jaxslr.search.polish import Polished, snapped, with_integers_fixed
 from jaxslr.tolerances import CONVERGED, EPS, FEASIBLE, HORIZON, LEEWAY, NEAR_POLE, NEGLIGIBLE, TINY

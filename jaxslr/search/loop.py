@@ -148,7 +148,7 @@ class Strategy(NamedTuple):
     growth: int  # and later, one for so many nodes that it has had
     round_size: int  # boxes in one round, so that the clock is read often
     least_progress: float  # the share of its gap that an instance must close with each budget
-    stall_nodes: int  # from so many nodes on
+    stall_nodes: float  # from so many nodes on
     report: Callable[[int, float], None]  # told each round's new nodes and largest gap
 
 

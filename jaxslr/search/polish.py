@@ -12,8 +12,7 @@ from jaxslr.lazy_jax import Array
 from jaxslr.lp import Polytope, dual, pivoting
 from jaxslr.lp import tableau as tb
 from jaxslr.lp.program import in_units, power_of_two
-from jaxslr.relaxations.interface import Columns, Flag, Ratios, Scalar
-from jaxslr.relaxations.presolved import Objective
+from jaxslr.relaxations.interface import Columns, Flag, Objective, Ratios, Scalar
 from jaxslr.runtime.primitives import argmax, at, while_loop, xp
 from jaxslr.tolerances import ACTIVE, EPS, FLAT, HORIZON, NEAR_POLE, ON_BOUND, SMALL_UNIT, SPREAD, STATIONARY
 

@@ -7,8 +7,8 @@ import pytest
 from matplotlib.colors import to_rgba
 
 from jaxslr import Status
-from jaxslr.cli.grid import Axis
 from jaxslr.cli.plots import COLOURS, Plot, jumps
+from jaxslr.cli.sources import Axis
 
 T = np.linspace(0, 1, 101)
 

@@ -74,7 +74,7 @@ def test_chunks_of_a_table_that_was_read_otherwise_are_solved_again(run, monkeyp
     Path("t.csv").write_text("name,budget\na,5\nb,6\nSubtotal,11\nc,7\nd,8\n")
     line = "solve plant.toml --table t.csv --chunk-size 2 --out results.csv --resume"
     with monkeypatch.context() as patch:
-        patch.setattr("jaxslr.io.totals.find_totals", lambda *_: np.zeros(0, int))
+        patch.setattr("jaxslr.io.survey.find_totals", lambda *_: np.zeros(0, int))
         patch.setattr("shutil.rmtree", lambda *_, **__: None)
         run(line)
     assert run(line).code == 0 and solved_sizes == [2, 2, 1, 2]

@@ -20,12 +20,13 @@ def run(problem, x, nonbasic, bound=None, tolerance=1e-6, deadline=math.inf):
     )
     exact, outcomes = verify(instances, "sum", x, bound, tolerance, nonbasic, deadline)
     reasons = [None if outcome == Outcome.VERIFIED else Outcome(outcome) for outcome in outcomes]
-    assert [e is None for e in exact] == [reason is not None for reason in reasons]
-    each = zip(zip(*instances), exact, x, bound, tolerance)
-    return [e and audit(fields.Instances(*q), e, *rest) for q, e, *rest in each], reasons
+    assert [e is None for e in exact] == [reason not in (None, Outcome.GAP_OPEN) for reason in reasons]
+    each = zip(zip(*instances), exact, x, bound, tolerance, reasons)
+    points = [e and audit(fields.Instances(*q), e, *rest) for q, e, *rest in each]
+    return [None if reason else point for point, reason in zip(points, reasons)], reasons
 
 
-def audit(q, exact, x, bound, tolerance):
+def audit(q, exact, x, bound, tolerance, reason):
     exact = exact() if callable(exact) else exact
     assert all(type(entry) is int for entry in exact)
     point = np.array([Fraction(numerator, exact[2]) for numerator in exact[3:]])
@@ -34,7 +35,8 @@ def audit(q, exact, x, bound, tolerance):
     assert abs(point - fractions(x)).max() <= 1.01e-8 * max(1, abs(x).max())
     ratios = (fractions(q.num) @ point + fractions(q.num0)) / (fractions(q.den) @ point + fractions(q.den0))
     value = fractions(q.weights) @ ratios + fractions(q.c) @ point + Fraction(q.c0)
-    assert value == Fraction(*exact[:2]) and abs(value - Fraction(bound)) <= tolerance
+    assert value == Fraction(*exact[:2])
+    assert (abs(value - Fraction(bound)) <= tolerance) == (reason is None)
     return point.tolist()
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from jaxslr import Problem
 from jaxslr.exact import recheck, simplex, sweep
-from jaxslr.exact.verdicts import Outcome
+from jaxslr.exact.objective import Outcome
 from tests.exact.audit import run
 
 

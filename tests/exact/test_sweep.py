@@ -9,7 +9,7 @@ import pytest
 
 from jaxslr import Problem, Result, fields
 from jaxslr.exact import recheck, sweep, verify
-from jaxslr.exact.verdicts import Outcome
+from jaxslr.exact.objective import Outcome
 from tests.exact.audit import run
 
 

@@ -4,7 +4,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from jaxslr.io.header import Names
+from jaxslr.io.sheet import Names
 from jaxslr.io.table import Reading, Table
 
 

@@ -10,10 +10,10 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from jaxslr.io.frame import Columns
-from jaxslr.io.header import Names
+from jaxslr.io.sheet import Names
 from jaxslr.io.spelling import AmbiguousTable
 from jaxslr.io.table import Reading, SheetScenarios, Table
+from jaxslr.io.typed import Columns
 
 CLEAN = "site,budget,unit_price\n007,10,2.5\nBesançon,1250.5,-0.75\n"
 EXPECTED = {"site": ["007", "Besançon"], "budget": [10, 1250.5], "unit_price": [2.5, -0.75]}

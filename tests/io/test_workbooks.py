@@ -12,7 +12,7 @@ from zipfile import ZipFile
 import openpyxl
 import pytest
 
-from jaxslr.io.header import Names
+from jaxslr.io.sheet import Names
 from jaxslr.io.table import Reading, Table
 
 EXPECTED = {"site": ["007", "Besançon"], "budget": [10, 1250.5], "unit_price": [2.5, -0.75]}

@@ -9,10 +9,11 @@ from jaxslr import lp
 from jaxslr.lp.extremes import Clock, Extremes
 from jaxslr.lp.fractional import Programs
 from jaxslr.lp.program import Curves
-from jaxslr.runtime.engine import Task
+from jaxslr.runtime.engine import Layout, Task
 from jaxslr.runtime.jax_engine import JaxEngine
-from jaxslr.runtime.layout import Layout
 from jaxslr.runtime.workers import WorkerPool
+
+pytestmark = pytest.mark.soundness
 
 COUNT, ROWS, COLUMNS = 200, 7, 6
 

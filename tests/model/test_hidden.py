@@ -82,9 +82,11 @@ def test_the_check_survives_pickling_and_jit():
 def test_a_ray_or_a_pole_of_the_relaxation_is_none_of_the_model():
     ray = model("a * abs(x)", "-1 <= x <= 1", x=(None, None))
     empty = model("a * x", "abs(y) == 1 - y", "y == 0", x=(0, None))
-    pole = model("1 / (2 - abs(y))", "-1 <= y <= 1")
+    pole = model("1 / (3 - abs(x) - abs(y))", "-2 <= x + y <= 2", "-2 <= x - y <= 2")
     for result in solve([each.problem(a=-1) for each in (ray, empty, pole)]):
         assert result.status == Status.INVALID_DATA and "abs(" in result.message
+    kept_off_the_pole = solve(model("1 / (2 - abs(y))", "-1 <= y <= 1").problem())
+    assert kept_off_the_pole.verified and kept_off_the_pole.value == 0.5
     assert solve(model("-1 / max(0, x)").problem()).status == Status.ZERO_DENOMINATOR
 
 

@@ -21,14 +21,14 @@ from experiments import families
 from jaxslr import Problem, lp, relaxations, solve
 from jaxslr.lp.extremes import Extremes
 from jaxslr.relaxations import bands, chords, level, outcome, paper, singular, submodular, variable
-from jaxslr.relaxations.interface import Bounded, Plan
-from jaxslr.relaxations.presolved import Presolved
-from jaxslr.runtime.engine import NumPyEngine, Task
+from jaxslr.relaxations.interface import Bounded, Plan, Presolved
+from jaxslr.runtime.engine import Layout, NumPyEngine, Task
 from jaxslr.runtime.jax_engine import JaxEngine
-from jaxslr.runtime.layout import Layout
 from jaxslr.runtime.trees import take
 from jaxslr.runtime.workers import WorkerPool
 from jaxslr.search.dive import Limits, Node, dive
+
+pytestmark = pytest.mark.soundness
 
 # Only the dives are compiled. What comes before them runs on NumPy.
 pytestmark = pytest.mark.parametrize("either_engine", ["numpy"], indirect=True)

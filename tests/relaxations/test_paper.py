@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 from jaxslr.lp import Polytope, intervals
 from jaxslr.relaxations import paper
-from jaxslr.relaxations.presolved import Objective
+from jaxslr.relaxations.interface import Objective
 
 ordered = st.lists(st.floats(0, 100), min_size=3, max_size=3).map(sorted)
 

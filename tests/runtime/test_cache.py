@@ -11,10 +11,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxslr.runtime import cache, programs
-from jaxslr.runtime.engine import NumPyEngine, Task
+from jaxslr.runtime import cache, jax_engine
+from jaxslr.runtime.engine import Layout, NumPyEngine, Task
 from jaxslr.runtime.jax_engine import JaxEngine
-from jaxslr.runtime.layout import Layout
 from jaxslr.runtime.workers import WorkerPool
 
 posix = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs owners and permission bits")
@@ -33,11 +32,11 @@ def product(data, factor):
 @pytest.fixture
 def builds(monkeypatch):
     """A function that runs a program as a new process would, and says whether it had to be built."""
-    built, build = [], programs._built
-    monkeypatch.setattr(programs, "_built", lambda *arguments: built.append(1) or build(*arguments))
+    built, build = [], jax_engine._built
+    monkeypatch.setattr(jax_engine, "_built", lambda *arguments: built.append(1) or build(*arguments))
 
     def run(width=3):
-        monkeypatch.setattr(programs, "_programs", {})
+        monkeypatch.setattr(jax_engine, "_programs", {})
         built.clear()
         engine = JaxEngine(jax.devices()[0], Layout(1, 2, False), WorkerPool(jax.devices()), grain=1)
         assert engine.bind(Task(product), np.ones((1, width)))(np.zeros(1, int), np.full(1, 7.0)).tolist() == [
@@ -53,9 +52,9 @@ def test_a_program_is_built_once_for_each_shape(builds):
 
 
 def test_an_engine_counts_only_its_own_waits_for_programs(monkeypatch):
-    monkeypatch.setattr(programs, "_programs", {})
-    jax_engine = partial(JaxEngine, jax.devices()[0], Layout(1, 2, False), WorkerPool(jax.devices()), grain=1)
-    engines = [jax_engine(), jax_engine(), NumPyEngine(steps=0)]
+    monkeypatch.setattr(jax_engine, "_programs", {})
+    compiled = partial(JaxEngine, jax.devices()[0], Layout(1, 2, False), WorkerPool(jax.devices()), grain=1)
+    engines = [compiled(), compiled(), NumPyEngine(steps=0)]
     for engine in engines:
         engine.bind(Task(product), np.ones((1, 3)))(np.zeros(1, int), np.ones(1))
     assert [engine.compile_seconds > 0 for engine in engines] == [True, False, False]

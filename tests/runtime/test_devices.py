@@ -13,15 +13,15 @@ import pytest
 from experiments.campaign.disguises import padded
 from jaxslr import Problem, Status, solve
 from jaxslr.examples.paper import EXAMPLES
-from jaxslr.runtime import layout, programs
+from jaxslr.runtime import engine, jax_engine, on_jax
 
 SEVERAL_DEVICES = """
 import jax, numpy as np, jaxslr
-from jaxslr.runtime import programs
+from jaxslr.runtime import jax_engine
 totals = np.linspace(2, 9, 900)
 problem = jaxslr.Problem(np.eye(2), 0, np.eye(2), [1, 4], A_ub=[[1, 1]], b_ub=totals[:, None], sense="max")
 result = jaxslr.solve(problem)
-busy = {device for signature, device in programs._programs if signature.task.function.__name__ == "minima"}
+busy = {device for signature, device in jax_engine._programs if signature.task.function.__name__ == "minima"}
 assert busy == set(jax.devices()) and len(busy) == 2, busy
 np.testing.assert_allclose(result.value, 2 - 9 / (totals + 5), rtol=1e-12)
 """
@@ -40,7 +40,7 @@ def gpu_results():
     one_site = Problem(pull, 0, pull, 1, A_ub=[[1, 1]], b_ub=[1], ub=1, integrality=1, sense="max")
     worst = [Problem([[0], [1]], [4, 0], [[1], [0]], [0, 1], c=c, lb=1, ub=5, reduce="max") for c in (0, 2)]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(layout, "for_device", lambda device, size: layout.for_accelerator(2**23, size))
+        patch.setattr(on_jax, "for_device", lambda device, size: engine.for_accelerator(2**23, size))
         solved = partial(solve, devices=jax.devices())
         others = [solved(problems[2], method=method) for method in ("outcome", "paper")]
         return [*solved(problems), *others, solved(one_site), *solved(worst)]
@@ -54,13 +54,13 @@ def test_a_gpus_configuration_solves_known_cases(gpu_results):
 
 
 def test_every_program_lowers_for_cuda_with_nothing_from_the_host(gpu_results):
-    signatures = {signature.task: signature for signature, _ in programs._programs if signature.layout.vectorised}
+    signatures = {signature.task: signature for signature, _ in jax_engine._programs if signature.layout.vectorised}
     functions = {part for task in signatures for part in (task.function, *task.settings) if callable(part)}
     modules = {function.__module__.rpartition(".")[2] for function in functions}
     assert modules >= {"fractional", "polish", "outcome", "variable", "paper", "singular", "submodular"}
     assert modules >= {"level_descent", "level", "bands"}
     for signature in signatures.values():
-        with programs.precise():
-            program = programs.traced(signature)
+        with jax_engine.precise():
+            program = jax_engine.traced(signature)
             text = jax.export.export(jax.jit(program.function), platforms=["cuda"])(*program.arguments()).mlir_module()
         assert "stablehlo.while" in text and not re.search("stablehlo.custom_call|xla_cpu", text)

@@ -10,8 +10,9 @@ import pytest
 from jaxslr.lp import Polytope, Solution
 from jaxslr.relaxations.interface import Bounded
 from jaxslr.runtime.engine import NumPyEngine, Task
-from jaxslr.search import Budget, Search, Stop, Strategy, advance, loop
+from jaxslr.search import loop
 from jaxslr.search.dive import Limits, dive
+from jaxslr.search.loop import Budget, Search, Stop, Strategy, advance
 
 PHASES = np.linspace(0, 3, 5)
 AMPLE = Budget(nodes=math.inf, memory=2**25, deadline=math.inf)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxslr.io.columns import Column, Details, Prices, affine_at
+from jaxslr.io.output import Column, Details, Prices, affine_at
 from jaxslr.io.spelling import shortened
 from jaxslr.model import limits
 from jaxslr.model.coefficients import Places

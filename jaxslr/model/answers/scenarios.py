@@ -12,12 +12,11 @@ import pyarrow as pa
 from jaxtyping import Int
 
 from jaxslr import solver
-from jaxslr.io.columns import Column, tabulate
-from jaxslr.io.frame import Columns, Frame
-from jaxslr.io.header import Names
+from jaxslr.io.output import Column, tabulate
+from jaxslr.io.sheet import Names
 from jaxslr.io.spelling import AmbiguousTable, canonical, quoted, report_words, rows_named, shortened
 from jaxslr.io.table import Reading, Scenarios, SheetScenarios
-from jaxslr.io.typed import FIRST_ROW
+from jaxslr.io.typed import FIRST_ROW, Columns, Frame
 from jaxslr.model.answers.report import Report, details
 from jaxslr.model.answers.wording import explained
 from jaxslr.model.declarations.parameters import Parameters

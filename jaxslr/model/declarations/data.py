@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxslr.io.files import encoding_named
-from jaxslr.io.header import Names, bound_columns, folded
 from jaxslr.io.labelled import DataNames, LabelledTable
 from jaxslr.io.numbers import is_number
+from jaxslr.io.sheet import Names, bound_columns, folded
 from jaxslr.io.spelling import AmbiguousTable, canonical, nearest, quoted, shortened, unknown
 from jaxslr.io.table import DECIMAL_MARKS, Reading
 from jaxslr.model import limits

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 from jaxslr import fields, solver
 from jaxslr.lp.program import power_of_two
 from jaxslr.model.coefficients import joined
-from jaxslr.model.posing.arrays import Fields
+from jaxslr.model.posing.draft import Fields
 from jaxslr.options import Deadline, Options
 from jaxslr.problem import Problem
 from jaxslr.result import Result, Status

@@ -15,9 +15,8 @@ from jaxslr.model.coefficients import Places
 from jaxslr.model.declarations.parameters import Parameters, Values
 from jaxslr.model.declarations.symbols import Expression, Symbols
 from jaxslr.model.posing import constraints
-from jaxslr.model.posing.arrays import Arrays, Signs
 from jaxslr.model.posing.constraints import EQUALITY, INEQUALITY
-from jaxslr.model.posing.draft import Draft, Statement, reading
+from jaxslr.model.posing.draft import Arrays, Draft, Signs, Statement, reading
 from jaxslr.model.posing.reader import Reader
 from jaxslr.model.sets import Labels, Members, Set
 from jaxslr.model.syntax.parser import parse

@@ -22,7 +22,7 @@ from jaxslr.lazy_jax import is_traced
 from jaxslr.lp import intervals
 from jaxslr.model.coefficients import with_rank
 from jaxslr.model.posing import margins
-from jaxslr.model.posing.arrays import Arrays, Fields, Signs
+from jaxslr.model.posing.draft import Arrays, Fields, Signs
 from jaxslr.model.posing.margins import Outcome, Subsolver, linear_problem
 from jaxslr.options import NEVER, Deadline
 from jaxslr.problem import Problem

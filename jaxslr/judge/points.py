@@ -1,0 +1,214 @@
+"""Checking points against the user's own data: rows, bounds, whole numbers, denominators and the value.
+
+Floating point settles nearly all of them. Where it leaves a doubt, an exactly feasible point beside x takes its place.
+"""
+
+from fractions import Fraction
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxslr import batches, exact, fields
+from jaxslr.exact import Outcome
+from jaxslr.exact.objective import Objectives, estimate
+from jaxslr.fields import Instances
+from jaxslr.judge.case import Case, Points, Standing
+from jaxslr.runtime.trees import kept, put, take
+from jaxslr.subproblems import Findings, Goal, Subproblems
+from jaxslr.tolerances import ANOTHER_POINT, FEASIBLE, LP_SHARE, ON_BOUND, PRIMAL_FEASIBILITY, ROUNDING
+
+Index = Int[np.ndarray, " chosen"]
+X = Float[np.ndarray, "batch variables"]
+
+
+def examine(case: Case, standing: Standing, subproblems: Subproblems, findings: Findings) -> None:
+    """Keep the best of each instance's points that pass.
+
+    The subproblem of least bound mostly has it, and then the others need no look.
+    """
+    rows = np.flatnonzero(findings.has_point)
+    is_first = _least_for_each(subproblems.owner[rows], findings.bound[rows])
+    _keep_best(case, standing, subproblems.owner, findings, rows[is_first])
+    rows = rows[~is_first]
+    if len(rows):
+        may_be_better = findings.bound[rows] < standing.best.merit(case.options)[subproblems.owner[rows]]
+        _keep_best(case, standing, subproblems.owner, findings, rows[may_be_better])
+
+
+def _keep_best(case: Case, standing: Standing, owners: Index, findings: Findings, rows: Index) -> None:
+    """Check the points of these rows of the findings, and keep each that is the best of its instance so far."""
+    if not len(rows):
+        return
+    owner = owners[rows]
+    points = _checked(case, fields.owned(case.instances, owner), kept(findings, rows))
+    merit = points.merit(case.options)
+    is_better = _least_for_each(owner, merit) & (merit < standing.best.merit(case.options)[owner])
+    put(standing.best, owner[is_better], kept(points, is_better))
+
+
+def _least_for_each(owner: Index, key: Float[np.ndarray, " chosen"]) -> Bool[np.ndarray, " chosen"]:
+    """Choose for each owner its first entry of least key."""
+    if (owner[1:] > owner[:-1]).all():
+        return np.ones(len(owner), bool)
+    order = np.lexsort((key, owner))
+    chosen = np.zeros(len(owner), bool)
+    chosen[order] = np.diff(owner[order], prepend=-1) > 0
+    return chosen
+
+
+def _checked(case: Case, instances: Instances, findings: Findings) -> Points:
+    """Return the points of the findings with their values, or exact ones beside them, or else none."""
+    whole = case.traits.whole(findings.x.shape[1])
+    x, is_feasible = feasible(instances, findings.x, findings.unit, whole)
+
+    # The truly feasible point may be a rounding error away, except in the variables that are whole or on a bound.
+    is_exact = whole | (x == instances.lb) | (x == instances.ub)
+    radius = np.where(is_exact, 0, ON_BOUND * findings.unit + ROUNDING * np.abs(x))
+    value, error, size, leader = estimate(Objectives.of(instances, case.traits.reduce), x, radius)
+    nonbasic = findings.nonbasic
+    if case.traits.worst:  # its descent does not end on a basis of the region
+        nonbasic = np.full_like(nonbasic, -1)
+    no_exact = np.full(len(x), None)
+    points = Points(
+        x, case.sign * value, error, size, leader, findings.duals, nonbasic, findings.limit.copy(), no_exact
+    )
+
+    accuracy = LP_SHARE * case.options.tolerance(value)
+    index = np.flatnonzero(~is_feasible | ~(error <= accuracy))
+    if len(index):
+        near = np.nan_to_num(points.value[index], posinf=0, neginf=0)
+        outcome = _made_exact(case, fields.subset(instances, index), points, index, near, accuracy[index])
+        is_unsettled = (outcome == Outcome.INCONSISTENT) | (outcome == Outcome.OUT_OF_TIME)
+        stands_as_it_is = is_unsettled & is_feasible[index] & np.isfinite(value + error)[index]
+        points.discard(index[~points.exact[index].astype(bool) & ~stands_as_it_is])
+    return points
+
+
+def feasible(
+    instances: Instances, x: X, unit: X, whole: Bool[np.ndarray, " variables"]
+) -> tuple[X, Bool[np.ndarray, " batch"]]:
+    """Return the points, whole and within their bounds, and whether they meet the rows.
+
+    A row is judged by its terms at x. So one whose terms are all rounding noise fails, until that is set to zero.
+    """
+    x = np.clip(x, instances.lb, instances.ub)
+    is_whole = np.ones(len(x), bool)
+    if whole.any():
+        x = np.where(whole, np.rint(x) + 0.0, x)
+        is_whole = (~whole | (instances.lb <= x) & (x <= instances.ub)).all(1)
+    holds = rows_hold(instances, x)
+    index = np.flatnonzero(~holds)
+    if len(index):
+        part = fields.subset(instances, index)
+        is_noise = ~whole & (np.abs(x[index]) <= PRIMAL_FEASIBILITY * unit[index])
+        cleaned = np.clip(np.where(is_noise, 0, x[index]), part.lb, part.ub)
+        holds[index] = rows_hold(part, cleaned)
+        x[index] = np.where(holds[index, None], cleaned, x[index])
+    return x, holds & is_whole
+
+
+def rows_hold(
+    instances: Instances, x: X, share: Float[np.ndarray, " batch"] | float = FEASIBLE
+) -> Bool[np.ndarray, " batch"]:
+    """Return whether each row is met to within a share of its terms at x."""
+    holds = np.isfinite(x).all(1)
+    share = np.broadcast_to(share, len(x))
+    for A, b, is_equality in ((instances.A_ub, instances.b_ub, False), (instances.A_eq, instances.b_eq, True)):
+        if not b.size:
+            continue
+        excess = batches.apply(A, x) - b
+        if is_equality:
+            excess = np.abs(excess)
+        instance, row = np.nonzero(~(excess <= share[:, None] * np.abs(b)))
+        terms = np.abs(A[instance, row] * x[instance]).sum(1)
+        holds[instance[~(excess[instance, row] <= share[instance] * terms)]] = False
+    return holds
+
+
+def _made_exact(
+    case: Case,
+    instances: Instances,
+    points: Points,
+    index: Index,
+    target: Float[np.ndarray, " chosen"],
+    tolerance: Float[np.ndarray, " chosen"],
+) -> Int[np.ndarray, " chosen"]:
+    """Replace these points by exactly feasible ones beside them, where there are any, and return the outcomes."""
+    verdicts = exact_check(case, instances, take(points, index), target, tolerance)
+    for k, entry in zip(index, verdicts.exact):
+        if entry is not None:
+            replace_by_exact(case, points, k, entry)
+    return verdicts.outcome
+
+
+def exact_check(
+    case: Case,
+    instances: Instances,
+    points: Points,
+    target: Float[np.ndarray, " batch"],
+    tolerance: Float[np.ndarray, " batch"],
+) -> exact.Verdicts:
+    """Look for an exactly feasible point beside each x, whose value is within the tolerance of the target."""
+    x = points.x
+    whole = case.traits.whole(x.shape[1])
+    if whole.any():  # bounds that cross leave no point, as they should if a whole number is beyond the user's
+        lb = np.where(whole, np.maximum(x, instances.lb), instances.lb)
+        ub = np.where(whole, np.minimum(x, instances.ub), instances.ub)
+        instances = instances._replace(lb=lb, ub=ub)
+    return exact.verify(instances, case.traits.reduce, x, case.sign * target, tolerance, points.nonbasic, case.deadline)
+
+
+def _unpacked(entry: object) -> tuple[tuple[int, ...], Fraction, Float[np.ndarray, " variables"]]:
+    """Return an entry of `Result._exact` as its integers, its exact value and its rounded point."""
+    integers = entry() if callable(entry) else entry
+    assert isinstance(integers, tuple)
+    numerator, denominator, divisor, *coordinates = integers
+    return integers, Fraction(numerator, denominator), np.array([coordinate / divisor for coordinate in coordinates])
+
+
+def is_beside(instances: Instances, k: int, x: Float[np.ndarray, " variables"], entry: object) -> bool:
+    """Return whether an exact point is all but x, as each row with a right-hand side sees it.
+
+    Where rounded data has made dependent rows independent, the nearest exact point can be another plan altogether.
+    """
+    _, _, exact_x = _unpacked(entry)
+    magnitudes = np.abs(np.concatenate([instances.A_ub[k], instances.A_eq[k]]))
+    sides = np.abs(np.concatenate([instances.b_ub[k], instances.b_eq[k]]))
+    has_moved = magnitudes @ np.abs(exact_x - x) > ANOTHER_POINT * (magnitudes @ np.abs(x) + sides)
+    return not (has_moved & (sides > 0)).any()
+
+
+def replace_by_exact(case: Case, points: Points, k: int, entry: object) -> None:
+    """Put an entry of `Result._exact` in the place of a point, with its coordinates and its value rounded."""
+    integers, value, x = _unpacked(entry)
+    if abs(value) > np.finfo(float).max:
+        points.discard(np.array([k]))
+        return
+    points.x[k] = x
+    points.value[k] = case.sign * float(value)
+    points.error[k] = ROUNDING * abs(points.value[k]) + np.finfo(float).smallest_subnormal
+    points.size[k] = np.nan_to_num(points.size[k], posinf=0)
+    points.exact[k] = integers
+
+
+def sound_bounds(case: Case, standing: Standing, subproblems: Subproblems) -> Float[np.ndarray, " batch"]:
+    """Return the bounds of the subproblems, without those that their instance's best point refutes."""
+    best = standing.best
+    owner = subproblems.owner
+    ceiling = best.value + best.error + LP_SHARE * case.options.tolerance(best.value)
+    rows = np.flatnonzero(subproblems.bound > ceiling[owner])
+    bound = subproblems.bound.copy()
+
+    # Only a point of the subproblem itself refutes anything.
+    suspects = take(subproblems, rows)
+    is_own = suspects.goal != Goal.POINT_AT_POLE
+    if suspects.box is not None:
+        x = best.x[suspects.owner]
+        is_own &= ((suspects.box[:, 0] <= x) & (x <= suspects.box[:, 1])).all(1)
+    if case.traits.best:
+        is_own &= (suspects.ratio == best.leader[suspects.owner]) | (suspects.bound == np.inf)
+    bound[rows[is_own]] = -np.inf
+
+    # One whole point among poles is all that was asked for.
+    bound[(subproblems.goal == Goal.POINT_AMONG_POLES) & standing.has_whole_pole[owner]] = np.inf
+    return bound

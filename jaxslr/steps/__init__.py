@@ -1,1 +1,0 @@
-"""The way of one block of instances: prepare, search, polish, verify."""
