@@ -15,8 +15,13 @@ class Epigraphs:
     depth: int  # of their nesting
     texts: tuple[str, ...]
 
+    @property
+    def columns(self) -> slice:
+        """Where the hidden variables are among all."""
+        return slice(-len(self.signs), None)
+
     def against(self, A_ub: Float[np.ndarray, "... rows variables"]) -> Bool[np.ndarray, "... rows hidden"]:
         """Return where a row gains if a variable parts from its term."""
-        gains = A_ub[..., -len(self.signs) :] * self.signs < 0
+        gains = A_ub[..., self.columns] * self.signs < 0
         gains[..., np.arange(-len(self.owners), 0), list(self.owners)] = False
         return gains

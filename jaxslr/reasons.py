@@ -151,6 +151,10 @@ class Cause(Enum):
         Status.NUMERICAL_ERROR,
         _ROUNDING + " At the best point {} is {:.1g}. Give it a realistic bound, or a larger unit.",
     )
+    NO_TOLERANCE = (
+        Status.NUMERICAL_ERROR,
+        "With atol=0 and a best value of 0 there is no tolerance, and a safe bound needs some. Give atol above 1e-100.",
+    )
     UNDERFLOW = (
         Status.NUMERICAL_ERROR,
         "The objective is too close to underflow for this tolerance. Give atol above 1e-100, or use larger units.",

@@ -8,6 +8,7 @@ from jaxslr.fields import Instances
 from jaxslr.lp import Polytope, intervals
 
 Boxes = Float[np.ndarray, "batch 2 variables"]  # lower ends, upper ends
+Ranges = tuple[Float[np.ndarray, "batch ratios"], Float[np.ndarray, "batch ratios"]]
 
 
 def region_of(instances: Instances) -> Polytope:
@@ -47,9 +48,13 @@ def propagated_box(instances: Instances) -> tuple[Boxes, Bool[np.ndarray, " batc
     return batches.stretched(box, count), batches.stretched(crossed, count)
 
 
-def denominator_ranges(
-    instances: Instances,
-) -> tuple[Float[np.ndarray, "batch ratios"], Float[np.ndarray, "batch ratios"]]:
+def numerator_ranges(instances: Instances) -> Ranges:
+    """Return the least and the greatest value of each numerator within the bounds."""
+    least, greatest = intervals.ranges(instances.num, instances.lb, instances.ub)
+    return least + instances.num0, greatest + instances.num0
+
+
+def denominator_ranges(instances: Instances) -> Ranges:
     """Return the least and the greatest value of each denominator within the bounds."""
     least, greatest = intervals.ranges(instances.den, instances.lb, instances.ub)
     return least + instances.den0, greatest + instances.den0

@@ -15,7 +15,7 @@ from jaxslr.fields import Instances
 from jaxslr.judge.case import Case, Points, Standing
 from jaxslr.runtime.trees import kept, put, take
 from jaxslr.subproblems import Findings, Goal, Subproblems
-from jaxslr.tolerances import ANOTHER_POINT, FEASIBLE, LP_SHARE, ON_BOUND, PRIMAL_FEASIBILITY, ROUNDING
+from jaxslr.tolerances import ANOTHER_POINT, FEASIBLE, LEAST_UNIT, LP_SHARE, ON_BOUND, PRIMAL_FEASIBILITY, ROUNDING
 
 Index = Int[np.ndarray, " chosen"]
 X = Float[np.ndarray, "batch variables"]
@@ -74,7 +74,9 @@ def _checked(case: Case, instances: Instances, findings: Findings) -> Points:
     )
 
     accuracy = LP_SHARE * case.options.tolerance(value)
-    index = np.flatnonzero(~is_feasible | ~(error <= accuracy))
+    # In a unit that is itself of the size of rounding errors, the whole of a coordinate may be one.
+    may_be_noise = ~is_exact & (findings.unit < LEAST_UNIT * batches.largest(np.abs(x))[:, None])
+    index = np.flatnonzero(~is_feasible | ~(error <= accuracy) | may_be_noise.any(1))
     if len(index):
         near = np.nan_to_num(points.value[index], posinf=0, neginf=0)
         outcome = _made_exact(case, fields.subset(instances, index), points, index, near, accuracy[index])
@@ -107,21 +109,18 @@ def feasible(
     return x, holds & is_whole
 
 
-def rows_hold(
-    instances: Instances, x: X, share: Float[np.ndarray, " batch"] | float = FEASIBLE
-) -> Bool[np.ndarray, " batch"]:
-    """Return whether each row is met to within a share of its terms at x."""
+def rows_hold(instances: Instances, x: X) -> Bool[np.ndarray, " batch"]:
+    """Return whether each row is met to within a small share of its terms at x."""
     holds = np.isfinite(x).all(1)
-    share = np.broadcast_to(share, len(x))
     for A, b, is_equality in ((instances.A_ub, instances.b_ub, False), (instances.A_eq, instances.b_eq, True)):
         if not b.size:
             continue
         excess = batches.apply(A, x) - b
         if is_equality:
             excess = np.abs(excess)
-        instance, row = np.nonzero(~(excess <= share[:, None] * np.abs(b)))
+        instance, row = np.nonzero(~(excess <= FEASIBLE * np.abs(b)))
         terms = np.abs(A[instance, row] * x[instance]).sum(1)
-        holds[instance[~(excess[instance, row] <= share[instance] * terms)]] = False
+        holds[instance[~(excess[instance, row] <= FEASIBLE * terms)]] = False
     return holds
 
 
@@ -186,7 +185,7 @@ def replace_by_exact(case: Case, points: Points, k: int, entry: object) -> None:
         return
     points.x[k] = x
     points.value[k] = case.sign * float(value)
-    points.error[k] = ROUNDING * abs(points.value[k]) + np.finfo(float).smallest_subnormal
+    points.error[k] = ROUNDING * abs(points.value[k]) + np.finfo(float).smallest_subnormal * (value != 0)
     points.size[k] = np.nan_to_num(points.size[k], posinf=0)
     points.exact[k] = integers
 

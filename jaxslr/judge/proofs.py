@@ -15,7 +15,7 @@ from jaxslr.regions import region_of, without_objective
 from jaxslr.result import Conflict, Status
 from jaxslr.runtime.trees import take
 from jaxslr.subproblems import Findings, Goal, Integers, Subproblems
-from jaxslr.tolerances import CANCELLED, EPS, LEVEL, ROUNDING, VANISHING
+from jaxslr.tolerances import CANCELLED, EPS, LEVEL, ROUNDING, SPREAD, VANISHING
 
 EXACT_SECONDS = 2.0  # for the conflict of one instance; the rest of its block is then left without one too
 
@@ -82,22 +82,37 @@ def _witnesses_hold(case: Case, subproblems: Subproblems, findings: Findings) ->
     size = batches.apply(np.abs(instances.den), np.maximum(np.abs(edge), unit)) + np.abs(instances.den0)
     vanishes = (np.abs(batches.apply(instances.den, edge) + instances.den0) <= VANISHING * size).any(1)
     edge_holds &= vanishes | ~reasons.caused_by(why, *POLES)
-    edge_holds &= _changes_sign(instances, point, edge, unit) | ~reasons.caused_by(why, Cause.CHANGES_SIGN)
+    index = np.flatnonzero(reasons.caused_by(why, Cause.CHANGES_SIGN))
+    if len(index):
+        edge_holds[index] &= _changes_sign(case, fields.subset(instances, index), point[index], edge[index])
 
     holds[rows] = _is_near_region(instances, point, unit) & is_whole & edge_holds
     return holds
 
 
-def _changes_sign(instances: Instances, first: X, second: X, unit: X) -> Bool[np.ndarray, " batch"]:
-    """Return whether some denominator has opposite signs at two points, by more than their rows' errors explain."""
-    points = [feasible(instances, x, unit, whole=np.zeros(x.shape[1], bool))[0] for x in (first, second)]
-    shares = []  # of each denominator in its own terms
-    for x in points:
-        terms = batches.apply(np.abs(instances.den), np.abs(x)) + np.abs(instances.den0)
-        shares.append(np.nan_to_num((batches.apply(instances.den, x) + instances.den0) / terms))
-    clearance = np.where(shares[0] * shares[1] < 0, np.abs(shares).min(0), 0).max(1)
-    first_holds, second_holds = (rows_hold(instances, x, share=clearance / 4) for x in points)
-    return (clearance > 0) & first_holds & second_holds
+def _changes_sign(case: Case, instances: Instances, first: X, second: X) -> Bool[np.ndarray, " batch"]:
+    """Return whether some denominator has opposite signs at two points.
+
+    Where it passes zero only slightly, an exactly feasible point beside that one must have the same sign.
+    """
+    shares = np.stack([_denominators_over_terms(instances, x) for x in (first, second)])
+    clearance = np.where(shares[0] * shares[1] < 0, np.abs(shares).min(0), 0)
+    ratio = clearance.argmax(1)
+    holds = clearance.max(1) > 0
+    for x, share in zip((first, second), shares):
+        index = np.flatnonzero(holds & (np.abs(share[np.arange(len(x)), ratio]) < 1 / SPREAD))
+        if len(index):
+            own = dict(den=instances.den[index, ratio[index], None], den0=instances.den0[index, ratio[index], None])
+            zero_over_den = without_objective(fields.subset(instances, index))._replace(**own)
+            zeros = np.zeros(len(index))
+            checked = exact.verify(zero_over_den, "sum", x[index], zeros, zeros, None, case.deadline)
+            holds[index] = checked.outcome != exact.Outcome.SIGN_LOST
+    return holds
+
+
+def _denominators_over_terms(instances: Instances, x: X) -> Float[np.ndarray, "batch ratios"]:
+    terms = batches.apply(np.abs(instances.den), np.abs(x)) + np.abs(instances.den0)
+    return np.nan_to_num((batches.apply(instances.den, x) + instances.den0) / terms)
 
 
 def _is_near_region(instances: Instances, x: X, unit: X) -> Bool[np.ndarray, " batch"]:

@@ -37,6 +37,7 @@ def verdicts(case: Case, standing: Standing, subproblems: Subproblems) -> tuple[
     why = _recheck(case, best, bound, _is_closed(case, best, bound))
     is_closed = _is_closed(case, best, bound)
     why = np.where(is_closed, reasons.first_of(_limits(case, best, is_closed), why), standing.no_optimum)
+    why = _unless_undefined(case, why)
 
     is_final = is_closed | has_ended
     if not is_final.all():
@@ -102,7 +103,16 @@ def _limits(case: Case, best: Points, is_closed: Mask) -> Reasons:
     for k in np.flatnonzero(is_unattained & is_closed):
         about = round(case.sign * float(best.value[k]), 8) + 0.0
         why[k] = Reason(Cause.UNATTAINED, (*why[k].details, about))
-    return np.where(is_unattained, why, reasons.first_of(case.mark, why))
+    return reasons.first_of(case.mark, why)
+
+
+def _unless_undefined(case: Case, why: Reasons) -> Reasons:
+    """Return the reasons without any ray of an objective that has no value, because a ratio is 0/0 everywhere."""
+    for k in np.flatnonzero(reasons.present(case.mark) & reasons.present(why)):
+        if why[k].cause == Cause.RUNAWAY:
+            [ratio] = case.mark[k].details
+            why[k] = Reason(Cause.ALWAYS_ZERO, (Place("ratio", ratio.entry),))
+    return why
 
 
 def _why_open(
@@ -142,6 +152,8 @@ def _diagnosis(case: Case, best: Points, k: int, too_fine: bool) -> Reason:
     tolerance = float(case.options.tolerance(best.value[k]))
     if too_fine:
         return Reason(Cause.TOO_FINE, (tolerance, float(best.size[k])))
+    if tolerance == 0 and best.value[k] == 0:
+        return Reason(Cause.NO_TOLERANCE)
     if tolerance < 1 / INFINITE:
         return Reason(Cause.UNDERFLOW)
 

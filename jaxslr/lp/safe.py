@@ -110,14 +110,16 @@ def lagrangian(
     y = xp.where(xp.isfinite(side) & (xp.abs(duals) > negligible), duals, 0)
     from_rows = y * xp.where(xp.isfinite(side), side, 0)
 
+    is_costless = size == 0
     reduced = cost - y @ region.rows
     size = size + xp.abs(y) @ columns.magnitudes
     error = (columns.nonzeros + 2 * len(constants) + 8) * EPS * size
 
-    # The duals are only as accurate as the largest terms that they cancel, in whichever column.
-    largest_cancelled = xp.where(free & (2 * xp.abs(reduced) < size), size, 0).max()
-    inherited_noise = largest_cancelled * xp.minimum(columns.largest, 1)
-    cancelled = xp.abs(reduced) <= CANCELLED * xp.maximum(size, inherited_noise)
+    cancelled = xp.abs(reduced) <= CANCELLED * size
+    if region.is_large:  # after many pivots, duals that should be zero carry the noise of the largest that cancel
+        largest_cancelled = xp.where(free & (2 * xp.abs(reduced) < size), size, 0).max()
+        noise = CANCELLED * largest_cancelled * xp.minimum(columns.largest, 1)
+        cancelled = cancelled | is_costless & (xp.abs(reduced) <= noise)
 
     # No multipliers cancel a column exactly, so on an infinite edge such noise is charged over the working box only.
     # A vast finite edge gets that excuse only for its own rounding, and only where no LPs can have shortened it.

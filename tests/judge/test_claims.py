@@ -103,3 +103,12 @@ def test_the_plants_that_are_closed_produce_nothing():
     plans = [amounts for amounts in itertools.product(*([0, most] for most in capacity)) if any(amounts)]
     best = min((np.dot(fixed, np.sign(plan)) + np.dot(unit, plan)) / sum(plan) for plan in plans)
     assert answer["status"][0] == "optimal" and answer["value"][0] == pytest.approx(best)
+
+
+def test_an_objective_without_any_value_has_no_ray():
+    assert solve(posed(den0=0, c=[-1, 0, 0])).status == Status.ZERO_DENOMINATOR
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_an_optimum_of_exactly_zero_needs_no_tolerance(exact):
+    assert assert_optimum(posed([[1, 2, 0]], 0, [[1, 0, 1]], 1, ub=1), 0, atol=0, exact=exact).gap == 0

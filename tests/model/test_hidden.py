@@ -90,6 +90,31 @@ def test_a_ray_or_a_pole_of_the_relaxation_is_none_of_the_model():
     assert solve(model("-1 / max(0, x)").problem()).status == Status.ZERO_DENOMINATOR
 
 
+def with_ranges(objective, *constraints, **ranges):
+    return solve(Model(minimize=objective, subject_to=constraints, variables=ranges).problem())
+
+
+@pytest.mark.parametrize(
+    ("objective", "constraints", "y", "optimum"),
+    [
+        ("2 * y / (1 + abs(x)) - y", ["-0.5 <= x <= 0.5"], [0, None], 0),
+        ("(1 - abs(x)) / y", ["-0.5 <= x <= 0.5"], [0, 1], 0.5),
+        ("1 / (2 - y)", ["-1 <= x <= 1", "y == abs(x)"], [0, 3], 0.5),
+        ("y", ["-1 <= x <= 1", "y == abs(x)", "1 / (2 - y) <= 5"], [0, 3], 0),
+    ],
+)
+def test_a_model_with_an_optimum_is_never_said_to_have_a_ray_or_a_pole(objective, constraints, y, optimum):
+    result = with_ranges(objective, *constraints, x=[-3, 3], y=y)
+    is_solved = result.status == Status.OPTIMAL and result.value == pytest.approx(optimum, abs=1e-6)
+    assert is_solved or (result.status == Status.INVALID_DATA and "abs(x)" in result.message)
+
+
+def test_a_ray_or_a_pole_stands_where_no_hidden_variable_gains():
+    assert with_ranges("-y / (1 + abs(x))", x=[-3, 3], y=[0, None]).status == Status.UNBOUNDED
+    assert with_ranges("1 / (1 + abs(x)) - y", x=[-3, 3], y=[0, None]).status == Status.UNBOUNDED
+    assert with_ranges("(abs(x) - 5) / y", x=[-3, 3], y=[0, 1]).status == Status.ZERO_DENOMINATOR
+
+
 @pytest.mark.parametrize(
     ("arguments", "term"),
     [

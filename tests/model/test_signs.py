@@ -45,3 +45,11 @@ def test_traced_parameters_get_the_same_rows():
         np.testing.assert_array_equal(getattr(traced, name), getattr(eager, name))
     slopes = jax.grad(lambda a: SHIFTED.problem(a=a).b_ub[:, 1].sum())(a)
     assert slopes.tolist() == [1, -1, 0]
+
+
+def test_a_ray_counts_only_if_the_constraints_are_defined_somewhere():
+    """A share of 2 leaves only x = y = 0."""
+    variables = {"x": [0, 1], "y": [0, 1], "z": [0, None]}
+    share = Model(maximize="z", subject_to=["x / (x + y) >= a"], variables=variables, parameters={"a": 0})
+    result = solve(share.problem(a=[0.5, 2]))
+    assert result.status.tolist() == [Status.UNBOUNDED, Status.ZERO_DENOMINATOR]

@@ -306,6 +306,9 @@ def _after_trial(arrays: Arrays, signs: Signs, touching: Mask, subsolver: Subsol
 
     # If the margins left no point but the rows alone leave some, then all of those have a zero denominator.
     nowhere = signs.nowhere & ~np.isin(status, [Status.INFEASIBLE, Status.INVALID_DATA])
+    # A ray has no best point. It stands unless a denominator is zero throughout.
+    runs_away = (status == Status.UNBOUNDED) & np.isnan(trial.x[..., :1])
+    nowhere = nowhere | _is_zero_throughout(arrays, signs, touching & runs_away, subsolver)
     has_point = undefined.any(-1, keepdims=True)
     loses_sign = (failure > 0) | (nowhere & ~has_point)
     return signs._replace(
@@ -319,6 +322,18 @@ def _after_trial(arrays: Arrays, signs: Signs, touching: Mask, subsolver: Subsol
 def _trial(arrays: Arrays, signs: Signs, chosen: Mask, subsolver: Subsolver) -> Outcome:
     """Solve the model itself, in the instances that have a chosen denominator."""
     return subsolver.solve_where(arrays.problem(signs, chosen.shape[:-1]), chosen.any(-1))
+
+
+def _is_zero_throughout(arrays: Arrays, signs: Signs, chosen: Mask, subsolver: Subsolver) -> Mask:
+    """Return the chosen denominators that are zero even where the multiplied-out constraints let them be largest."""
+    is_zero = np.zeros(chosen.shape, bool)
+    region = arrays.multiplied_out(signs)
+    slopes = signs.value[..., None] * arrays.den / margins.unit_of(arrays.den)[..., None]
+    for k in np.flatnonzero(_in_any_instance(chosen)):
+        problem = linear_problem(-slopes[..., k, :], np.zeros(chosen.shape[:-1]), region, arrays.traits["integrality"])
+        largest = subsolver.solve_where(problem, chosen[..., k], atol=FEASIBLE)
+        is_zero[..., k] = (largest.status == Status.OPTIMAL) & _is_zero_at(arrays, signs, largest.x)[..., k]
+    return is_zero
 
 
 def _is_zero_at(arrays: Arrays, signs: Signs, x: Float[np.ndarray, "*batch variables"]) -> Mask:
