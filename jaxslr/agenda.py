@@ -21,12 +21,12 @@ from jaxslr.runtime import trees
 from jaxslr.runtime.trees import joined, take
 from jaxslr.search import pieces
 from jaxslr.search.tree import Tree
-from jaxslr.subproblems import Approach, Attempt, Findings, Goal, Integers, Subproblems
+from jaxslr.subproblems import NO_VALUE, Approach, Attempt, Findings, Goal, Integers, Subproblems
 
-BREADTH = 8  # pieces of one instance in an early round
+BREADTH = 8  # pieces of one instance in an early turn
 GROWTH = 8  # and later, one for so many that are open
-FEW_VARIABLES = 6  # with no more, boxes of them are worth a last attempt for any number of ratios
-MOST_ROUNDS = 200  # for an instance that still has a piece without an end
+MOST_BOXED_VARIABLES = 6  # with no more, boxes of them are worth a last attempt for any number of ratios
+MOST_TURNS = 200  # for an instance that still has a piece without an end
 
 Rows = Int[np.ndarray, " chosen"]  # places in the table of subproblems
 Mask = Bool[np.ndarray, " batch"]
@@ -38,7 +38,7 @@ class Job(NamedTuple):
     rows: Rows
     approach: Approach
     tree: Tree | None = None
-    records: tuple[trees.Tree, ...] = ()
+    records: tuple[trees.PyTree, ...] = ()
 
     def only(self, chosen: Bool[np.ndarray, " chosen"]) -> "Job":
         """Return the search of the chosen subproblems."""
@@ -53,14 +53,14 @@ class Agenda(NamedTuple):
 
     subproblems: Subproblems
     paused: Sequence[Job] = ()
-    rounds: int = 0
+    turns: int = 0
 
     @staticmethod
     def at_start(case: Case) -> "Agenda":
         """Return a subproblem for each instance without a fault, or one for each ratio if the best one counts."""
         instances = case.instances
         traits = case.traits
-        ratios = instances.num.shape[1] if traits.best else 1
+        ratios = instances.num.shape[1] if traits.is_best_ratio else 1
         sound = np.flatnonzero(~reasons.present(case.fault))
         owner = np.repeat(sound, ratios)
         count = len(owner)
@@ -74,7 +74,7 @@ class Agenda(NamedTuple):
         roots = Subproblems(
             owner=owner,
             bound=np.full(count, -np.inf),
-            attempt=np.full(count, Attempt.SWEEP if traits.is_sweep else Attempt.SIMPLIFIED),
+            attempt=np.full(count, Attempt.LPS_ONLY if traits.needs_only_lps else Attempt.SIMPLIFIED),
             integers=np.full(count, Integers.KEPT),
             goal=np.full(count, Goal.OPTIMUM),
             ratio=np.tile(np.arange(ratios), len(sound)),
@@ -90,7 +90,7 @@ class Agenda(NamedTuple):
         new_row = np.cumsum(chosen) - 1
         paused = [job.only(chosen[job.rows]) for job in self.paused if chosen[job.rows].any()]
         paused = [job._replace(rows=new_row[job.rows]) for job in paused]
-        return Agenda(take(self.subproblems, chosen), paused, self.rounds)
+        return Agenda(take(self.subproblems, chosen), paused, self.turns)
 
     def of_instances(self, chosen: Bool[np.ndarray, " instances"]) -> "Agenda":
         """Return the agenda of the chosen instances, numbered afresh."""
@@ -111,7 +111,7 @@ class Agenda(NamedTuple):
 
 
 def next_jobs(agenda: Agenda, case: Case, standing: Standing, capacity: Callable[[Approach], int]) -> list[Job]:
-    """Return the jobs of one round. `capacity` says how many subproblems of an approach fit the device."""
+    """Return the jobs of one turn. `capacity` says how many subproblems of an approach fit the device."""
     table = agenda.subproblems
     is_open = ~table.is_stuck & standing.is_open(table, case.options)
     jobs = [job.only(is_open[job.rows]) for job in agenda.paused if is_open[job.rows].any()]
@@ -120,7 +120,7 @@ def next_jobs(agenda: Agenda, case: Case, standing: Standing, capacity: Callable
     chosen = is_waiting & table.is_root
     chosen[_best_pieces(table, np.flatnonzero(is_waiting & ~table.is_root), _nodes_left(case, standing))] = True
     for approach, rows in _by_approach(table, np.flatnonzero(chosen)):
-        step = len(rows) if approach.attempt == Attempt.SWEEP else capacity(approach)
+        step = len(rows) if approach.attempt == Attempt.LPS_ONLY else capacity(approach)
         jobs += [Job(rows[first : first + step], approach) for first in range(0, len(rows), step)]
     return jobs
 
@@ -151,7 +151,7 @@ def _nodes_left(case: Case, standing: Standing) -> Float[np.ndarray, " instances
 
 
 def allowances(case: Case, standing: Standing, owner: Int[np.ndarray, " batch"]) -> Float[np.ndarray, " batch"]:
-    """Return the nodes that each subproblem of a round may take: an equal share of what its instance has left."""
+    """Return the nodes that each subproblem of a turn may take: an equal share of what its instance has left."""
     share = _nodes_left(case, standing)[owner] / np.bincount(owner)[owner]
     return np.maximum(np.floor(share), 1)
 
@@ -171,7 +171,7 @@ def stated(job: Job, table: Subproblems, case: Case, standing: Standing) -> Rest
     if attempt == Attempt.IN_UNITS_OF_BOX:
         variables = standing.best.x.shape[1]
         guide = np.full((len(job.rows), variables), np.nan)
-        if options.method == "auto" and variables <= FEW_VARIABLES:
+        if options.method == "auto" and variables <= MOST_BOXED_VARIABLES:
             options = replace(options, method="variable")
     return Restated(subproblems, job.approach, case.instances, case.traits, options, guide)
 
@@ -179,11 +179,13 @@ def stated(job: Job, table: Subproblems, case: Case, standing: Standing) -> Rest
 # What follows from the findings
 
 
-def after(agenda: Agenda, rows: Rows, findings: Findings, paused: list[Job], case: Case, standing: Standing) -> Agenda:
-    """Return the agenda after a round in which these rows have had these findings. It changes the table in place."""
+def after_turn(
+    agenda: Agenda, rows: Rows, findings: Findings, paused: list[Job], case: Case, standing: Standing
+) -> Agenda:
+    """Return the agenda after a turn in which these rows have had these findings. It changes the table in place."""
     table = agenda.subproblems
     table.bound[rows] = np.fmax(table.bound[rows], findings.bound)
-    agenda = Agenda(table, paused, agenda.rounds + 1)
+    agenda = Agenda(table, paused, agenda.turns + 1)
 
     has_ended = ~findings.paused & ~reasons.caused_by(findings.reason, Cause.OUT_OF_TIME)
     rows = rows[has_ended]
@@ -200,58 +202,76 @@ def _next_attempts(done: Subproblems, findings: Findings, case: Case, standing: 
     """Return for each subproblem the next attempt that would differ from those before."""
     options = case.options
     has_limit = options.time_limit is not None or options.node_limit is not None
-    is_worthwhile = {
-        Attempt.AS_GIVEN: findings.simplified | (options.kernel != "simplex"),
-        Attempt.IN_UNITS_OF_BEST_POINT: standing.best.found[done.owner],
-        Attempt.TO_THE_LIMIT: reasons.caused_by(done.doubt, Cause.SLOW) & has_limit,
-    }
+    was_as_given = ~findings.simplified & (options.kernel == "simplex")
+    has_no_point = ~standing.best.found[done.owner]
+    may_go_on = reasons.caused_by(done.doubt, Cause.SLOW) & has_limit
+
     attempt = done.attempt + 1
-    for each, applies in is_worthwhile.items():
-        attempt += (attempt == each) & ~applies
+    attempt += (attempt == Attempt.AS_GIVEN) & was_as_given
+    attempt += (attempt == Attempt.IN_UNITS_OF_BEST_POINT) & has_no_point
+    attempt += (attempt == Attempt.TO_THE_LIMIT) & ~may_go_on
     return attempt
+
+
+# Integers that a direct search cannot take
 
 
 def _with_pieces(agenda: Agenda, rows: Rows, findings: Findings, case: Case, standing: Standing) -> Agenda:
     """Return the agenda after the integers of these rows have been relaxed, or their relaxations split."""
     table = agenda.subproblems
     done = take(table, rows)
-    why = findings.reason
-    is_leaf = _is_leaf(done, case)
+    _relax_failed(table, rows, findings, case)
 
-    # What a direct search cannot take, or has failed on, is relaxed.
-    has_failed = reasons.caused_by(why, Cause.IRREGULAR) | done.is_stuck & ~reasons.present(done.doubt)
-    relax = (done.integers == Integers.KEPT) & has_failed
-    table.integers[rows[relax]] = np.where(is_leaf[relax], Integers.FIXED, Integers.RELAXED)
-    table.attempt[rows[relax]] = Attempt.SIMPLIFIED
-
-    # A piece without any value matters only if no other has one.
     is_probe = done.integers == Integers.ROUNDED
-    is_void = reasons.caused_by(why, Cause.ALWAYS_ZERO) & ~is_probe
-    claim = reasons.where(is_void, Cause.ONLY_POLES)[is_void]
-    among_poles = _questions(take(done, is_void), Goal.POINT_AMONG_POLES, claim)
-    among_poles.bound[:] = np.finfo(float).max
+    is_void = reasons.caused_by(findings.reason, Cause.ALWAYS_ZERO) & ~is_probe
+    among_poles = _among_poles(take(done, is_void))
 
-    has_no_optimum = reasons.caused_by(why, Cause.RUNAWAY, Cause.POLE, Cause.CHANGES_SIGN)
-    has_guide = np.where(done.goal == Goal.OPTIMUM, findings.bound > -np.inf, findings.has_witness)
-    has_told = has_no_optimum | has_guide & (findings.bound < np.inf) | done.is_stuck
-    split = (done.integers == Integers.RELAXED) & has_told & ~is_void
+    split = _is_ready_to_split(done, findings) & ~is_void
     children, is_replaced = _children(take(done, split), take(findings, split), case)
     table.attempt[rows[split]] = Attempt.NONE_LEFT
+
+    table = joined([table, among_poles, children])
+    if agenda.turns >= MOST_TURNS:
+        _give_up_endless(table, case, standing)
 
     stays = np.ones(len(table.owner), bool)
     stays[rows[is_probe | is_void]] = False
     stays[rows[split][is_replaced]] = False
-    table = joined([table, among_poles, children])
-    if agenda.rounds >= MOST_ROUNDS:
-        _give_up_endless(table, case, standing)
-    stays = np.pad(stays, (0, len(table.owner) - len(stays)), constant_values=True)
     # The search for a pole is only a short cut: the pieces find out what matters without it.
-    stays &= ~(table.is_stuck & (table.goal == Goal.POINT_AT_POLE))
+    stays[table.is_stuck & (table.goal == Goal.POINT_AT_POLE)] = False
     return agenda._replace(subproblems=table).only(stays)
 
 
+def _relax_failed(table: Subproblems, rows: Rows, findings: Findings, case: Case) -> None:
+    """Relax the integers of those rows that a direct search cannot take, or has failed on for no known reason."""
+    done = take(table, rows)
+    has_failed = reasons.caused_by(findings.reason, Cause.IRREGULAR) | done.is_stuck & ~reasons.present(done.doubt)
+    relax = (done.integers == Integers.KEPT) & has_failed
+    table.integers[rows[relax]] = np.where(_is_leaf(done, case), Integers.FIXED, Integers.RELAXED)[relax]
+    table.attempt[rows[relax]] = Attempt.SIMPLIFIED
+
+
+def _among_poles(void: Subproblems) -> Subproblems:
+    """Return questions for a whole point of pieces without any value. They matter only if no other piece has one."""
+    count = len(void.owner)
+    claims = np.full(count, Reason(Cause.ONLY_POLES))
+    return _questions(void, Goal.POINT_AMONG_POLES, claims)._replace(bound=np.full(count, NO_VALUE))
+
+
+def _is_ready_to_split(done: Subproblems, findings: Findings) -> Mask:
+    """Return the relaxations that have shown all they can: a pole, a ray, a bound, or that no attempt is left."""
+    has_no_optimum = reasons.caused_by(findings.reason, Cause.RUNAWAY, Cause.POLE, Cause.CHANGES_SIGN)
+    has_result = np.where(done.goal == Goal.OPTIMUM, findings.bound > -np.inf, findings.has_witness)
+    is_empty = findings.bound == np.inf
+    return (done.integers == Integers.RELAXED) & (has_no_optimum | has_result & ~is_empty | done.is_stuck)
+
+
 def _children(relaxed: Subproblems, findings: Findings, case: Case) -> tuple[Subproblems, Mask]:
-    """Return the subproblems that follow from some relaxations, and which of those they replace."""
+    """Return the subproblems that follow from some relaxations, and which of those they replace.
+
+    These are the pieces of each split; a probe, which rounds the relaxation's point to find a whole point early; and
+    questions, which ask only for the whole point that would prove a ray or a pole.
+    """
     assert relaxed.box is not None
     if not len(relaxed.owner):
         return relaxed, np.zeros(0, bool)
@@ -273,12 +293,12 @@ def _children(relaxed: Subproblems, findings: Findings, case: Case) -> tuple[Sub
     has_point = ~np.isnan(x[:, 0]) & is_split
     probes = _afresh(take(relaxed, has_point), Integers.ROUNDED)
     probes = probes._replace(box=pieces.rounded(relaxed.box[has_point], whole, x[has_point]))
-    goes_far = reasons.caused_by(findings.limit, Cause.UNATTAINED)
-    probes.claim[goes_far[has_point]] = findings.limit[goes_far & has_point]
+    goes_far = reasons.caused_by(findings.unattained, Cause.UNATTAINED)
+    probes.claim[goes_far[has_point]] = findings.unattained[goes_far & has_point]
 
     least, greatest = denominator_ranges(stated)
     is_asked = (has_pole & relaxed.is_root)[:, None] & (least <= 0) & (greatest >= 0)
-    if case.traits.best:
+    if case.traits.is_best_ratio:
         is_asked &= relaxed.ratio[:, None] == np.arange(least.shape[1])
     parent, ratio = np.nonzero(is_asked)
     claims = np.array([Reason(Cause.POLE_AT_WHOLE_POINT, (Place("ratio", (k,)),)) for k in ratio.tolist()], object)

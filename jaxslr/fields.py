@@ -61,17 +61,17 @@ class Traits(NamedTuple):
     reduce: str = "sum"  # or "max" or "min", if there are several ratios
     epigraphs: Epigraphs | None = None  # the variables that stand for a model's max, min and abs terms
     rounded: frozenset[str] = frozenset()  # the region's fields that are known only to float32's precision
-    is_sweep: bool = False  # each ratio stands alone over one shared matrix, so that LPs are enough
+    needs_only_lps: bool = False  # each ratio stands alone, over one shared matrix
 
     @property
-    def worst(self) -> bool:
+    def is_worst_ratio(self) -> bool:
         """Whether the objective is the largest ratio minimised, or the least maximised."""
         return self.reduce == ("min" if self.maximize else "max")
 
     @property
-    def best(self) -> bool:
+    def is_best_ratio(self) -> bool:
         """Whether the objective is the least ratio minimised, or the largest maximised."""
-        return self.reduce != "sum" and not self.worst
+        return self.reduce != "sum" and not self.is_worst_ratio
 
     def whole(self, variables: int) -> Bool[np.ndarray, " variables"]:
         """Return which variables are integers."""
@@ -167,14 +167,9 @@ def select(arrays: Mapping[str, np.ndarray], index: np.ndarray) -> Instances:
 
 
 def subset(instances: Instances, index: np.ndarray) -> Instances:
-    """Return the instances at these increasing positions. Shared fields stay views."""
-    return instances if len(index) == len(instances.c0) else batches.take(instances, index)
-
-
-def owned(instances: Instances, owner: np.ndarray) -> Instances:
     """Return the instances at these positions, which may repeat. Nothing is copied if they are all, in order."""
-    in_order = len(owner) == len(instances.c0) and (owner == np.arange(len(owner))).all()
-    return instances if in_order else batches.take(instances, owner)
+    in_order = len(index) == len(instances.c0) and (index == np.arange(len(index))).all()
+    return instances if in_order else batches.take(instances, index)
 
 
 def distinct(instances: Instances) -> Instances:

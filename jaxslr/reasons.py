@@ -167,6 +167,7 @@ class Cause(Enum):
         Status.NUMERICAL_ERROR,
         "The search among whole numbers found no end, since some integers have no bounds. Give them realistic ones.",
     )
+    # This one only tells the agenda to relax the integers. No result has it.
     IRREGULAR = Status.NUMERICAL_ERROR, "A pole or an open region keeps these integers from a direct search."
 
     # The status is that of the reason inside.

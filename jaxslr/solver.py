@@ -125,14 +125,14 @@ def _stacked(members: Sequence[Arrays]) -> Arrays:
 
 
 def _batch(arrays: Arrays, traits: Traits, options: Options) -> Batch:
-    """Return the batch, marked as a sweep if it has single ratios, or linear objectives, over one matrix."""
+    """Return the batch. It needs only LPs if it has single ratios, or linear objectives, over one matrix."""
     matrices = fields.compact(arrays["A_ub"]), fields.compact(arrays["A_eq"])
     is_shared = all(not matrix.size or set(matrix.shape[:-2]) <= {1} for matrix in matrices)
-    has_one_ratio = arrays["num"].shape[-2] == 1 or traits.best
-    is_sweep = is_shared and has_one_ratio and options.method == "auto" and not traits.integers
-    if is_sweep and arrays["c"].any() and arrays["den"].any():  # a linear term beside a ratio is a second term
-        is_sweep = False
-    return Batch(arrays, traits._replace(is_sweep=is_sweep), take_turn)
+    has_one_ratio = arrays["num"].shape[-2] == 1 or traits.is_best_ratio
+    needs_only_lps = is_shared and has_one_ratio and options.method == "auto" and not traits.integers
+    if needs_only_lps and arrays["c"].any() and arrays["den"].any():  # a linear term beside a ratio is a second term
+        needs_only_lps = False
+    return Batch(arrays, traits._replace(needs_only_lps=needs_only_lps), take_turn)
 
 
 def _run(

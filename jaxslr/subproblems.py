@@ -13,11 +13,14 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslr.reasons import Reasons, no_reasons
 
+# The bound of a subproblem that may have points, but none with a value. It is open only while there is no best point.
+NO_VALUE = float(np.finfo(float).max)
+
 
 class Attempt(IntEnum):
     """The ways to go about a subproblem, in order. One that stays open gets the next that applies."""
 
-    SWEEP = 0  # one ratio over a shared matrix needs only LPs
+    LPS_ONLY = 0  # one ratio over a shared matrix needs no tree
     SIMPLIFIED = 1  # with prohibitive costs lowered, and without ratios that do not count
     AS_GIVEN = 2  # from here on with the simplex, which is the more accurate kernel
     IN_UNITS_OF_BEST_POINT = 3
@@ -56,7 +59,7 @@ class Subproblems(NamedTuple):
     """A table with one row for each subproblem."""
 
     owner: Int[np.ndarray, " batch"]  # its instance, counted within the block
-    bound: Float[np.ndarray, " batch"]
+    bound: Float[np.ndarray, " batch"]  # -inf if nothing is known, +inf if it has no point, or NO_VALUE
     attempt: Int[np.ndarray, " batch"]
     integers: Int[np.ndarray, " batch"]
     goal: Int[np.ndarray, " batch"]
@@ -89,11 +92,12 @@ class Findings(NamedTuple):
     unit: Float[np.ndarray, "batch variables"]  # the scale on which it was computed
     duals: Float[np.ndarray, "batch rows"]  # at x; or Farkas's ray, if the region is empty
     nonbasic: Int[np.ndarray, "batch variables"]  # the basis at x, in the labels of `exact.verify`; or -1
-    limit: Reasons  # where x is only on its way to infinity or to a 0/0
+    unattained: Reasons  # where x is only on its way to infinity or to a 0/0
     bound: Float[np.ndarray, " batch"]  # +inf if there is no point
     nodes: Int[np.ndarray, " batch"]  # in this turn
     reason: Reasons  # why there is no optimum, or why the search failed
-    # A feasible point, and a pole, a ray or a point across a pole. A last coordinate is 1 for a point and 0 for a ray.
+    # A feasible point, and then a pole, a ray or a point across a pole, whichever the reason speaks of. Without such a
+    # reason, only the first counts. A last coordinate is 1 for a point and 0 for a ray.
     witness: Float[np.ndarray, "batch 2 variables+1"]
     paused: Bool[np.ndarray, " batch"]  # its search goes on in the next turn
     simplified: Bool[np.ndarray, " batch"]  # a reduction left out something that may matter
@@ -106,7 +110,7 @@ class Findings(NamedTuple):
             unit=np.broadcast_to(1.0, (count, variables)),
             duals=np.full((count, rows), np.nan),
             nonbasic=np.full((count, variables), -1),
-            limit=no_reasons(count),
+            unattained=no_reasons(count),
             bound=np.full(count, -np.inf),
             nodes=np.zeros(count, int),
             reason=no_reasons(count),

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslr import agenda as planner
 from jaxslr import fields, float32, judge, reasons
-from jaxslr.agenda import Agenda, Job
+from jaxslr.agenda import Agenda, Job, after_turn, allowances, next_jobs, stated
 from jaxslr.answers import Answers
 from jaxslr.fields import Instances, Traits
 from jaxslr.judge import Case, Standing
@@ -39,13 +38,13 @@ class State(NamedTuple):
 
 @np.errstate(all="ignore")
 def take_turn(block: Block, instances: Instances, traits: Traits, options: Options, context: Context) -> Turn:
-    """Work on the block for one round. Returns its answers so far, and blocks for the instances that are still open."""
+    """Work on the block for one turn. Returns its answers so far, and blocks for the instances that are still open."""
     state = block.state or State()
     case = _case(instances, traits, options, state.moved, context)
     standing = state.standing or Standing.at_start(case)
     agenda = state.agenda or Agenda.at_start(case)
 
-    agenda = _round(agenda, case, standing, context)
+    agenda = _worked_on(agenda, case, standing, context)
     answers, is_final = judge.verdicts(case, standing, agenda.subproblems)
 
     blocks = _unfinished(block, State(agenda, standing, state.moved), ~is_final)
@@ -56,19 +55,19 @@ def take_turn(block: Block, instances: Instances, traits: Traits, options: Optio
     return Turn(answers, blocks)
 
 
-def _round(agenda: Agenda, case: Case, standing: Standing, context: Context) -> Agenda:
+def _worked_on(agenda: Agenda, case: Case, standing: Standing, context: Context) -> Agenda:
     """Search the subproblems that are due, have their findings judged, and return the agenda that follows."""
 
     def capacity(approach: Approach) -> int:
         return context.engine(size_of(case.instances, case.traits, approach), 1).layout.capacity
 
     table = agenda.subproblems
-    jobs = planner.next_jobs(agenda, case, standing, capacity)
+    jobs = next_jobs(agenda, case, standing, capacity)
     if not jobs:
         return agenda
     rows = joined([job.rows for job in jobs])
     allowance = np.zeros(len(table.owner))
-    allowance[rows] = planner.allowances(case, standing, table.owner[rows])
+    allowance[rows] = allowances(case, standing, table.owner[rows])
 
     parts: list[Findings] = []
     paused = []
@@ -83,7 +82,7 @@ def _round(agenda: Agenda, case: Case, standing: Standing, context: Context) -> 
         paused += unfinished
 
     findings = judge.examine(case, standing, take(table, rows), joined(parts))
-    agenda = planner.after(agenda, rows, findings, paused, case, standing)
+    agenda = after_turn(agenda, rows, findings, paused, case, standing)
     agenda.subproblems.bound[:] = judge.sound_bounds(case, standing, agenda.subproblems)
     return agenda
 
@@ -101,7 +100,7 @@ def _searched(
     if job.tree:
         start, records = job.tree, job.records
     else:
-        start, records = reduce(planner.stated(job, table, case, standing), context)
+        start, records = reduce(stated(job, table, case, standing), context)
     findings, trees = search(start, allowance, context)
 
     paused = []

@@ -173,7 +173,7 @@ class Face(NamedTuple):
     @classmethod
     def failed(cls, batch: tuple[int, ...], ratios: int, rows: int, variables: int, traits: fields.Traits) -> "Face":
         """Return a batch in which every instance has failed."""
-        ties = ratios if traits.worst else 0
+        ties = ratios if traits.is_worst_ratio else 0
         return cls(
             at_lb=np.zeros((*batch, variables)),
             at_ub=np.zeros((*batch, variables)),
@@ -258,7 +258,7 @@ def _ties(
 ) -> tuple[Bool[np.ndarray, "batch ties"], Float[np.ndarray, "batch ties variables"], Int[np.ndarray, "batch ties"]]:
     """Return which ratio leads, the rows of the others, and the priority of those. Only the worst ratio has any."""
     x = np.asarray(optimum.x)
-    if not traits.worst:
+    if not traits.is_worst_ratio:
         return np.zeros((len(x), 0), bool), data.num[:, :0], np.zeros((len(x), 0), int)
     shares = np.asarray(optimum.shares)
     ties = Ties.at(data, traits.reduce, x, np.asarray(optimum.ratios), np.asarray(optimum.reciprocals))

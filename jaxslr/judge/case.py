@@ -27,7 +27,7 @@ class Case(NamedTuple):
     options: Options
     deadline: float
     fault: Reasons  # why an instance cannot be searched at all
-    mark: Reasons  # where a ratio only marks its instance as undefined
+    mark: Reasons  # where a ratio was 0/0 everywhere, as a model's is if a constraint is undefined at its optimum
 
     @property
     def size(self) -> int:
@@ -49,7 +49,7 @@ class Points(NamedTuple):
     leader: Int[np.ndarray, " batch"]  # the ratio that counts, if only one does
     duals: Float[np.ndarray, "batch rows"]
     nonbasic: Int[np.ndarray, "batch variables"]
-    limit: Reasons  # where x is only on its way to infinity or to a 0/0
+    unattained: Reasons  # where x is only on its way to infinity or to a 0/0
     exact: Shaped[np.ndarray, " batch"]  # an exactly feasible point with this value, if one has been found
 
     @property
@@ -58,7 +58,7 @@ class Points(NamedTuple):
 
     def merit(self, options: Options) -> Float[np.ndarray, " batch"]:
         """Return what decides between points: the least is best. A limit loses to a point that all but ties with it."""
-        return self.value + self.error + reasons.present(self.limit) * LP_SHARE * options.tolerance(self.value)
+        return self.value + self.error + reasons.present(self.unattained) * LP_SHARE * options.tolerance(self.value)
 
     def cutoff(self, options: Options) -> Float[np.ndarray, " batch"]:
         """Return the least bound that proves each point optimal."""
@@ -70,17 +70,17 @@ class Points(NamedTuple):
         self.value[index] = np.inf
         self.error[index] = 0
         self.size[index] = 0
-        self.limit[index] = None
+        self.unattained[index] = None
         self.exact[index] = None
 
 
 class Standing(NamedTuple):
-    """What has been established about each instance. Only the judge writes to it."""
+    """What has been established about each instance. Only the judge writes to it, and does so in place."""
 
     best: Points
     nodes: Int[np.ndarray, " batch"]
     no_optimum: Reasons  # a reason that ends the search
-    has_point: Bool[np.ndarray, " batch"]  # the constraints can be met, if integers may be fractional
+    has_relaxed_point: Bool[np.ndarray, " batch"]  # the constraints can be met, if integers may be fractional
     has_whole_pole: Bool[np.ndarray, " batch"]  # they can be met with whole numbers, at a zero denominator
 
     def is_open(self, subproblems: Subproblems, options: Options) -> Bool[np.ndarray, " subproblems"]:
@@ -100,7 +100,7 @@ class Standing(NamedTuple):
             leader=np.zeros(count, int),
             duals=np.full((count, rows), np.nan),
             nonbasic=np.full((count, variables), -1),
-            limit=reasons.no_reasons(count),
+            unattained=reasons.no_reasons(count),
             exact=np.full(count, None),
         )
         return Standing(

@@ -69,8 +69,10 @@ def _gains(epigraphs: Epigraphs, given: Instances, sign: float) -> Gains:
     def may_fall(rate: np.ndarray, least: np.ndarray, greatest: np.ndarray) -> np.ndarray:
         return (rate > 0) & (least[..., None] < 0) | (rate < 0) & (greatest[..., None] > 0)
 
+    in_inequality = epigraphs.against(given.A_ub).any(1)
+    in_equality = given.A_eq[..., columns].any(1)
     return Gains(
-        rows=epigraphs.against(given.A_ub).any(1) | given.A_eq[..., columns].any(1),
+        rows=np.asarray(in_inequality | in_equality),
         linear=sign * given.c[:, columns] * away < 0,
         numerators=may_fall(weights * given.num[..., columns] * away, *denominator_ranges(given)),
         denominators=may_fall(-weights * given.den[..., columns] * away, *numerator_ranges(given)),

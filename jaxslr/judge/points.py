@@ -40,7 +40,7 @@ def _keep_best(case: Case, standing: Standing, owners: Index, findings: Findings
     if not len(rows):
         return
     owner = owners[rows]
-    points = _checked(case, fields.owned(case.instances, owner), kept(findings, rows))
+    points = _checked(case, fields.subset(case.instances, owner), kept(findings, rows))
     merit = points.merit(case.options)
     is_better = _least_for_each(owner, merit) & (merit < standing.best.merit(case.options)[owner])
     put(standing.best, owner[is_better], kept(points, is_better))
@@ -66,11 +66,11 @@ def _checked(case: Case, instances: Instances, findings: Findings) -> Points:
     radius = np.where(is_exact, 0, ON_BOUND * findings.unit + ROUNDING * np.abs(x))
     value, error, size, leader = estimate(Objectives.of(instances, case.traits.reduce), x, radius)
     nonbasic = findings.nonbasic
-    if case.traits.worst:  # its descent does not end on a basis of the region
+    if case.traits.is_worst_ratio:  # its descent does not end on a basis of the region
         nonbasic = np.full_like(nonbasic, -1)
     no_exact = np.full(len(x), None)
     points = Points(
-        x, case.sign * value, error, size, leader, findings.duals, nonbasic, findings.limit.copy(), no_exact
+        x, case.sign * value, error, size, leader, findings.duals, nonbasic, findings.unattained.copy(), no_exact
     )
 
     accuracy = LP_SHARE * case.options.tolerance(value)
@@ -204,7 +204,7 @@ def sound_bounds(case: Case, standing: Standing, subproblems: Subproblems) -> Fl
     if suspects.box is not None:
         x = best.x[suspects.owner]
         is_own &= ((suspects.box[:, 0] <= x) & (x <= suspects.box[:, 1])).all(1)
-    if case.traits.best:
+    if case.traits.is_best_ratio:
         is_own &= (suspects.ratio == best.leader[suspects.owner]) | (suspects.bound == np.inf)
     bound[rows[is_own]] = -np.inf
 

@@ -31,9 +31,9 @@ Members = Bool[np.ndarray, "batch members"]  # the rows of A_ub and of A_eq, the
 def examine(case: Case, standing: Standing, subproblems: Subproblems, findings: Findings) -> Findings:
     """Record the proofs that end an instance's search, and return the findings without those that fail."""
     owner = subproblems.owner
-    has_witness = _witnesses_hold(case, subproblems, findings)
-    standing.has_point[owner[has_witness]] = True
-    unproven = reasons.caused_by(findings.reason, *WITH_WITNESS) & ~has_witness
+    witness_holds = _witnesses_hold(case, subproblems, findings)
+    standing.has_relaxed_point[owner[witness_holds]] = True
+    unproven = reasons.caused_by(findings.reason, *WITH_WITNESS) & ~witness_holds
     why = reasons.only(~unproven, findings.reason)
     standing.has_whole_pole[owner[reasons.caused_by(why, Cause.ONLY_POLES)]] = True
 
@@ -67,7 +67,7 @@ def _witnesses_hold(case: Case, subproblems: Subproblems, findings: Findings) ->
     rows = np.flatnonzero(findings.has_witness)
     if not len(rows):
         return holds
-    instances = fields.owned(case.instances, subproblems.owner[rows])
+    instances = fields.subset(case.instances, subproblems.owner[rows])
     why = findings.reason[rows]
     unit = findings.unit[rows]
     point = findings.witness[rows, 0, :-1]
@@ -136,13 +136,13 @@ def _emptiness(case: Case, standing: Standing, owner: Index, rays: Float[np.ndar
     """
     regions = batches.take(without_objective(case.instances), owner)
     members = _members(regions, rays)
-    has_point = standing.has_point[owner] & bool(case.traits.integers)
+    has_point = standing.has_relaxed_point[owner] & bool(case.traits.integers)
     with suppress(TimeoutError):
         for k in np.flatnonzero(~members.any(1) & ~has_point):
             region = take(region_of(batches.take(regions, np.array([k]))), 0)
             members[k] = exact.conflict(region, min(case.deadline, time.monotonic() + EXACT_SECONDS))
             has_point[k] = not members[k].any()
-    standing.has_point[owner] |= has_point
+    standing.has_relaxed_point[owner] |= has_point
 
     why = reasons.where(~has_point, Cause.NO_POINT)
     index = np.flatnonzero(members.any(1))

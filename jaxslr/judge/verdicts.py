@@ -11,7 +11,7 @@ from jaxslr.judge.case import Case, Points, Standing
 from jaxslr.judge.points import exact_check, is_beside, replace_by_exact
 from jaxslr.reasons import Cause, Place, Reason, Reasons
 from jaxslr.runtime.trees import kept
-from jaxslr.subproblems import Subproblems
+from jaxslr.subproblems import NO_VALUE, Subproblems
 from jaxslr.tolerances import EPS, INFINITE, VAST_EDGE
 
 # A search loses about this many roundings of the objective's terms.
@@ -45,9 +45,8 @@ def verdicts(case: Case, standing: Standing, subproblems: Subproblems) -> tuple[
         why = np.where(is_final, why, why_open)
         is_final |= has_stopped
 
-    # Without a point, a bound that says "none has a value" is no number to report.
-    has_bound = ~has_ended & (bound < np.finfo(float).max)
-    is_ordinary = best.found & ~reasons.present(best.limit)
+    has_bound = ~has_ended & (bound < NO_VALUE)
+    is_ordinary = best.found & ~reasons.present(best.unattained)
     is_verified = is_closed & ~reasons.present(why) & case.options.exact
     answers = Answers(
         reason=why,
@@ -73,7 +72,7 @@ def _recheck(case: Case, best: Points, bound: Bounds, is_closed: Mask) -> Reason
     Where the exact point has another value, it takes the place of x. Where it has none, x is dropped.
     """
     why = reasons.no_reasons(case.size)
-    is_optimum = is_closed & ~reasons.present(best.limit) & ~reasons.present(case.mark)
+    is_optimum = is_closed & ~reasons.present(best.unattained) & ~reasons.present(case.mark)
     index = np.flatnonzero(is_optimum & ~best.exact.astype(bool))
     if not case.options.exact or not len(index):
         return why
@@ -98,7 +97,7 @@ def _recheck(case: Case, best: Points, bound: Bounds, is_closed: Mask) -> Reason
 
 def _limits(case: Case, best: Points, is_closed: Mask) -> Reasons:
     """Return a reason for each closed instance whose best point is no optimum."""
-    why = best.limit.copy()
+    why = best.unattained.copy()
     is_unattained = reasons.caused_by(why, Cause.UNATTAINED)
     for k in np.flatnonzero(is_unattained & is_closed):
         about = round(case.sign * float(best.value[k]), 8) + 0.0
@@ -126,7 +125,7 @@ def _why_open(
     is_empty = bound == np.inf
     why = reasons.first_of(
         reasons.where(is_empty & standing.has_whole_pole, Cause.ONLY_POLES),
-        reasons.where(is_empty & standing.has_point, Cause.NO_WHOLE_POINT),
+        reasons.where(is_empty & standing.has_relaxed_point, Cause.NO_WHOLE_POINT),
         reasons.where(is_empty, Cause.NO_POINT),
         reasons.where(out_of_nodes & best.found, Cause.OUT_OF_NODES),
         reasons.where(out_of_nodes, Cause.NO_POINT_IN_NODES),

@@ -18,7 +18,7 @@ from jaxslr.lp import fractional
 from jaxslr.lp.fractional import SLICE_WORK, Minima, Programs
 from jaxslr.lp.program import Basis, Polytope
 from jaxslr.runtime.engine import Engine, Task
-from jaxslr.runtime.trees import Tree, mapped, put, take, with_part
+from jaxslr.runtime.trees import PyTree, mapped, put, take, with_part
 from jaxslr.tolerances import LEVEL
 
 CALL_ENTRIES = 2**21  # of all the tableaus in one call, so that the clock is read often
@@ -152,7 +152,7 @@ class Extremes:
         return mapped(joined, table), basis
 
 
-def _transposed(tree: Tree) -> Tree:
+def _transposed(tree: PyTree) -> PyTree:
     """Swap the axes of the instances and of the programs."""
     return mapped(lambda field: field.swapaxes(0, 1), tree)
 

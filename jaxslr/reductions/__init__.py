@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 from jaxslr.reductions import big_m, hidden, penalties, proportional, scaling, signs, subproblem, underflow
 from jaxslr.reductions.subproblem import Restated
 from jaxslr.runtime.scheduler import Context
-from jaxslr.runtime.trees import Tree
+from jaxslr.runtime.trees import PyTree
 from jaxslr.search.normal import Scaled
 from jaxslr.subproblems import Findings
 
 
 class Reduction(NamedTuple):
-    apply: Callable[[Any, Context], tuple[Any, Tree]]
-    undo: Callable[[Tree, Findings], Findings] | None = None
+    apply: Callable[[Any, Context], tuple[Any, PyTree]]
+    undo: Callable[[PyTree, Findings], Findings] | None = None
 
 
 REDUCTIONS = (
@@ -34,7 +34,7 @@ REDUCTIONS = (
 )
 
 
-def reduce(problems: Restated, context: Context) -> tuple[Scaled, tuple[Tree, ...]]:
+def reduce(problems: Restated, context: Context) -> tuple[Scaled, tuple[PyTree, ...]]:
     """Return the problems as the search takes them, and each reduction's record. Raises TimeoutError."""
     reduced: Any = problems
     records = []
@@ -44,7 +44,7 @@ def reduce(problems: Restated, context: Context) -> tuple[Scaled, tuple[Tree, ..
     return reduced, tuple(records)
 
 
-def undo(records: Sequence[Tree], findings: Findings) -> Findings:
+def undo(records: Sequence[PyTree], findings: Findings) -> Findings:
     """Return the findings in the terms of the user's own data."""
     for reduction, record in reversed([*zip(REDUCTIONS, records, strict=True)]):
         if reduction.undo and record is not None:

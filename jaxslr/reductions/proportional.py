@@ -21,7 +21,7 @@ def apply(scaled: Scaled, context: Context) -> tuple[Scaled, None]:
     the true objective.
     """
     presolved = scaled.presolved
-    if presolved is None or scaled.traits.worst or scaled.traits.integers or scaled.options.method == "paper":
+    if presolved is None or scaled.traits.is_worst_ratio or scaled.traits.integers or scaled.options.method == "paper":
         return scaled, None
     objective = presolved.objective
     counted = np.where(objective.num.any(2, keepdims=True), objective.den, np.nan)

@@ -52,7 +52,7 @@ class Forms(NamedTuple):
 
     terms: Float[np.ndarray, "#batch terms columns"]  # numerators, denominators and the linear term; constants last
     rows: Float[np.ndarray, "#batch rows variables"]
-    limit: Float[np.ndarray, "#batch rows"]
+    rhs: Float[np.ndarray, "#batch rows"]
     noise: Float[np.ndarray, "#batch rows"]  # how much of each limit may be rounding
 
 
@@ -65,7 +65,7 @@ def apply(problems: Restated, context: Context) -> tuple[Scaled, Record]:
     findings = Findings.blank(count, size.variables, size.rows)
     effort = effort_for(size, instances.b_eq.size > 0, traits, problems.options, problems.approach.attempt)
 
-    if problems.approach.attempt == Attempt.SWEEP:
+    if problems.approach.attempt == Attempt.LPS_ONLY:
         extremes = extremes_for_sweep(size, context)
         normal = _shared_normal_form(fields.distinct(instances), traits)
         inside = None
@@ -158,7 +158,7 @@ def _normal_form(instances: Instances, traits: Traits, box: Boxes, guide: Guide)
         # One set of units keeps the matrix shared, and so its bases too.
         unit = np.repeat(_shared_units(forms, width, origin), len(origin), axis=0)
     else:
-        trust_box = traits.worst and not (traits.integers or is_large or width.max() > WIDE_BOX)
+        trust_box = traits.is_worst_ratio and not (traits.integers or is_large or width.max() > WIDE_BOX)
         unit = units(_stacked(forms), ratios, width, origin, guide, trust_box)
     if traits.integers:  # an integer is never measured in less than its steps, nor in more than its range
         unit = np.where(whole, np.clip(unit, 1, power_of_two(np.clip(width, 1, INFINITE))), unit)
@@ -184,7 +184,7 @@ def _stacked(forms: Forms) -> Float[np.ndarray, "batch forms columns"]:
     matrix = np.empty((count, terms + forms.rows.shape[1], columns))
     matrix[:, :terms] = forms.terms
     matrix[:, terms:, :-1] = forms.rows
-    matrix[:, terms:, -1] = np.where(np.isinf(forms.limit), 0, forms.limit)
+    matrix[:, terms:, -1] = np.where(np.isinf(forms.rhs), 0, forms.rhs)
     return matrix
 
 
@@ -250,7 +250,7 @@ def _forms(instances: Instances, traits: Traits, origin: Points, fixed: Bool[np.
     sign = -1.0 if traits.maximize else 1.0
     terms[:, :p] *= sign * instances.weights[..., None]
     terms[:, -1] *= sign
-    return Forms(terms if traits.worst else merged(terms, den), rows, -excess, noise)
+    return Forms(terms if traits.is_worst_ratio else merged(terms, den), rows, -excess, noise)
 
 
 def _moved(
@@ -277,7 +277,7 @@ def _in_units(forms: Forms, instances: Instances, traits: Traits, box: Boxes, or
     den_unit = power_of_two(largest(np.abs(terms[:, p:-1])))[..., None]
     linear = terms[:, -1].copy()
     linear[:, -1] = 0
-    kind = Largest if traits.worst else Objective
+    kind = Largest if traits.is_worst_ratio else Objective
     objective = kind(terms[:, :p] / den_unit, terms[:, p:-1] / den_unit, linear, terms[:, -1, -1].copy())
 
     count, m, n = forms.rows.shape
@@ -285,11 +285,11 @@ def _in_units(forms: Forms, instances: Instances, traits: Traits, box: Boxes, or
     np.multiply(forms.rows, unit[:, None], out=rows[..., :-1])
     row_size = largest(np.abs(rows))
     rows /= power_of_two(row_size)[..., None]
-    finite_limit = np.where(np.isinf(forms.limit), 0, forms.limit)
-    row_unit = power_of_two(np.where(row_size > 0, row_size, np.abs(finite_limit)))
+    finite_rhs = np.where(np.isinf(forms.rhs), 0, forms.rhs)
+    row_unit = power_of_two(np.where(row_size > 0, row_size, np.abs(finite_rhs)))
     is_equality = np.arange(m) >= instances.b_ub.shape[1]
-    row_lo = np.where(is_equality, forms.limit - forms.noise, -np.inf) / row_unit
-    row_hi = (forms.limit + forms.noise) / row_unit
+    row_lo = np.where(is_equality, forms.rhs - forms.noise, -np.inf) / row_unit
+    row_hi = (forms.rhs + forms.noise) / row_unit
 
     lo = _scaled_points(instances.lb, origin, unit)
     hi = _scaled_points(instances.ub, origin, unit)

@@ -67,7 +67,7 @@ def apply(scaled: Scaled, context: Context) -> tuple[Scaled, Record | None]:
     """Return the problems with every denominator >= 0, and with a reason for each in which that cannot be."""
     normal = scaled.normal
     den = normal.objective.den
-    if scaled.approach.attempt == Attempt.SWEEP:
+    if scaled.approach.attempt == Attempt.LPS_ONLY:
         den_range, negative = _signs_in_sweep(scaled)
         return scaled._replace(normal=_oriented(normal, den_range, negative)[0]), None
 
@@ -93,7 +93,7 @@ def undo(record: Record, findings: Findings) -> Findings:
     There the value of x would hang on its last bits, or x would have none.
     """
     z = np.column_stack([findings.x, np.ones(len(findings.x))])
-    index = np.flatnonzero(reasons.caused_by(findings.limit, Cause.BEST_AT_POLE))
+    index = np.flatnonzero(reasons.caused_by(findings.unattained, Cause.BEST_AT_POLE))
     if len(index):
         part = take(record, index)
         z[index], _ = _moved_along(part, z[index], _away_from_pole(part, z[index]))
@@ -104,8 +104,8 @@ def undo(record: Record, findings: Findings) -> Findings:
     if len(index):
         z[index], step = _moved_along(take(record, index), z[index], record.interior[index] - z[index])
         on_pole[index] &= (step < LEEWAY)[:, None]  # after a long step, the point was only tied with an ordinary one
-    limit = reasons.first_of(findings.limit, reasons.naming(Cause.BEST_AT_POLE, "ratio", on_pole))
-    return findings._replace(x=z[:, :-1], limit=limit)
+    unattained = reasons.first_of(findings.unattained, reasons.naming(Cause.BEST_AT_POLE, "ratio", on_pole))
+    return findings._replace(x=z[:, :-1], unattained=unattained)
 
 
 def _away_from_pole(record: Record, z: Point) -> Point:

@@ -25,7 +25,10 @@ DECIMALS = 1e4  # coefficients with no more places are whole multiples of someth
 
 
 class Restated(NamedTuple):
-    """Problems in the user's variables. The first reduction is given the block's instances, and picks from them."""
+    """Problems in the user's variables, one for each subproblem.
+
+    Only the first reduction is given all the block's instances instead, and picks each subproblem's own.
+    """
 
     subproblems: Subproblems
     approach: Approach
@@ -51,11 +54,11 @@ def apply(block: Restated, context: Context) -> tuple[Restated, Record | None]:
 
     if goal != Goal.OPTIMUM:
         instances = _question(block.instances, subproblems, goal)
-    elif traits.best:
+    elif traits.is_best_ratio:
         instances = _with_one_ratio(block.instances, subproblems, alone)
     else:
-        instances = fields.owned(block.instances, subproblems.owner)
-    if goal != Goal.OPTIMUM or traits.best:
+        instances = fields.subset(block.instances, subproblems.owner)
+    if goal != Goal.OPTIMUM or traits.is_best_ratio:
         traits = traits._replace(reduce="sum")
 
     empty: Bool[np.ndarray, " batch"] | bool = False
@@ -81,7 +84,7 @@ def size_of(instances: Instances, traits: Traits, approach: Approach) -> Size:
 
 
 def _stands_alone(traits: Traits, approach: Approach) -> bool:
-    return traits.best and approach.goal == Goal.OPTIMUM and approach.attempt <= Attempt.SIMPLIFIED
+    return traits.is_best_ratio and approach.goal == Goal.OPTIMUM and approach.attempt <= Attempt.SIMPLIFIED
 
 
 def _with_one_ratio(instances: Instances, subproblems: Subproblems, alone: bool) -> Instances:
@@ -139,7 +142,7 @@ def undo(record: Record, findings: Findings) -> Findings:
     if record.alone[0]:
         findings = findings._replace(
             reason=_renumbered(findings.reason, subproblems.ratio),
-            limit=_renumbered(findings.limit, subproblems.ratio),
+            unattained=_renumbered(findings.unattained, subproblems.ratio),
             simplified=record.alone,
         )
     if subproblems.box is None:
@@ -152,7 +155,7 @@ def undo(record: Record, findings: Findings) -> Findings:
     if integers == Integers.RELAXED:
         return _with_point_as_witness(findings)
     # Rounded, a point on its way to infinity is still on its way.
-    return findings._replace(limit=reasons.first_of(subproblems.claim, findings.limit))
+    return findings._replace(unattained=reasons.first_of(subproblems.claim, findings.unattained))
 
 
 def _answered(subproblems: Subproblems, findings: Findings) -> Findings:

@@ -7,7 +7,7 @@
     level        the largest ratio alone
     bands        the largest ratio beside a linear term or integers
 
-A method's `RELAXATION` says what it needs. `presolved` and `interface` hold the types that go in and come out, and
+A method's `RELAXATION` says what it needs. `interface` holds the types that go in and come out, and
 `chords`, `charnes_cooper` and `integers` the shared mathematics.
 """
 
@@ -23,7 +23,7 @@ DEFAULT = "outcome"  # it takes any instance
 
 def candidates(method: str, traits: Traits) -> list[Relaxation]:
     """Return the relaxations to offer an instance to, in order. The last takes any that it does not refuse."""
-    if traits.worst:
+    if traits.is_worst_ratio:
         return [level.RELAXATION, bands.RELAXATION]
     first = [submodular.RELAXATION] if traits.integers else []  # it takes what no other can
     if method == "auto":

@@ -25,12 +25,12 @@ from jaxslr.relaxations.interface import (
     Box,
     Columns,
     Flag,
-    Goal,
     Objective,
     Plan,
     Presolved,
     Ratios,
     Relaxation,
+    Request,
     Scalar,
     always,
     box_of,
@@ -59,17 +59,17 @@ class Data(NamedTuple):
     step: Float[Any, "*batch columns"] | None  # if so, the variables follow t as further edges
 
 
-def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Hint, goal: Goal) -> Bounded:
+def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Hint, request: Request) -> Bounded:
     """Bound the box by the LP on its band; or, if its hint lacks the mix's least denominator, measure that."""
     objective = data.objective
     mix = hint[:-1]
     measures = xp.isnan(hint[-1])
-    data, band, empty = _within(data, box, goal.incumbent)
+    data, band, empty = _within(data, box, request.incumbent)
     unit = units_at(objective, data.point, positive_denominators(objective, data.point))
     least_mix = xp.fmax(hint[-1], (1 - OUTWARD) * mix @ data.den_range[0])
-    cut = xp.where(measures, -with_offset(-goal.incumbent, objective.offset), xp.inf)
+    cut = xp.where(measures, -with_offset(-request.incumbent, objective.offset), xp.inf)
     lifted = lift(data.region, _rows(data, band, mix, least_mix, cut), band, unit)
-    program = _program(objective, lifted, band, mix, measures, goal)
+    program = _program(objective, lifted, band, mix, measures, request)
     # An interior point that stops early has multipliers on idle ratios too, which would spoil the mix.
     solution = kernel.solve(program if kernel.start else program._replace(cutoff=xp.inf))
     proof = lp.certify(program, solution)
@@ -78,7 +78,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Hint, goal: Goal) -> Bo
     z = z_and_t[:-1]
     point, value = integers.candidate(data.region, objective, data.step, solution._replace(point=z))
 
-    slack = goal.slack(lower, value)
+    slack = request.slack(lower, value)
     ends = box_of(lifted.region) * unit
     tight = tightened(ends, proof.reduced_costs / unit, slack)  # NaN where an open end binds
     tight = xp.where(measures | xp.isnan(tight), ends, tight)
@@ -162,9 +162,11 @@ def _rows(data: Data, band: Band, mix: Ratios, least_mix: Scalar, cut: Scalar) -
     )
 
 
-def _program(objective: Objective, lifted: Lifted, band: Band, mix: Ratios, measures: Flag, goal: Goal) -> lp.Program:
+def _program(
+    objective: Objective, lifted: Lifted, band: Band, mix: Ratios, measures: Flag, request: Request
+) -> lp.Program:
     """Return the LP that minimises t + linear.z; or, at a node that measures, the mix's denominator."""
-    program = goal.program(lifted.region, xp.append(objective.linear, 1) * lifted.unit, None, objective.offset)
+    program = request.program(lifted.region, xp.append(objective.linear, 1) * lifted.unit, None, objective.offset)
     mix_cost = xp.append(mix @ objective.den, 0) * lifted.unit
     mix_terms = xp.append(mix @ xp.abs(objective.den), 0) * lifted.unit
     mix_accuracy = xp.minimum(program.accuracy / (band[1] - band[0]), LEEWAY)

@@ -119,7 +119,7 @@ class Presolved(NamedTuple):
 # Plans and bounds
 
 
-class Goal(NamedTuple):
+class Request(NamedTuple):
     """What the search wants of one box."""
 
     incumbent: Float[Any, "*batch"]
@@ -171,7 +171,7 @@ class Bounded(NamedTuple):
 class Plan(NamedTuple):
     """The root boxes of instances that share a way to bound them."""
 
-    bound: Callable[..., Bounded]  # of (kernel, data, box, hint, goal), on the device
+    bound: Callable[..., Bounded]  # of (kernel, data, box, hint, request), on the device
     index: Int[np.ndarray, " batch"]  # type: ignore[assignment]
     data: Any  # has a `region` and an `objective`
     box: Float[np.ndarray, "batch 2 edges"]

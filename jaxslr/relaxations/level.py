@@ -23,12 +23,12 @@ from jaxslr.relaxations.interface import (
     Bounded,
     Box,
     Columns,
-    Goal,
     Objective,
     Plan,
     Presolved,
     Ratios,
     Relaxation,
+    Request,
     Scalar,
     always,
     with_offset,
@@ -111,12 +111,12 @@ class Data(NamedTuple):
     point: Float[Any, "*batch columns"]  # an ordinary one, near the optimum if that is ordinary too
 
 
-def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goal: Goal) -> Bounded:
+def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], request: Request) -> Bounded:
     """Solve the LP at a level just below the incumbent, for a bound or a better point. The box means nothing."""
     objective = data.objective
     bottom = positive_denominators(objective, data.point)
-    has_incumbent = goal.incumbent < xp.inf
-    level = xp.where(has_incumbent, goal.incumbent - goal.tolerance / 2 - objective.offset, 0)
+    has_incumbent = request.incumbent < xp.inf
+    level = xp.where(has_incumbent, request.incumbent - request.tolerance / 2 - objective.offset, 0)
     unit = units_at(objective, data.point, bottom)
     ends = unit[-1] * xp.stack([xp.float64(-1), xp.where(has_incumbent, 1, xp.inf)])
     lifted = lift(data.region, level_rows(objective, level, bottom), ends, unit)
@@ -124,8 +124,8 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
         lifted.region,
         cost=xp.append(0 * data.point, 1),
         cutoff=xp.where(has_incumbent, 0, xp.inf),
-        accuracy=LP_SHARE * goal.tolerance / unit[-1],
-        work_limit=goal.work_limit,
+        accuracy=LP_SHARE * request.tolerance / unit[-1],
+        work_limit=request.work_limit,
         row_terms=lifted.terms,
     )
     solution = kernel.solve(program)
@@ -144,13 +144,13 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
         return xp.where((proof.bound == xp.inf) & ~has_incumbent, xp.inf, lower)
 
     # At a lower level, the same multipliers have room for rounding along the rays of a cone, where denominators grow.
-    lower_level = level - goal.tolerance / 4
+    lower_level = level - request.tolerance / 4
     lower_lifted = lift(data.region, level_rows(objective, lower_level, bottom), ends, unit)
     lower = xp.fmax(proven(level, lifted), proven(lower_level, lower_lifted))
 
     z = (solution.point * unit)[:-1]
     value = objective.at(z)
-    improves = solution.feasible & (value < goal.incumbent - LP_SHARE * goal.tolerance)
+    improves = solution.feasible & (value < request.incumbent - LP_SHARE * request.tolerance)
     return Bounded(
         bound=lower,
         value=xp.where(improves, value, xp.inf),

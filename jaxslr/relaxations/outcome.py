@@ -16,12 +16,12 @@ from jaxslr.relaxations.interface import (
     Bounded,
     Box,
     Flag,
-    Goal,
     Objective,
     Plan,
     Presolved,
     Ratios,
     Relaxation,
+    Request,
     box_of,
     tightened,
     with_offset,
@@ -59,11 +59,11 @@ class Data(NamedTuple):
         return box if self.span is None else self.span.num_range(box)
 
 
-def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -> Bounded:
+def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, request: Request) -> Bounded:
     """Bound the box by the LP on its chords, tighten it, and choose the edge whose chord errs most."""
     data, box, empty = _within(data, box)
     objective = data.objective
-    program, curves = _program(data, box, slopes, goal)
+    program, curves = _program(data, box, slopes, request)
     solution = _without_tilt(kernel.solve(program), data)
     proof = lp.certify(program, solution)
     lower = with_offset(proof.bound, objective.offset)
@@ -71,7 +71,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
         lower = xp.where(empty, xp.inf, lower)
     point, value = integers.candidate(data.region, objective, data.step, solution)
 
-    slack = goal.slack(lower, value)
+    slack = request.slack(lower, value)
     duals = proof.duals[-len(data.edges) :] / chords.row_sizes(data.edges)
     tight = tightened(box, duals, slack)
 
@@ -79,7 +79,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
     top = objective.num @ z
     errors = _chord_errors(curves, top, objective.den @ z)
     # If the chords are not what holds the bound down, splitting cannot raise it.
-    branches = ~proof.sound | (errors.sum() > chords.LEAST_ERROR * (goal.cutoff - lower))
+    branches = ~proof.sound | (errors.sum() > chords.LEAST_ERROR * (request.cutoff - lower))
     # The point of an LP that has failed says nothing, so the widest edge is split.
     least, greatest = data.num_range(tight)
     errors = xp.where(proof.sound, errors, (greatest - least) / (greatest + TINY))
@@ -111,12 +111,12 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
     return integers.branch(bounded._replace(box=all_edges), variables, data.step, z, errors.sum(), slack)
 
 
-def start(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -> Any:
+def start(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, request: Request) -> Any:
     """Return the kernel's first state. On a large region its roots are the lines under sqrt(N) that suit the basis."""
     if kernel.start is None:
         return None
     data, box, _ = _within(data, box)
-    program, curves = _program(data, box, slopes, goal)
+    program, curves = _program(data, box, slopes, request)
     tangent = data.tangent
     if tangent is not None:
         num_range = data.num_range(box)
@@ -141,15 +141,15 @@ def _within(data: Data, box: Box) -> tuple[Data, Box, Flag | bool]:
     return data._replace(region=region), edges, (lo > hi).any()
 
 
-def _program(data: Data, box: Box, slopes: Ratios, goal: Goal) -> tuple[lp.Program, lp.Curves]:
+def _program(data: Data, box: Box, slopes: Ratios, request: Request) -> tuple[lp.Program, lp.Curves]:
     """Return the LP of the box, whose last rows are its edges; and its curves."""
     objective = data.objective
     size = chords.row_sizes(data.edges)
     lo, hi = box / size
     region = data.region.with_rows(data.edges / size[:, None], lo, hi)
-    ceiling = goal.incumbent - data.floor
+    ceiling = request.incumbent - data.floor
     curves = chords.chords(objective.num, objective.den, data.num_range(box), slopes, ceiling)
-    return goal.program(region, objective.linear, curves, objective.offset), curves
+    return request.program(region, objective.linear, curves, objective.offset), curves
 
 
 def _without_tilt(solution: lp.Solution, data: Data) -> lp.Solution:

@@ -15,7 +15,7 @@ from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.lp.extremes import Extremes
-from jaxslr.relaxations.interface import Bounded, Box, Goal, Objective, Plan, Presolved, Relaxation, with_offset
+from jaxslr.relaxations.interface import Bounded, Box, Objective, Plan, Presolved, Relaxation, Request, with_offset
 from jaxslr.runtime.primitives import argmax, at, xp
 
 NARROW = 0.25  # rule III.A yields to the widest edge when its own choice is narrower than this share of it
@@ -113,11 +113,11 @@ def splitting_edge(box: Box, x: Float[Array, " columns"]) -> Int[Array, ""]:
     return xp.where(at(width, chosen) < NARROW * width.max(), argmax(width), chosen)
 
 
-def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goal: Goal) -> Bounded:
+def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], request: Request) -> Bounded:
     """Take step k2: the RLP's value is a bound (18), and its x a feasible point. The split is (19) and (20)."""
     relaxed = rlp(data, box)
     offset = data.objective.offset
-    program = goal.program(relaxed.region, relaxed.cost, None, offset)
+    program = request.program(relaxed.region, relaxed.cost, None, offset)
     solution = kernel.solve(program)
     proof = lp.certify(program, solution)
     x = solution.point[: box.shape[1]]

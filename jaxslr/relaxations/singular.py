@@ -24,11 +24,11 @@ from jaxslr.relaxations.interface import (
     Box,
     Columns,
     Flag,
-    Goal,
     Objective,
     Plan,
     Presolved,
     Ratios,
+    Request,
     Scalar,
     tightened,
     with_offset,
@@ -122,12 +122,12 @@ def plan(
     )
 
 
-def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -> Bounded:
+def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, request: Request) -> Bounded:
     """Bound the box by the LP on its chords and its planes, tighten it, and choose an edge to split."""
     p = len(slopes)
     num_range = box[:, :p]
     a, b = box[:, p:]
-    ceiling = goal.incumbent - data.floor
+    ceiling = request.incumbent - data.floor
     affordable = ceiling * (1 + OUTWARD) - (a.sum() - a)  # with all the other ratios at their least
     b = xp.maximum(a, xp.minimum(b, affordable))
 
@@ -136,11 +136,11 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
     slopes = _moderate(slopes, num_range, a, b)
     curves = _curves(scaled, num_range, slopes, ceiling)
     planes = _planes(scaled, a)
-    program = goal.program(scaled.region, objective.linear, curves, objective.offset)._replace(planes=planes)
+    program = request.program(scaled.region, objective.linear, curves, objective.offset)._replace(planes=planes)
     solution = kernel.solve(program)
     proof = lp.certify(program, solution)
     z = solution.point
-    inner, hollow = _innermost(kernel, scaled.region, data.guards * scaled.unit, z, goal)
+    inner, hollow = _innermost(kernel, scaled.region, data.guards * scaled.unit, z, request)
     lower = xp.where(hollow | scaled.empty, xp.inf, with_offset(proof.bound, objective.offset))
 
     ratios, defined = _ratios_toward(data, scaled, z, inner)
@@ -148,7 +148,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
     value = xp.where(solution.feasible & (lower < xp.inf), value, xp.inf)
 
     duals = (proof.duals / scaled.row_unit)[-3 * p : -2 * p]
-    num_range = tightened(num_range, duals, goal.slack(lower, value))
+    num_range = tightened(num_range, duals, request.slack(lower, value))
     box = xp.concatenate([num_range, xp.stack([a, b])], axis=1)
 
     on_chord = xp.where(defined, curves.roots(z) ** 2 * scaled.den_unit / (objective.den @ z), 0)
@@ -156,7 +156,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, goal: Goal) -
     capped = xp.where(defined, xp.minimum(ratios, b), b)
     errors = xp.maximum(capped - xp.maximum(on_plane, on_chord), 0)
     branching = _branching(data, scaled, box, z, xp.where(defined, ratios, xp.nan), errors, proof.sound)
-    errors_matter = errors.sum() > chords.LEAST_ERROR * (goal.cutoff - lower)
+    errors_matter = errors.sum() > chords.LEAST_ERROR * (request.cutoff - lower)
     return Bounded(
         bound=lower,
         value=value,
@@ -226,7 +226,7 @@ def _planes(scaled: Rescaled, a: Ratios) -> lp.Planes:
 
 
 def _innermost(
-    kernel: lp.Kernel, region: lp.Polytope, guards: Float[Array, "guards columns"], z: Columns, goal: Goal
+    kernel: lp.Kernel, region: lp.Polytope, guards: Float[Array, "guards columns"], z: Columns, request: Request
 ) -> tuple[Columns, Flag]:
     """Maximise the guard that is least at z. Return the point, and whether the guard is zero even there."""
     size = xp.abs(guards).max(1)
@@ -234,7 +234,7 @@ def _innermost(
     least = argmax(smallness)
 
     def maximised(_: Any) -> tuple[Array, Array]:
-        program = lp.Program(region, -at(guards, least) / at(size, least), work_limit=goal.work_limit)
+        program = lp.Program(region, -at(guards, least) / at(size, least), work_limit=request.work_limit)
         solution = kernel.solve(program)
         vanished = solution.empty | (solution.value >= -TOUCHING)
         proven = lp.certify(program, solution).bound >= -IRREPARABLE

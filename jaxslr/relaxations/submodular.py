@@ -21,11 +21,11 @@ from jaxslr.relaxations.chords import are_constant, convexity
 from jaxslr.relaxations.interface import (
     Bounded,
     Box,
-    Goal,
     Objective,
     Plan,
     Presolved,
     Relaxation,
+    Request,
     always,
     tightened,
     with_offset,
@@ -42,7 +42,7 @@ class Data(NamedTuple):
     step: Float[Any, "*batch columns"]
 
 
-def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goal: Goal) -> Bounded:
+def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], request: Request) -> Bounded:
     """Bound the box by the LP on what each site would gain if it alone were opened."""
     objective = data.objective
     lo, hi = box
@@ -57,12 +57,12 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
     constant = with_offset((1 - rounding) * ratios.sum(), objective.offset)
 
     region = data.region._replace(lo=lo, hi=xp.maximum(lo, hi))
-    program = goal.program(region, cost, None, constant)
+    program = request.program(region, cost, None, constant)
     solution = kernel.solve(program)
     proof = lp.certify(program, solution)
     lower = xp.where((lo > hi).any(), xp.inf, with_offset(proof.bound, constant))
     point, value = integers.candidate(data.region, objective, data.step, solution)
-    slack = goal.slack(lower, value)
+    slack = request.slack(lower, value)
 
     # The method has no split of its own: only fixing a site can raise its bound.
     bounded = Bounded(

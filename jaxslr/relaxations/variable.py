@@ -24,11 +24,11 @@ from jaxslr.relaxations.interface import (
     Box,
     Columns,
     Flag,
-    Goal,
     Objective,
     Plan,
     Presolved,
     Relaxation,
+    Request,
     Scalar,
     box_of,
     tightened,
@@ -61,18 +61,18 @@ class Minorant(NamedTuple):
     error_rates: Columns  # each edge's part in the error, for each unit of its width
 
 
-def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goal: Goal) -> Bounded:
+def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], request: Request) -> Bounded:
     """Bound the box by the LP on its minorant, tighten it, and halve the edge that adds most to the error."""
     region, empty = _within(data, box)
     box = box_of(region)
     plane = minorant(data, box)
-    program = goal.program(region, plane.slope, None, plane.constant)
+    program = request.program(region, plane.slope, None, plane.constant)
     solution = kernel.solve(program)
     proof = lp.certify(program, solution)
     lower = xp.where(empty | (proof.bound == xp.inf), xp.inf, with_offset(proof.bound, plane.constant))
     point, value = integers.candidate(region, data.objective, data.step, solution)
 
-    slack = goal.slack(lower, value)
+    slack = request.slack(lower, value)
     tight = _tightened(region, proof, slack)
     if data.step is not None:
         tight = integers.rounded(tight, data.step)
@@ -82,7 +82,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], goa
 
     errors = plane.error_rates * tight_width
     edge = argmax(errors)
-    lacking = xp.minimum(goal.cutoff - lower, goal.tolerance)
+    lacking = xp.minimum(request.cutoff - lower, request.tolerance)
     bounded = Bounded(
         bound=lower,
         value=value,

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxslr.fields import Instances
 from jaxslr.runtime.primitives import using_numpy, xp
-from jaxslr.runtime.trees import Tree, mapped, take
+from jaxslr.runtime.trees import PyTree, mapped, take
 
 LARGEST = 4_000_000  # entries of one instance's dense tableau, 32 MB
 MOST_RATIOS = 20_000
@@ -114,10 +114,10 @@ class Engine(Protocol):
     def compile_seconds(self) -> float:
         """The seconds that this engine has so far waited for programs to be traced and compiled, or loaded."""
 
-    def bind(self, task: Task, data: Tree) -> Callable[..., Any]:
+    def bind(self, task: Task, data: PyTree) -> Callable[..., Any]:
         """Return a function from `(instance, *lane_data)` to NumPy arrays. Each lane names its instance in `data`."""
 
-    def anticipate(self, task: Task, data: Tree, *lanes: Tree) -> None:
+    def anticipate(self, task: Task, data: PyTree, *lanes: PyTree) -> None:
         """Start getting ready for arguments like these, without waiting."""
 
 
@@ -133,8 +133,8 @@ class NumPyEngine:
     def __init__(self, steps: float) -> None:
         self._steps_left = steps
 
-    def bind(self, task: Task, data: Tree) -> Callable[..., Any]:
-        def run(instance: np.ndarray, *lanes: Tree) -> Tree:
+    def bind(self, task: Task, data: PyTree) -> Callable[..., Any]:
+        def run(instance: np.ndarray, *lanes: PyTree) -> PyTree:
             results = []
             with using_numpy(self._steps_left):
                 for lane, owner in enumerate(instance):
@@ -144,5 +144,5 @@ class NumPyEngine:
 
         return run
 
-    def anticipate(self, task: Task, data: Tree, *lanes: Tree) -> None:
+    def anticipate(self, task: Task, data: PyTree, *lanes: PyTree) -> None:
         pass

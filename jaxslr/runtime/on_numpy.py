@@ -59,15 +59,22 @@ def note_compiled(batch: Batch, options: Options) -> None:
 
 def _shape(batch: Batch, options: Options) -> tuple[object, ...]:
     traits = batch.traits
-    return batch.size, bool(traits.integers), traits.worst, traits.best, options.method, options.kernel
+    return (
+        batch.size,
+        bool(traits.integers),
+        traits.is_worst_ratio,
+        traits.is_best_ratio,
+        options.method,
+        options.kernel,
+    )
 
 
 def _expected_steps(batch: Batch) -> int:
     """Return more pivots than most such batches take."""
     ratios, rows, variables = batch.size
-    if batch.traits.worst:
+    if batch.traits.is_worst_ratio:
         programs = 4
-    elif batch.traits.best:
+    elif batch.traits.is_best_ratio:
         programs = ratios
     else:
         programs = ratios * min(ratios, variables)

@@ -76,8 +76,8 @@ class Batch:
 
     def block_size(self, capacity: Callable[[Size], int]) -> int:
         """Return the most instances in one block, given how many problems of a size fit a device."""
-        subproblems = self.size.ratios if self.traits.best else 1
-        if self.traits.is_sweep:
+        subproblems = self.size.ratios if self.traits.is_best_ratio else 1
+        if self.traits.needs_only_lps:
             problems = SWEEP_ENTRIES // (self.size.variables + self.size.rows)
         else:
             problems = capacity(self.size._replace(ratios=self.size.ratios // subproblems))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-Tree = Any
+PyTree = Any
 
 
 def mapped(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
@@ -19,29 +19,29 @@ def mapped(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     return None if tree is None else function(tree, *others)
 
 
-def take(tree: Tree, index: Any) -> Tree:
+def take(tree: PyTree, index: Any) -> PyTree:
     """Index the leading axis of every array."""
     return mapped(lambda a: a[index], tree)
 
 
-def kept(tree: Tree, chosen: Any) -> Tree:
+def kept(tree: PyTree, chosen: Any) -> PyTree:
     """Take by a mask, or by distinct places in order, without copying the arrays that lose nothing."""
     count = chosen.sum() if chosen.dtype == bool else len(chosen)
     return mapped(lambda a: a if len(a) == count else a[chosen], tree)
 
 
-def put(tree: Tree, index: Any, part: Tree) -> None:
+def put(tree: PyTree, index: Any, part: PyTree) -> None:
     """Write `part` where `take` would read it."""
     mapped(lambda a, b: a.__setitem__(index, b), tree, part)
 
 
-def with_part(tree: Tree, index: Any, part: Tree) -> Tree:
+def with_part(tree: PyTree, index: Any, part: PyTree) -> PyTree:
     """Return a copy of the tree in which `take` would read `part`."""
     tree = mapped(lambda a: a.copy(), tree)
     put(tree, index, part)
     return tree
 
 
-def joined(trees: Sequence[Tree]) -> Tree:
+def joined(trees: Sequence[PyTree]) -> PyTree:
     """Return the trees as one, in order along the leading axis. A single tree is not copied."""
     return trees[0] if len(trees) == 1 else mapped(lambda *arrays: np.concatenate(arrays), *trees)

@@ -34,8 +34,8 @@ def search(
         size = start.normal.size
         findings = Findings.blank(len(allowance), size.variables, size.rows)
         trees = [start._replace(plan=start.plan._replace(index=np.arange(len(allowance))))]
-    elif start.approach.attempt == Attempt.SWEEP:
-        return _swept(start), []
+    elif start.approach.attempt == Attempt.LPS_ONLY:
+        return _by_lps(start), []
     else:
         findings = start.findings
         trees = _at_root(start)
@@ -86,7 +86,7 @@ def _write_points(findings: Findings, index: Int[np.ndarray, " batch"], normal: 
     findings.x[index] = incumbent.point[:, :-1]
     findings.duals[index] = incumbent.duals
     findings.nonbasic[index] = _without_tau(incumbent.nonbasic)
-    findings.limit[index] = witnesses.limits(normal, incumbent.point)
+    findings.unattained[index] = witnesses.limits(normal, incumbent.point)
 
 
 def _without_tau(nonbasic: Int[np.ndarray, "batch columns"]) -> Int[np.ndarray, "batch variables"]:
@@ -124,7 +124,7 @@ def _significant(rays: Float[np.ndarray, "batch rows"]) -> Float[np.ndarray, "ba
     return np.where(np.abs(rays) > NEGLIGIBLE, rays, 0)
 
 
-def _swept(scaled: Scaled) -> Findings:
+def _by_lps(scaled: Scaled) -> Findings:
     """Return what one LP each shows of single ratios, or linear objectives, over one matrix."""
     normal = scaled.normal
     findings = scaled.findings

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp.fractional import SLICE_WORK
-from jaxslr.relaxations.interface import Bounded, Box, Flag, Goal, Scalar
+from jaxslr.relaxations.interface import Bounded, Box, Flag, Request, Scalar
 from jaxslr.runtime.primitives import at, either, replaced, while_loop, with_item, xp
 from jaxslr.runtime.trees import mapped
 
@@ -94,7 +94,7 @@ def dive(
         explored = state.explored
         top = explored.size - 1
         node = _item(explored.stack, top)
-        goal = Goal(
+        request = Request(
             incumbent=explored.value,
             tolerance=limits.tolerance(explored.value),
             work_limit=limits.work_limit - state.work,
@@ -102,7 +102,7 @@ def dive(
             guess=node.guess if len(node.guess) else None,
             patience=xp.where(2 * node.failures < MOST_FAILURES, PATIENCE, xp.inf),
         )
-        bounded = bound(kernel, data, node.box, node.hint, goal)
+        bounded = bound(kernel, data, node.box, node.hint, request)
         bounded, guess = _after_any_pause(bounded, node.guess)
 
         # Update the incumbent.
@@ -139,8 +139,8 @@ def dive(
 
     starts = None
     if start is not None:
-        goal = Goal(limits.incumbent, limits.tolerance(limits.incumbent), limits.work_limit)
-        starts = _stack_of(start(kernel, data, root.box, root.hint, goal), depth - 1)
+        request = Request(limits.incumbent, limits.tolerance(limits.incumbent), limits.work_limit)
+        starts = _stack_of(start(kernel, data, root.box, root.hint, request), depth - 1)
     explored = Explored(
         nodes=xp.int64(0),
         value=limits.incumbent,

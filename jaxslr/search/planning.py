@@ -11,7 +11,7 @@ from jaxslr.relaxations import level
 from jaxslr.relaxations.chords import convexity
 from jaxslr.relaxations.interface import Largest, Presolved, Relaxation, always, apply
 from jaxslr.runtime.trees import kept, take
-from jaxslr.search import cutoff, witnesses
+from jaxslr.search import open_regions, witnesses
 from jaxslr.search.normal import Effort
 from jaxslr.search.root import Points, Root, with_floors
 from jaxslr.tolerances import NEAR_POLE
@@ -30,7 +30,7 @@ def plan(presolved: Presolved, relaxations: Sequence[Relaxation], root: Root) ->
     elif presolved.step is not None:  # only regular ones get here
         groups = [presolved]
     else:
-        groups = cutoff.regularised(presolved, root)
+        groups = open_regions.regularised(presolved, root)
 
     for group in groups:
         for relaxation in relaxations:
@@ -84,7 +84,7 @@ def _worst_ratios_explored(presolved: Presolved, root: Root) -> list[Presolved]:
     """Return the subproblems of the largest ratio that need a search, in groups, each with a first incumbent."""
     groups = []
     alone = level.takes(presolved)
-    for part in cutoff.with_cones_sliced(kept(presolved, alone), root):
+    for part in open_regions.with_cones_sliced(kept(presolved, alone), root):
         if len(part.index):
             centre = _centre(part)
             groups.append(_descended(part, centre, centre[:, None], root))
@@ -95,7 +95,7 @@ def _worst_ratios_explored(presolved: Presolved, root: Root) -> list[Presolved]:
         centre = _centre(part)
         part, least = with_floors(root.with_new_ranges(part), root.extremes)
         part = part._replace(points=np.where(np.isnan(part.points), centre[:, None], part.points))
-        groups.append(_descended(part, centre, cutoff.inner_points(part, least), root))
+        groups.append(_descended(part, centre, open_regions.inner_points(part, least), root))
     return groups
 
 

@@ -112,3 +112,21 @@ def test_an_objective_without_any_value_has_no_ray():
 @pytest.mark.parametrize("exact", [True, False])
 def test_an_optimum_of_exactly_zero_needs_no_tolerance(exact):
     assert assert_optimum(posed([[1, 2, 0]], 0, [[1, 0, 1]], 1, ub=1), 0, atol=0, exact=exact).gap == 0
+
+
+def test_a_denominator_that_only_touches_zero_far_from_the_origin_does_not_change_sign():
+    """In the equation, y = -513 + 1024 u + 65536 v, where u = -535 - x >= 0 and v = z + 79 >= 0."""
+    rows = dict(A_ub=[[-(2.0**-16), 0, 2.0**-9]], b_ub=[-0.1460418701171875], A_eq=[1e5, 97.65625, -6.4e6])
+    box = dict(lb=[-537, -np.inf, -79], ub=[-535, 2559, -78.96875])
+    ratio = [[0, 9 / 1024, -96]], -7579.4912109375, [[0, 3 / 1024, 0]], 1539 / 1024
+    result = solve(posed(*ratio, **rows, b_eq=452049902.34375, **box, sense="max"))
+    assert "changes sign" not in str(result.message) and result.value == pytest.approx(3, abs=1e-6)
+
+
+@pytest.mark.parametrize("kernel", ["simplex", "ipm"])
+def test_a_vast_cost_hides_no_ray_of_another_variable(kernel):
+    """y may grow for ever, and only the numerator grows with it."""
+    rows = dict(A_ub=[[0, -32, 1], [-4, 0, 0], [0, -224, 14]], b_ub=[2, 0, 7], ub=[0.75, np.inf, 1])
+    problem = posed([[4e33, 32000, 1000]], -1000, [[8000, 0, 2000]], 2000, **rows, sense="max")
+    result = solve(problem, kernel=kernel)
+    assert result.status in (Status.UNBOUNDED, Status.NUMERICAL_ERROR) and result.bound == np.inf
