@@ -87,10 +87,10 @@ class _PlainRows(NamedTuple):
 def row_labels(rows: Rows) -> RowLabels:
     """Return the strongest Label among each row's cells."""
     columns = [column for column in rows.columns if pa.types.is_string(column.type)]
-    texts = pa.chunked_array(columns, pa.string())
+    texts = pa.chunked_array(columns, pa.string()).combine_chunks()  # a pattern is compiled anew for each chunk
     found = np.zeros(len(texts), np.int8)
     if pc.any(pc.match_substring_regex(texts, _ANY_UNTRIMMED)).as_py():  # one pass clears most tables
-        words = pc.utf8_lower(pc.utf8_trim(texts.combine_chunks(), _TRIMMED))
+        words = pc.utf8_lower(pc.utf8_trim(texts, _TRIMMED))
         for label, pattern in _PATTERNS.items():
             found[matching(words, pattern)] = label
     return found.reshape(-1, len(rows.numbers)).max(0, initial=0)
