@@ -15,7 +15,7 @@ from jaxslr.fields import Instances
 from jaxslr.judge.case import Case, Points, Standing
 from jaxslr.runtime.trees import kept, put, take
 from jaxslr.subproblems import Findings, Goal, Subproblems
-from jaxslr.tolerances import ANOTHER_POINT, FEASIBLE, LEAST_UNIT, LP_SHARE, ON_BOUND, PRIMAL_FEASIBILITY, ROUNDING
+from jaxslr.tolerances import ANOTHER_POINT, FEASIBLE, LP_SHARE, ON_BOUND, PRIMAL_FEASIBILITY, ROUNDING
 
 Index = Int[np.ndarray, " chosen"]
 X = Float[np.ndarray, "batch variables"]
@@ -74,9 +74,7 @@ def _checked(case: Case, instances: Instances, findings: Findings) -> Points:
     )
 
     accuracy = LP_SHARE * case.options.tolerance(value)
-    # In a unit that is itself of the size of rounding errors, the whole of a coordinate may be one.
-    may_be_noise = ~is_exact & (findings.unit < LEAST_UNIT * batches.largest(np.abs(x))[:, None])
-    index = np.flatnonzero(~is_feasible | ~(error <= accuracy) | may_be_noise.any(1))
+    index = np.flatnonzero(~is_feasible | ~(error <= accuracy))
     if len(index):
         near = np.nan_to_num(points.value[index], posinf=0, neginf=0)
         outcome = _made_exact(case, fields.subset(instances, index), points, index, near, accuracy[index])
