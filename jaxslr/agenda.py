@@ -16,7 +16,7 @@ from jaxslr import batches, reasons
 from jaxslr.judge import Case, Standing
 from jaxslr.reasons import Cause, Place, Reason, Reasons
 from jaxslr.reductions.subproblem import Restated
-from jaxslr.regions import denominator_ranges
+from jaxslr.regions import may_vanish
 from jaxslr.runtime import trees
 from jaxslr.runtime.trees import joined, take
 from jaxslr.search import pieces
@@ -201,10 +201,9 @@ def after_turn(
 def _next_attempts(done: Subproblems, findings: Findings, case: Case, standing: Standing) -> Int[np.ndarray, " batch"]:
     """Return for each subproblem the next attempt that would differ from those before."""
     options = case.options
-    has_limit = options.time_limit is not None or options.node_limit is not None
     was_as_given = ~findings.simplified & (options.kernel == "simplex")
     has_no_point = ~standing.best.found[done.owner]
-    may_go_on = reasons.caused_by(done.doubt, Cause.SLOW) & has_limit
+    may_go_on = reasons.caused_by(done.doubt, Cause.SLOW) & options.has_limit
 
     attempt = done.attempt + 1
     attempt += (attempt == Attempt.AS_GIVEN) & was_as_given
@@ -296,10 +295,9 @@ def _children(relaxed: Subproblems, findings: Findings, case: Case) -> tuple[Sub
     goes_far = reasons.caused_by(findings.unattained, Cause.UNATTAINED)
     probes.claim[goes_far[has_point]] = findings.unattained[goes_far & has_point]
 
-    least, greatest = denominator_ranges(stated)
-    is_asked = (has_pole & relaxed.is_root)[:, None] & (least <= 0) & (greatest >= 0)
+    is_asked = (has_pole & relaxed.is_root)[:, None] & may_vanish(stated)
     if case.traits.is_best_ratio:
-        is_asked &= relaxed.ratio[:, None] == np.arange(least.shape[1])
+        is_asked &= relaxed.ratio[:, None] == np.arange(is_asked.shape[1])
     parent, ratio = np.nonzero(is_asked)
     claims = np.array([Reason(Cause.POLE_AT_WHOLE_POINT, (Place("ratio", (k,)),)) for k in ratio.tolist()], object)
     poles = _questions(take(relaxed, parent), Goal.POINT_AT_POLE, claims)._replace(ratio=ratio)

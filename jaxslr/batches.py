@@ -21,6 +21,14 @@ def stretched(field: Shaped[np.ndarray, "#batch ..."], batch: int) -> Shaped[np.
     return field if len(field) == batch else np.broadcast_to(field, (batch, *field.shape[1:]))
 
 
+def end_to_end(
+    first: Shaped[np.ndarray, "#batch ..."], second: Shaped[np.ndarray, "#batch ..."]
+) -> Shaped[np.ndarray, "#batch ..."]:
+    """Join two fields along the axis after the batch. The result has a batch of one only if both have."""
+    count = max(len(first), len(second))
+    return np.concatenate([stretched(first, count), stretched(second, count)], axis=1)
+
+
 def take(fields: Fields, index: Int[np.ndarray, " chosen"]) -> Fields:
     """Return these instances of a named tuple of fields, each of which may be shared or have a batch of one."""
     parts = []

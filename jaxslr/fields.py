@@ -64,6 +64,11 @@ class Traits(NamedTuple):
     needs_only_lps: bool = False  # each ratio stands alone, over one shared matrix
 
     @property
+    def sign(self) -> float:
+        """The factor that turns the user's objective into one that is minimised."""
+        return -1.0 if self.maximize else 1.0
+
+    @property
     def is_worst_ratio(self) -> bool:
         """Whether the objective is the largest ratio minimised, or the least maximised."""
         return self.reduce == ("min" if self.maximize else "max")

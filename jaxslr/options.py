@@ -38,6 +38,11 @@ class Options:
             whole = _is_number(nodes) and (isinstance(nodes, Integral) or float(nodes).is_integer())
             self._require("node_limit", whole and nodes >= 1, "None or a whole number >= 1")
 
+    @property
+    def has_limit(self) -> bool:
+        """Whether a time limit or a node limit will end the search."""
+        return self.time_limit is not None or self.node_limit is not None
+
     def tolerance(self, value: Float[np.ndarray, " batch"]) -> Float[np.ndarray, " batch"]:
         """The gap at which an instance of this value is closed."""
         return np.maximum(self.atol, self.rtol * np.where(np.isfinite(value), np.abs(value), 0))

@@ -15,17 +15,12 @@ def region_of(instances: Instances) -> Polytope:
     """Return the rows of A_ub, then those of A_eq, and the bounds. A leading axis of length 1 is shared."""
     no_lower_limit = np.full((1, instances.b_ub.shape[1]), -np.inf)
     return Polytope(
-        rows=_joined(instances.A_ub, instances.A_eq),
-        row_lo=_joined(no_lower_limit, instances.b_eq),
-        row_hi=_joined(instances.b_ub, instances.b_eq),
+        rows=batches.end_to_end(instances.A_ub, instances.A_eq),
+        row_lo=batches.end_to_end(no_lower_limit, instances.b_eq),
+        row_hi=batches.end_to_end(instances.b_ub, instances.b_eq),
         lo=instances.lb,
         hi=instances.ub,
     )
-
-
-def _joined(first: Float[np.ndarray, "#batch ..."], second: Float[np.ndarray, "#batch ..."]) -> np.ndarray:
-    count = max(len(first), len(second))
-    return np.concatenate([batches.stretched(first, count), batches.stretched(second, count)], axis=1)
 
 
 def propagated_box(instances: Instances) -> tuple[Boxes, Bool[np.ndarray, " batch"]]:
@@ -58,6 +53,12 @@ def denominator_ranges(instances: Instances) -> Ranges:
     """Return the least and the greatest value of each denominator within the bounds."""
     least, greatest = intervals.ranges(instances.den, instances.lb, instances.ub)
     return least + instances.den0, greatest + instances.den0
+
+
+def may_vanish(instances: Instances) -> Bool[np.ndarray, "batch ratios"]:
+    """Return which denominators the bounds alone do not keep from zero."""
+    least, greatest = denominator_ranges(instances)
+    return (least <= 0) & (greatest >= 0)
 
 
 def without_objective(instances: Instances) -> Instances:

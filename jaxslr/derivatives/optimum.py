@@ -235,7 +235,7 @@ def _face(data: fields.Instances, optimum: Optimum, traits: fields.Traits) -> Fa
     free_units = units * free
     num = np.take_along_axis(data.num * free_units[:, None], columns, 2)
     den = np.take_along_axis(data.den * free_units[:, None], columns, 2)
-    weights = (-1 if traits.maximize else 1) * data.weights * np.asarray(optimum.shares)
+    weights = traits.sign * data.weights * np.asarray(optimum.shares)
     factor = _compliance(num, den, weights, optimum, projector)
 
     # Back to all the rows and variables, in the user's units.

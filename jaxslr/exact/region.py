@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.batches import apply, distinct, stretched
+from jaxslr.batches import apply, distinct, end_to_end, stretched
 from jaxslr.exact.arithmetic import packed, require_time, rounding_error
 from jaxslr.exact.simplex import Polyhedron
 from jaxslr.tolerances import ACTIVE, BESIDE, GOOD_PIVOT, ON_BOUND
@@ -68,9 +68,7 @@ def neighbourhood(
     constraints: Constraints, x: Float[np.ndarray, "batch variables"], held: Bool[np.ndarray, "batch labels"]
 ) -> Neighbourhood:
     """Cut each region down to a small box around x, and mark the rows that matter there."""
-    parts = distinct(constraints.A_ub), distinct(constraints.A_eq)
-    matrices = max(map(len, parts))
-    A = np.concatenate([stretched(part, matrices) for part in parts], axis=1)
+    A = end_to_end(distinct(constraints.A_ub), distinct(constraints.A_eq))
     b = np.concatenate([constraints.b_ub, constraints.b_eq], axis=1)
     m, n = A.shape[1:]
     equality = np.broadcast_to(np.arange(m) >= constraints.b_ub.shape[1], b.shape)

@@ -33,11 +33,6 @@ class Case(NamedTuple):
     def size(self) -> int:
         return len(self.fault)
 
-    @property
-    def sign(self) -> float:
-        """The factor that turns the user's objective into one that is minimised."""
-        return -1.0 if self.traits.maximize else 1.0
-
 
 class Points(NamedTuple):
     """Points that meet the user's constraints, with their values as minimised."""

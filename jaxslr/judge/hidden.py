@@ -45,7 +45,7 @@ def as_written(case: Case, answers: Answers) -> Answers:
     epigraphs = case.traits.epigraphs
     assert epigraphs is not None
     given = fields.distinct(case.instances)
-    gains = _gains(epigraphs, given, case.sign)
+    gains = _gains(epigraphs, given, case.traits.sign)
 
     # A ray or a pole has no point to check, and stands only if no hidden variable can have caused it.
     has_no_point = np.isnan(answers.value)

@@ -70,7 +70,7 @@ def _checked(case: Case, instances: Instances, findings: Findings) -> Points:
         nonbasic = np.full_like(nonbasic, -1)
     no_exact = np.full(len(x), None)
     points = Points(
-        x, case.sign * value, error, size, leader, findings.duals, nonbasic, findings.unattained.copy(), no_exact
+        x, case.traits.sign * value, error, size, leader, findings.duals, nonbasic, findings.unattained.copy(), no_exact
     )
 
     accuracy = LP_SHARE * case.options.tolerance(value)
@@ -152,7 +152,9 @@ def exact_check(
         lb = np.where(whole, np.maximum(x, instances.lb), instances.lb)
         ub = np.where(whole, np.minimum(x, instances.ub), instances.ub)
         instances = instances._replace(lb=lb, ub=ub)
-    return exact.verify(instances, case.traits.reduce, x, case.sign * target, tolerance, points.nonbasic, case.deadline)
+    return exact.verify(
+        instances, case.traits.reduce, x, case.traits.sign * target, tolerance, points.nonbasic, case.deadline
+    )
 
 
 def _unpacked(entry: object) -> tuple[tuple[int, ...], Fraction, Float[np.ndarray, " variables"]]:
@@ -182,7 +184,7 @@ def replace_by_exact(case: Case, points: Points, k: int, entry: object) -> None:
         points.discard(np.array([k]))
         return
     points.x[k] = x
-    points.value[k] = case.sign * float(value)
+    points.value[k] = case.traits.sign * float(value)
     points.error[k] = ROUNDING * abs(points.value[k]) + np.finfo(float).smallest_subnormal * (value != 0)
     points.size[k] = np.nan_to_num(points.size[k], posinf=0)
     points.exact[k] = integers

@@ -51,10 +51,10 @@ def verdicts(case: Case, standing: Standing, subproblems: Subproblems) -> tuple[
     answers = Answers(
         reason=why,
         x=best.x,
-        value=np.where(best.found, case.sign * best.value, np.nan),
-        bound=case.sign * np.where(has_bound, np.minimum(bound, best.value), -np.inf),
+        value=np.where(best.found, case.traits.sign * best.value, np.nan),
+        bound=case.traits.sign * np.where(has_bound, np.minimum(bound, best.value), -np.inf),
         nodes=np.maximum(standing.nodes, is_closed),
-        duals=np.where(is_ordinary[:, None], case.sign * best.duals + 0.0, np.nan),
+        duals=np.where(is_ordinary[:, None], case.traits.sign * best.duals + 0.0, np.nan),
         exact=np.where(is_verified, best.exact, np.array(None)),
     )
     if case.traits.epigraphs:
@@ -100,7 +100,7 @@ def _limits(case: Case, best: Points, is_closed: Mask) -> Reasons:
     why = best.unattained.copy()
     is_unattained = reasons.caused_by(why, Cause.UNATTAINED)
     for k in np.flatnonzero(is_unattained & is_closed):
-        about = round(case.sign * float(best.value[k]), 8) + 0.0
+        about = round(case.traits.sign * float(best.value[k]), 8) + 0.0
         why[k] = Reason(Cause.UNATTAINED, (*why[k].details, about))
     return reasons.first_of(case.mark, why)
 

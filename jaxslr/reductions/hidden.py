@@ -9,7 +9,7 @@ import numpy as np
 from jaxslr import batches
 from jaxslr.reductions.scaling import least_values
 from jaxslr.reductions.subproblem import Restated
-from jaxslr.regions import denominator_ranges
+from jaxslr.regions import may_vanish
 from jaxslr.runtime.scheduler import Context
 
 
@@ -20,9 +20,7 @@ def apply(problems: Restated, context: Context) -> tuple[Restated, None]:
     if epigraphs is None:
         return problems, None
     first = instances.lb.shape[1] - len(epigraphs.signs)
-    least, greatest = denominator_ranges(instances)
-    may_vanish = (least <= 0) & (greatest >= 0)
-    doubtful = (may_vanish[..., None] & (instances.den[..., first:] != 0)).any((0, 1))
+    doubtful = (may_vanish(instances)[..., None] & (instances.den[..., first:] != 0)).any((0, 1))
     if not doubtful.any():
         return problems, None
 

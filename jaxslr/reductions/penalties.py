@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxslr import fields, reasons
-from jaxslr.batches import largest, stretched
+from jaxslr.batches import end_to_end, largest, stretched
 from jaxslr.fields import Instances
 from jaxslr.reasons import Cause
 from jaxslr.reductions.subproblem import Restated
@@ -33,7 +33,7 @@ def apply(problems: Restated, context: Context) -> tuple[Restated, Changed | Non
 
     least, greatest = denominator_ranges(given)
     den_sign = np.select([least >= 0, greatest <= 0], [1, -1], 0)
-    sense = -1 if problems.traits.maximize else 1
+    sense = problems.traits.sign
     harm = sense * np.sign(given.weights) * den_sign
     from_zero = given.lb == 0
     unit = _units(given)
@@ -62,11 +62,9 @@ def _is_uneven(costs: Costs) -> bool:
 
 def _units(given: Instances) -> Float[np.ndarray, "batch variables"]:
     """Return the sizes that the rows and denominators suggest for the variables, whatever they cost."""
-    rows = region_of(given).rows
-    count = max(len(rows), len(given.den))
-    forms = np.concatenate([stretched(rows, count), stretched(given.den, count)], axis=1)
+    forms = end_to_end(region_of(given).rows, given.den)
     sizes = np.pad(np.abs(forms), ((0, 0), (0, 0), (0, 1)))
-    no_anchor = np.zeros((count, forms.shape[2]))
+    no_anchor = np.zeros((len(forms), forms.shape[2]))
     return 2 ** balance(sizes, None, no_anchor, no_anchor)
 
 

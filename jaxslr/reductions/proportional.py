@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.lp import Polytope, intervals
+from jaxslr.relaxations.interface import tau_form
 from jaxslr.runtime.scheduler import Context
 from jaxslr.search.normal import Scaled
 from jaxslr.tolerances import MERGE_SHARE, NEARLY_PROPORTIONAL, OUTWARD, ROUNDING
@@ -46,7 +47,7 @@ def apply(scaled: Scaled, context: Context) -> tuple[Scaled, None]:
         merging = instance[chosen]
         num[merging, first[chosen]] += num[merging, ratio] / multiple[chosen, None]
         num[merging, ratio] = 0
-        den[merging, ratio] = _tau(den)
+        den[merging, ratio] = tau_form(den.shape[2])
         den_range[merging, :, ratio] = 1
         offset[merging] -= error[chosen]
     objective = objective._replace(num=num, den=den, offset=offset)
@@ -60,7 +61,7 @@ def merged(terms: Forms, den: Float[np.ndarray, "batch ratios columns"]) -> Form
     `terms` holds the numerators, the denominators and the linear term; `den` is what is compared.
     """
     count, p, columns = den.shape
-    tau = _tau(den)
+    tau = tau_form(columns)
     # The linear term is a ratio over tau. It goes first, and the place -1 is its own among the terms.
     compared = np.concatenate([np.broadcast_to(tau, (count, 1, columns)), den], axis=1)
     for place, instance, first_place in _alike(compared, OUTWARD * columns):
@@ -106,10 +107,6 @@ def ranges_from_rows(den: Forms, region: Polytope) -> Float[np.ndarray, "batch 2
         np.maximum.at(ranges[:, 0], (instance, ratio), np.where(fits, least, -np.inf))
         np.minimum.at(ranges[:, 1], (instance, ratio), np.where(fits, greatest, np.inf))
     return ranges
-
-
-def _tau(forms: Forms) -> Float[np.ndarray, " columns"]:
-    return np.eye(1, forms.shape[2], forms.shape[2] - 1)[0]
 
 
 def _one_each(instance: Index, fits: Bool[np.ndarray, " pairs"]) -> Index:

@@ -247,9 +247,8 @@ def _forms(instances: Instances, traits: Traits, origin: Points, fixed: Bool[np.
         for slopes in (den[..., :-1], terms[..., :-1], rows):
             slopes *= ~fixed[:, None]
 
-    sign = -1.0 if traits.maximize else 1.0
-    terms[:, :p] *= sign * instances.weights[..., None]
-    terms[:, -1] *= sign
+    terms[:, :p] *= traits.sign * instances.weights[..., None]
+    terms[:, -1] *= traits.sign
     return Forms(terms if traits.is_worst_ratio else merged(terms, den), rows, -excess, noise)
 
 

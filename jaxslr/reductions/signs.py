@@ -15,7 +15,7 @@ from jaxslr.lp.extremes import Extremes, Ranges, sweep_minima
 from jaxslr.reasons import Cause, Reason
 from jaxslr.reductions.proportional import ranges_from_rows
 from jaxslr.relaxations import submodular
-from jaxslr.relaxations.interface import Incumbent, Largest, Objective, Presolved
+from jaxslr.relaxations.interface import Incumbent, Largest, Objective, Presolved, tau_form
 from jaxslr.relaxations.interface import apply as apply_forms
 from jaxslr.runtime.scheduler import Context
 from jaxslr.runtime.trees import kept, take
@@ -72,7 +72,7 @@ def apply(scaled: Scaled, context: Context) -> tuple[Scaled, Record | None]:
         return scaled._replace(normal=_oriented(normal, den_range, negative)[0]), None
 
     den_range, negative, points = _signs(scaled)
-    may_vanish = (den_range[:, 0] <= 0) & (den_range[:, 1] >= 0)
+    may_vanish = _holds_zero(den_range)
     normal, den_range = _oriented(normal, den_range, negative)
     presolved = _presolved(normal, den_range, points)
     if scaled.traits.integers:
@@ -278,8 +278,7 @@ def _oriented(normal: Normal, den_range: Intervals, negative: PerRatio) -> tuple
     # A ratio of zero has no say in where the search goes.
     is_zero = ~num.any(2)
     if is_zero.any():
-        tau = np.eye(1, den.shape[2], den.shape[2] - 1)
-        den = np.where(is_zero[..., None], tau, den)
+        den = np.where(is_zero[..., None], tau_form(den.shape[2]), den)
         den_range = np.where(is_zero[:, None], 1, den_range)
     return normal._replace(objective=normal.objective._replace(num=num, den=den), least_den=den_range[:, 0]), den_range
 

@@ -60,6 +60,11 @@ def apply(forms: Float[Any, "*batch forms columns"], z: Float[Any, "*batch colum
     return xp.einsum("...fc,...c->...f", forms, z)
 
 
+def tau_form(columns: int) -> Float[np.ndarray, " columns"]:
+    """Return the form whose value is tau. It is the denominator of a linear term."""
+    return np.eye(1, columns, columns - 1)[0]
+
+
 class Incumbent(NamedTuple):
     """The best polished point of the normal form."""
 

@@ -30,6 +30,7 @@ from jaxslr.relaxations.interface import (
     Ratios,
     Request,
     Scalar,
+    tau_form,
     tightened,
     with_offset,
 )
@@ -102,7 +103,7 @@ def plan(
     objective = presolved.objective
     columns = presolved.best_point.shape[1]
     den_guards = objective.den * (vanishes & presolved.touching)[..., None]
-    tau_guard = (presolved.region.lo[:, None, -1:] <= 0) * np.eye(1, columns, columns - 1)
+    tau_guard = (presolved.region.lo[:, None, -1:] <= 0) * tau_form(columns)
     guards = np.concatenate([den_guards, tau_guard], axis=1)
     data = Data(presolved.region, objective, objective.offset + presolved.linear_floor, presolved.den_range, guards)
 

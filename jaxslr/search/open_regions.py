@@ -15,7 +15,7 @@ from jaxslr.lp.fractional import Minima
 from jaxslr.reasons import Cause
 from jaxslr.relaxations import charnes_cooper, low_rank
 from jaxslr.relaxations.chords import convexity
-from jaxslr.relaxations.interface import Objective, Presolved
+from jaxslr.relaxations.interface import Objective, Presolved, tau_form
 from jaxslr.runtime.trees import kept, take
 from jaxslr.search import witnesses
 from jaxslr.search.root import Points, Root, term_floors, with_floors
@@ -254,7 +254,7 @@ def _linear_as_ratio(presolved: Presolved) -> Presolved:
     """Return the subproblems with the linear term as one more ratio, linear.z / tau."""
     objective = presolved.objective
     count, columns = objective.linear.shape
-    tau = np.broadcast_to(np.eye(1, columns, columns - 1), (count, 1, columns))
+    tau = np.broadcast_to(tau_form(columns), (count, 1, columns))
     return presolved._replace(
         objective=Objective(
             num=np.concatenate([objective.num, objective.linear[:, None]], axis=1),

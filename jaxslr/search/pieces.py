@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.fields import Instances
-from jaxslr.regions import Boxes, denominator_ranges, propagated_box
+from jaxslr.regions import Boxes, denominator_ranges, may_vanish, propagated_box
 from jaxslr.relaxations import integers
 from jaxslr.runtime.trees import joined, take
 from jaxslr.tolerances import FEASIBLE, VAST_EDGE, WHOLE
@@ -93,8 +93,7 @@ def _halves(pieces: Instances, whole: Whole, x: Points, runs_away: Chosen) -> Pa
     objective runs away, only bounded integers in denominators can change that.
     """
     width = pieces.ub - pieces.lb
-    least, greatest = denominator_ranges(pieces)
-    urgency = np.where((least <= 0) & (greatest >= 0), 1, WHOLE)
+    urgency = np.where(may_vanish(pieces), 1, WHOLE)
     reach = np.abs(pieces.den) * np.minimum(width, VAST_EDGE)[:, None]
     sway = (urgency[..., None] * np.nan_to_num(reach / reach.max(2, keepdims=True))).max(1)
     candidates = whole & (width > 0) & (~runs_away[:, None] | (sway > 0) & (width < np.inf))

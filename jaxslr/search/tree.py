@@ -130,8 +130,7 @@ def _kernel(plan: Plan, options: Options) -> str:
 
 def _stall_nodes(tree: Tree) -> float:
     """Return the nodes from which a search that hardly narrows its gap gives way to the next attempt."""
-    has_limit = tree.options.time_limit is not None or tree.options.node_limit is not None
-    if tree.approach.attempt == Attempt.TO_THE_LIMIT or (has_limit and tree.pause_at > RESTART_NODES):
+    if tree.approach.attempt == Attempt.TO_THE_LIMIT or (tree.options.has_limit and tree.pause_at > RESTART_NODES):
         return math.inf
     return STALL_NODES if tree.normal.step is None else INTEGER_STALL_NODES
 
