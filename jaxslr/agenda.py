@@ -27,6 +27,8 @@ BREADTH = 8  # pieces of one instance in an early turn
 GROWTH = 8  # and later, one for so many that are open
 MOST_BOXED_VARIABLES = 6  # with no more, boxes of them are worth a last attempt for any number of ratios
 MOST_TURNS = 200  # for an instance that still has a piece without an end
+# The causes that say why an attempt has stayed open.
+TELLING = Cause.SLOW, Cause.UNDECIDED, Cause.OUT_OF_CUTS, Cause.HIGHS_FAILED
 
 Rows = Int[np.ndarray, " chosen"]  # places in the table of subproblems
 Mask = Bool[np.ndarray, " batch"]
@@ -56,14 +58,16 @@ class Agenda(NamedTuple):
     turns: int = 0
 
     @staticmethod
-    def at_start(case: Case) -> "Agenda":
-        """Return a subproblem for each instance without a fault, or one for each ratio if the best one counts."""
+    def at_start(case: Case, is_shared: bool) -> "Agenda":
+        """Return a subproblem for each instance without a fault, or one for each ratio if the best one counts.
+
+        `is_shared` says that a search on shared cuts has gone before.
+        """
         instances = case.instances
         traits = case.traits
         ratios = instances.num.shape[1] if traits.is_best_ratio else 1
         sound = np.flatnonzero(~reasons.present(case.fault))
         owner = np.repeat(sound, ratios)
-        count = len(owner)
 
         box = None
         if traits.integers:
@@ -71,19 +75,8 @@ class Agenda(NamedTuple):
             lb = np.where(whole, np.ceil(instances.lb) + 0.0, instances.lb)
             ub = np.where(whole, np.floor(instances.ub), instances.ub)
             box = np.stack([lb, ub], axis=1)[owner]
-        roots = Subproblems(
-            owner=owner,
-            bound=np.full(count, -np.inf),
-            attempt=np.full(count, Attempt.LPS_ONLY if traits.needs_only_lps else Attempt.SIMPLIFIED),
-            integers=np.full(count, Integers.KEPT),
-            goal=np.full(count, Goal.OPTIMUM),
-            ratio=np.tile(np.arange(ratios), len(sound)),
-            is_root=np.ones(count, bool),
-            box=box,
-            claim=reasons.no_reasons(count),
-            doubt=reasons.no_reasons(count),
-        )
-        return Agenda(roots)
+        roots = Subproblems.roots(owner, Attempt.SHARED if is_shared else _first_attempt(case))
+        return Agenda(roots._replace(ratio=np.tile(np.arange(ratios), len(sound)), box=box))
 
     def only(self, chosen: Mask) -> "Agenda":
         """Return the agenda with only the chosen subproblems."""
@@ -110,6 +103,12 @@ class Agenda(NamedTuple):
 # What goes next
 
 
+def _first_attempt(case: Case) -> Attempt:
+    if case.instances.is_sparse:
+        return Attempt.DINKELBACH
+    return Attempt.LPS_ONLY if case.traits.needs_only_lps else Attempt.SIMPLIFIED
+
+
 def next_jobs(agenda: Agenda, case: Case, standing: Standing, capacity: Callable[[Approach], int]) -> list[Job]:
     """Return the jobs of one turn. `capacity` says how many subproblems of an approach fit the device."""
     table = agenda.subproblems
@@ -120,7 +119,7 @@ def next_jobs(agenda: Agenda, case: Case, standing: Standing, capacity: Callable
     chosen = is_waiting & table.is_root
     chosen[_best_pieces(table, np.flatnonzero(is_waiting & ~table.is_root), _nodes_left(case, standing))] = True
     for approach, rows in _by_approach(table, np.flatnonzero(chosen)):
-        step = len(rows) if approach.attempt == Attempt.LPS_ONLY else capacity(approach)
+        step = len(rows) if approach.attempt <= Attempt.LPS_ONLY else capacity(approach)
         jobs += [Job(rows[first : first + step], approach) for first in range(0, len(rows), step)]
     return jobs
 
@@ -190,7 +189,7 @@ def after_turn(
     has_ended = ~findings.paused & ~reasons.caused_by(findings.reason, Cause.OUT_OF_TIME)
     rows = rows[has_ended]
     findings = trees.kept(findings, has_ended)
-    is_telling = reasons.caused_by(findings.reason, Cause.SLOW, Cause.UNDECIDED)
+    is_telling = reasons.caused_by(findings.reason, *TELLING)
     table.doubt[rows] = reasons.first_of(table.doubt[rows], reasons.only(is_telling, findings.reason))
     table.attempt[rows] = _next_attempts(take(table, rows), findings, case, standing)
     if table.box is not None:
@@ -206,6 +205,12 @@ def _next_attempts(done: Subproblems, findings: Findings, case: Case, standing: 
     may_go_on = reasons.caused_by(done.doubt, Cause.SLOW) & options.has_limit
 
     attempt = done.attempt + 1
+    if case.instances.is_sparse:
+        has_integers = (done.integers == Integers.KEPT) & bool(case.traits.integers)
+        attempt += (attempt == Attempt.PROJECTED) & has_integers
+        attempt[attempt == Attempt.LPS_ONLY] = (
+            Attempt.SIMPLIFIED if case.instances.size.fits_dense_kernels else Attempt.NONE_LEFT
+        )
     attempt += (attempt == Attempt.AS_GIVEN) & was_as_given
     attempt += (attempt == Attempt.IN_UNITS_OF_BEST_POINT) & has_no_point
     attempt += (attempt == Attempt.TO_THE_LIMIT) & ~may_go_on
@@ -223,7 +228,7 @@ def _with_pieces(agenda: Agenda, rows: Rows, findings: Findings, case: Case, sta
 
     is_probe = done.integers == Integers.ROUNDED
     is_void = reasons.caused_by(findings.reason, Cause.ALWAYS_ZERO) & ~is_probe
-    among_poles = _among_poles(take(done, is_void))
+    among_poles = _among_poles(take(done, is_void), case)
 
     split = _is_ready_to_split(done, findings) & ~is_void
     children, is_replaced = _children(take(done, split), take(findings, split), case)
@@ -247,14 +252,14 @@ def _relax_failed(table: Subproblems, rows: Rows, findings: Findings, case: Case
     has_failed = reasons.caused_by(findings.reason, Cause.IRREGULAR) | done.is_stuck & ~reasons.present(done.doubt)
     relax = (done.integers == Integers.KEPT) & has_failed
     table.integers[rows[relax]] = np.where(_is_leaf(done, case), Integers.FIXED, Integers.RELAXED)[relax]
-    table.attempt[rows[relax]] = Attempt.SIMPLIFIED
+    table.attempt[rows[relax]] = _first_attempt(case)
 
 
-def _among_poles(void: Subproblems) -> Subproblems:
+def _among_poles(void: Subproblems, case: Case) -> Subproblems:
     """Return questions for a whole point of pieces without any value. They matter only if no other piece has one."""
     count = len(void.owner)
     claims = np.full(count, Reason(Cause.ONLY_POLES))
-    return _questions(void, Goal.POINT_AMONG_POLES, claims)._replace(bound=np.full(count, NO_VALUE))
+    return _questions(void, Goal.POINT_AMONG_POLES, claims, case)._replace(bound=np.full(count, NO_VALUE))
 
 
 def _is_ready_to_split(done: Subproblems, findings: Findings) -> Mask:
@@ -282,15 +287,15 @@ def _children(relaxed: Subproblems, findings: Findings, case: Case) -> tuple[Sub
     whole = case.traits.whole(x.shape[1])
 
     parts = pieces.split(stated, whole, x, runs_away, relaxed.is_root)
-    halves = _afresh(take(relaxed, parts.parent), Integers.KEPT)._replace(box=parts.box)
+    halves = _afresh(take(relaxed, parts.parent), Integers.KEPT, case)._replace(box=parts.box)
     is_split = np.isin(np.arange(len(x)), parts.parent)
 
     # If no split can stop a ray, any whole point runs away along it.
     is_ray = runs_away & ~is_split
-    rays = _questions(take(relaxed, is_ray), Goal.POINT_OF_RAY, why[is_ray])
+    rays = _questions(take(relaxed, is_ray), Goal.POINT_OF_RAY, why[is_ray], case)
 
     has_point = ~np.isnan(x[:, 0]) & is_split
-    probes = _afresh(take(relaxed, has_point), Integers.ROUNDED)
+    probes = _afresh(take(relaxed, has_point), Integers.ROUNDED, case)
     probes = probes._replace(box=pieces.rounded(relaxed.box[has_point], whole, x[has_point]))
     goes_far = reasons.caused_by(findings.unattained, Cause.UNATTAINED)
     probes.claim[goes_far[has_point]] = findings.unattained[goes_far & has_point]
@@ -300,25 +305,25 @@ def _children(relaxed: Subproblems, findings: Findings, case: Case) -> tuple[Sub
         is_asked &= relaxed.ratio[:, None] == np.arange(is_asked.shape[1])
     parent, ratio = np.nonzero(is_asked)
     claims = np.array([Reason(Cause.POLE_AT_WHOLE_POINT, (Place("ratio", (k,)),)) for k in ratio.tolist()], object)
-    poles = _questions(take(relaxed, parent), Goal.POINT_AT_POLE, claims)._replace(ratio=ratio)
+    poles = _questions(take(relaxed, parent), Goal.POINT_AT_POLE, claims, case)._replace(ratio=ratio)
     return joined([halves, rays, poles, probes]), is_split | is_ray
 
 
-def _afresh(parents: Subproblems, integers: Integers) -> Subproblems:
+def _afresh(parents: Subproblems, integers: Integers, case: Case) -> Subproblems:
     """Return pieces of these subproblems, which keep their bounds and have had no attempt."""
     count = len(parents.owner)
     return parents._replace(
-        attempt=np.full(count, Attempt.SIMPLIFIED),
+        attempt=np.full(count, _first_attempt(case)),
         integers=np.full(count, integers),
         is_root=np.zeros(count, bool),
         doubt=reasons.no_reasons(count),
     )
 
 
-def _questions(parents: Subproblems, goal: Goal, claims: Reasons) -> Subproblems:
+def _questions(parents: Subproblems, goal: Goal, claims: Reasons, case: Case) -> Subproblems:
     """Return subproblems that ask only for a whole point of these, which would prove a claim."""
     count = len(claims)
-    return _afresh(parents, Integers.KEPT)._replace(
+    return _afresh(parents, Integers.KEPT, case)._replace(
         goal=np.full(count, goal), is_root=np.ones(count, bool), claim=claims
     )
 

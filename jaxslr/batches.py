@@ -5,6 +5,9 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from jaxslr import sparse
+from jaxslr.sparse import Sparse
+
 SHORT = 24  # NumPy reduces rows of up to this length faster once they are turned into columns
 THREADED = 2**18  # BLAS starts threads of its own for a product with more terms, and they then fight with ours
 
@@ -18,13 +21,15 @@ def distinct(field: Shaped[np.ndarray, "batch ..."]) -> Shaped[np.ndarray, "#bat
 
 def stretched(field: Shaped[np.ndarray, "#batch ..."], batch: int) -> Shaped[np.ndarray, "batch ..."]:
     """Repeat a field that has a batch of one, without copying it. This undoes `distinct`."""
-    return field if len(field) == batch else np.broadcast_to(field, (batch, *field.shape[1:]))
+    return field if len(field) == batch else sparse.broadcast(field, (batch, *field.shape[1:]))
 
 
 def end_to_end(
     first: Shaped[np.ndarray, "#batch ..."], second: Shaped[np.ndarray, "#batch ..."]
 ) -> Shaped[np.ndarray, "#batch ..."]:
     """Join two fields along the axis after the batch. The result has a batch of one only if both have."""
+    if isinstance(first, Sparse):
+        return sparse.stacked([first, second])
     count = max(len(first), len(second))
     return np.concatenate([stretched(first, count), stretched(second, count)], axis=1)
 
@@ -39,7 +44,7 @@ def take(fields: Fields, index: Int[np.ndarray, " chosen"]) -> Fields:
 
 def magnitude(field: Float[np.ndarray, "batch ..."]) -> Float[np.ndarray, "#batch ..."]:
     """Return the absolute values, with a batch of one if the field is shared."""
-    return np.abs(distinct(field))
+    return abs(distinct(field))
 
 
 def largest(sizes: Float[np.ndarray, "*leading items"]) -> Float[np.ndarray, "*leading"]:
@@ -54,6 +59,8 @@ def apply(
 ) -> Float[np.ndarray, "batch rows"]:
     """Multiply each matrix by its point."""
     matrices = distinct(matrices)
+    if isinstance(matrices, Sparse):
+        return sparse.times(matrices, x)
     step = THREADED // max(matrices[:1].size, 1)
     if len(matrices) != 1 or step < 2:
         return np.einsum("...rv,...v->...r", matrices, x)

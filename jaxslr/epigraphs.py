@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool, Float
+
+from jaxslr.sparse import Matrix, Sparse, rows_of
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,14 @@ class Epigraphs:
         """Where the hidden variables are among all."""
         return slice(-len(self.signs), None)
 
-    def against(self, A_ub: Float[np.ndarray, "... rows variables"]) -> Bool[np.ndarray, "... rows hidden"]:
-        """Return where a row gains if a variable parts from its term."""
-        gains = A_ub[..., self.columns] * self.signs < 0
-        gains[..., np.arange(-len(self.owners), 0), list(self.owners)] = False
-        return gains
+    def within(self, rows: Matrix) -> Sparse:
+        """Return the columns of the hidden variables."""
+        return Sparse.of(rows_of(rows.mT, np.arange(-len(self.signs), 0)).mT)
+
+    def against(self, A_ub: Matrix) -> Sparse:
+        """Return for each row and each hidden variable whether the row gains if that parts from its term."""
+        columns = self.within(A_ub)
+        pattern = columns.pattern
+        owner_of_row = np.concatenate([np.full(pattern.shape[0] - len(self.owners), -1), self.owners])
+        is_own = owner_of_row[pattern.rows] == pattern.columns
+        return columns.with_values((columns.values * np.array(self.signs)[pattern.columns] < 0) & ~is_own)

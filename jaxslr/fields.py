@@ -1,14 +1,16 @@
 """The numeric fields of a problem and the rules for their shapes."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslr import batches
+from jaxslr import batches, sparse
 from jaxslr.epigraphs import Epigraphs
+from jaxslr.sizes import MOST_NUMBERS, Size
+from jaxslr.sparse import Sparse
 
 # Each field's axes after the batch axes.
 CORE_AXES = {
@@ -28,15 +30,18 @@ CORE_AXES = {
 }
 RATIOS = ("num", "num0", "den", "den0", "weights")
 REGION = ("A_ub", "b_ub", "A_eq", "b_eq", "lb", "ub")
+MATRICES = ("A_ub", "A_eq")  # the fields that may be sparse
 _WORDS = {"sense": ("min", "max"), "reduce": ("sum", "max", "min")}
 _FLOAT64 = np.dtype(np.float64)
 _SMALL = 1024  # entries of an array whose tests cost only overhead
 _NO_BOUND = {"lb": -np.inf, "ub": np.inf}
-_LARGEST_SPARSE = 10**8  # entries of a sparse matrix, zeros included; no larger one could be solved
 
 
 class Instances(NamedTuple):
-    """These are some instances in the user's terms, in float64, with one leading axis on every field."""
+    """These are some instances in the user's terms, in float64, with one leading axis on every field.
+
+    On a large region, both matrices are Sparse.
+    """
 
     num: Float[np.ndarray, "batch ratios variables"]
     num0: Float[np.ndarray, "batch ratios"]
@@ -51,6 +56,15 @@ class Instances(NamedTuple):
     b_eq: Float[np.ndarray, "batch equalities"]
     lb: Float[np.ndarray, "batch variables"]
     ub: Float[np.ndarray, "batch variables"]
+
+    @property
+    def size(self) -> Size:
+        """The dimensions of one instance."""
+        return size_of(self._asdict())
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.A_ub, Sparse)
 
 
 class Traits(NamedTuple):
@@ -136,7 +150,35 @@ def checked(given: Mapping[str, Any]) -> dict[str, Any]:
     sizes: dict[str, tuple[int, str]] = {}
     arrays = {name: _fitted(name, array, sizes) for name, array in arrays.items()}
     batch_shape(arrays)
-    return arrays
+    fits = size_of(arrays).fits_dense_kernels
+    return arrays | {name: _as_stored(arrays[name], fits) for name in MATRICES}
+
+
+def _as_stored(matrix: Any, fits_dense_kernels: bool) -> Any:
+    """Return a sparse matrix as an array if that is small enough, and else as SciPy's unless it varies."""
+    if not isinstance(matrix, Sparse):
+        return matrix
+    if fits_dense_kernels:
+        return np.broadcast_to(matrix.toarray(), matrix.shape)  # read-only
+    is_fixed = matrix.ndim == 2 and isinstance(matrix.values, np.ndarray)
+    return matrix.tocsr() if is_fixed else matrix
+
+
+def size_of(arrays: Mapping[str, Any]) -> Size:
+    """Return the dimensions of one instance of these fields."""
+    ratios, variables = arrays["num"].shape[-2:]
+    return Size(ratios, arrays["b_ub"].shape[-1] + arrays["b_eq"].shape[-1], variables)
+
+
+def mapped(function: Callable[[Any, int], Any], arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """Apply a function to the numbers of each field and their count of core axes. SciPy's matrices stay as they are."""
+
+    def applied(field: Any, rank: int) -> Any:
+        if isinstance(field, Sparse):
+            return field.with_values(function(field.values, 1))
+        return field if sparse.is_scipy(field) else function(field, rank)
+
+    return {name: applied(arrays[name], len(axes)) for name, axes in CORE_AXES.items()}
 
 
 def batch_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
@@ -168,7 +210,7 @@ def select(arrays: Mapping[str, np.ndarray], index: np.ndarray) -> Instances:
             return np.broadcast_to(first, (len(index), *core))
         return np.broadcast_to(array, shape + core)[position]
 
-    return Instances(**{name: pick(arrays[name], len(axes)) for name, axes in CORE_AXES.items()})
+    return Instances(**mapped(pick, {name: sparse.own(arrays[name]) for name in CORE_AXES}))
 
 
 def subset(instances: Instances, index: np.ndarray) -> Instances:
@@ -195,7 +237,7 @@ def compact(array: np.ndarray) -> np.ndarray:
 
 def pooled(arrays: Iterable[np.ndarray]) -> list[np.ndarray]:
     """Return all the arrays' entries, for a test of each. The small arrays are joined, to save overhead."""
-    arrays = list(arrays)
+    arrays = [sparse.entries(array) for array in arrays]
     small = np.concatenate([np.zeros(0), *(array for array in arrays if array.size <= _SMALL)], axis=None)
     return [small, *(compact(array) for array in arrays if array.size > _SMALL)]
 
@@ -232,6 +274,9 @@ def column_of_limits(given: Mapping[str, Any], arrays: Mapping[str, Any]) -> str
 
 def _real_array(name: str, value: Any) -> Any:
     """Make a private, read-only array of float64 from the value. JAX values pass, and float32 stays float32."""
+    matrices = _sparse_matrices(name, value)
+    if matrices is not None:
+        return matrices.with_values(_real_array(name, matrices.values))
     if not hasattr(value, "aval"):
         value = _dense(name, value)
         try:
@@ -253,11 +298,23 @@ def _real_array(name: str, value: Any) -> Any:
         raise ValueError(f"{name} must hold real numbers: {error}") from None
 
 
+def _sparse_matrices(name: str, value: Any) -> Sparse | None:
+    """Return the rows of A_ub or A_eq, if they are given as one sparse matrix or as a list of them."""
+    if name not in MATRICES:
+        return None
+    if isinstance(value, Sparse) or (sparse.is_scipy(value) and value.ndim == 2):
+        return Sparse.of(value)
+    is_list = isinstance(value, list | tuple) and all(sparse.is_scipy(each) and each.ndim == 2 for each in value)
+    if is_list and len({each.shape for each in value}) == 1:
+        return sparse.batched([Sparse.of(each) for each in value])
+    return None
+
+
 def _dense(name: str, value: Any) -> Any:
     """Replace SciPy's sparse matrices by arrays, and absent bounds by infinities."""
     if hasattr(value, "toarray"):
-        if math.prod(value.shape) > _LARGEST_SPARSE:
-            raise ValueError(f"{name} has shape {value.shape}, which is too large for dense kernels")
+        if math.prod(value.shape) > 2 * MOST_NUMBERS:
+            raise ValueError(f"{name} has shape {value.shape}, which is too large: only A_ub and A_eq stay sparse")
         return value.toarray()
     if isinstance(value, np.ndarray) and value.dtype == object and name in _NO_BOUND:
         value = value.tolist()

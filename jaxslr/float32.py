@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslr import fields
+from jaxslr import fields, large, sparse
 from jaxslr.batches import apply
 from jaxslr.fields import Instances
 from jaxslr.lp import Polytope
@@ -47,7 +47,7 @@ def nearest(given: Instances, rounded: Collection[str], context: Context) -> tup
     is_equality = np.arange(region.rows.shape[1]) >= given.b_ub.shape[1]
     A_rounded = np.where(is_equality, "A_eq" in rounded, "A_ub" in rounded)
     b_rounded = np.where(is_equality, "b_eq" in rounded, "b_ub" in rounded)
-    magnitudes = np.abs(region.rows)
+    magnitudes = abs(region.rows)
     limit = np.where(np.isfinite(region.row_hi), np.abs(region.row_hi), 0)
     guess = _guessed_sizes(region)
 
@@ -83,7 +83,8 @@ def nearest(given: Instances, rounded: Collection[str], context: Context) -> tup
 
 def _guessed_sizes(region: Polytope) -> Rows:
     """Return the size of each row's terms, if x is as large as the limits and bounds mostly suggest."""
-    largest = np.abs(region.rows).max(2, initial=0)
+    magnitudes = abs(sparse.Sparse.of(region.rows))
+    largest = magnitudes.by_row(np.maximum, magnitudes.values)
     hints = np.abs(np.column_stack([region.row_hi / largest, region.lo, region.hi]))
     typical = np.ma.median(np.ma.masked_equal(np.ma.masked_invalid(hints), 0), axis=1).filled(1)
     return np.where(np.isfinite(region.row_hi), np.maximum(np.abs(region.row_hi), largest * typical[:, None]), 0)
@@ -92,16 +93,19 @@ def _guessed_sizes(region: Polytope) -> Rows:
 def _least_violation(given: Instances, sizes: Rows, context: Context) -> Points:
     """Return the x in the bounds with A x - b <= t * sizes, on both sides of an equality, for the least t; or NaN."""
     count, inequalities, variables = given.A_ub.shape
-    sides = np.concatenate([given.A_ub, given.A_eq, -given.A_eq], axis=1)
+    sides = sparse.stacked([given.A_ub, given.A_eq, -given.A_eq])
     sizes = np.column_stack([sizes, sizes[:, inequalities:]])
+    A_ub = sparse.side_by_side([sides, -sizes[..., None]])
     with_t = given._replace(
-        A_ub=np.concatenate([sides, -sizes[..., None]], axis=2),
+        A_ub=A_ub,
         b_ub=np.column_stack([given.b_ub, given.b_eq, -given.b_eq]),
-        A_eq=np.zeros((count, 0, variables + 1)),
+        A_eq=sparse.rows_of(A_ub, np.zeros(0, int)),
         b_eq=np.zeros((count, 0)),
         lb=np.column_stack([given.lb, np.zeros(count)]),
         ub=np.column_stack([given.ub, np.full(count, np.inf)]),
     )
     t = np.broadcast_to(np.eye(1, variables + 1, variables), (count, 1, variables + 1))
+    if given.is_sparse:
+        return large.least_points(with_t, t[0, 0], context)[:, :-1]
     _, points = least_values(with_t, t, np.zeros((count, 1)), context)
     return points[:, 0, :-1]

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Int, Real
 
-from jaxslr import fields
+from jaxslr import fields, sparse
 from jaxslr.lazy_jax import Array, is_traced, with_jax
 
 Field = Array | np.ndarray
@@ -25,7 +25,8 @@ class Problem:
 
     With `reduce` "max" or "min", the largest or the least weighted ratio stands in place of their sum.
     Any field may have leading batch axes, which broadcast as in NumPy; a field without them is shared.
-    Scalars stretch to their field's length, matrices may be SciPy's sparse ones, and None is no bound.
+    Scalars stretch to their field's length, and None is no bound. Matrices may be SciPy's sparse ones, and a large
+    A_ub or A_eq then stays sparse.
     Shapes that do not fit raise ValueError. Bad values never raise: they become that instance's status.
     A Problem is immutable and a JAX pytree.
     """
@@ -143,7 +144,9 @@ class Problem:
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         from jax.tree_util import GetAttrKey
 
-        return [(GetAttrKey(name), getattr(self, name)) for name in fields.CORE_AXES], self._static
+        children = {name: getattr(self, name) for name in fields.CORE_AXES}
+        children |= {name: _Static(children[name]) for name in fields.MATRICES if sparse.is_scipy(children[name])}
+        return [(GetAttrKey(name), child) for name, child in children.items()], self._static
 
     @classmethod
     def tree_unflatten(cls, static: Any, leaves: Iterable[Any]) -> "Problem":
@@ -152,8 +155,27 @@ class Problem:
         )
         problem = object.__new__(cls)
         problem._set_integers(integers, variables)
+        leaves = (leaf.matrix if isinstance(leaf, _Static) else leaf for leaf in leaves)
         vars(problem).update(zip(fields.CORE_AXES, leaves), sense=sense, reduce=reduce)
         return problem._standing_for(epigraphs)
+
+
+class _Static:
+    """One of SciPy's matrices, as a part of a pytree that has no leaves. So JAX never rounds it, or maps over it."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and (self.matrix is other.matrix or self._content == other._content)
+
+    def __hash__(self) -> int:
+        return hash((self.matrix.shape, self.matrix.nnz))
+
+    @property
+    def _content(self) -> tuple[Any, ...]:
+        matrix = self.matrix
+        return matrix.shape, matrix.indptr.tobytes(), matrix.indices.tobytes(), matrix.data.tobytes()
 
 
 def _arrays(*parts: Any) -> Iterable[Any]:
@@ -162,3 +184,4 @@ def _arrays(*parts: Any) -> Iterable[Any]:
 
 
 with_jax(lambda jax: jax.tree_util.register_pytree_with_keys_class(Problem))
+with_jax(lambda jax: jax.tree_util.register_static(_Static))

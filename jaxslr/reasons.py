@@ -106,6 +106,11 @@ class Cause(Enum):
         " {:,}. So many ratios must be convex, or have few variables, a bounded region and denominators well away from"
         " zero.",
     )
+    TOO_MANY_FORMS = (
+        Status.INVALID_DATA,
+        "This instance is too large for dense kernels, and its objective has {:,} different linear forms, over the"
+        " limit of {:,} for a large region. Use fewer ratios, or put those with one denominator over it once.",
+    )
     HIDDEN_LOOSE = (
         Status.INVALID_DATA,
         "The model gains by making {} other than it is, so only the bound holds."
@@ -130,6 +135,11 @@ class Cause(Enum):
         Status.NODE_LIMIT,
         "The search is slow: four times as many nodes hardly narrowed the gap."
         " Give a time_limit or a node_limit to let it go on, or loosen atol.",
+    )
+    OUT_OF_CUTS = (
+        Status.NODE_LIMIT,
+        "The gap is still open after {:,} LPs on this large region, which is the most that are kept."
+        " Loosen atol, or use fewer ratios.",
     )
 
     ROUNDING = Status.NUMERICAL_ERROR, _ROUNDING + " Loosen atol, or bring the data closer to one scale."
@@ -159,6 +169,10 @@ class Cause(Enum):
         Status.NUMERICAL_ERROR,
         "The objective is too close to underflow for this tolerance. Give atol above 1e-100, or use larger units.",
     )
+    HIGHS_FAILED = (
+        Status.NUMERICAL_ERROR,
+        "HiGHS did not solve an LP on this large region: {}. Bring the data closer to one scale.",
+    )
     UNDECIDED = (
         Status.NUMERICAL_ERROR,
         "Terms grow without limit in both directions along {}, and may cancel. Bound these variables.",
@@ -170,7 +184,11 @@ class Cause(Enum):
     # This one only tells the agenda to relax the integers. No result has it.
     IRREGULAR = Status.NUMERICAL_ERROR, "A pole or an open region keeps these integers from a direct search."
 
-    # The status is that of the reason inside.
+    # The status of these two is that of the reason inside.
+    RESTS_ON_HIGHS = (
+        Status.OPTIMAL,
+        "{} On this large region, the bound on whole points is that of HiGHS's own branch and bound, taken on trust.",
+    )
     NEAREST = (
         Status.OPTIMAL,
         "The constraints agree only up to the rounding of float32, so the nearest consistent problem was solved. {}",
@@ -223,7 +241,7 @@ class Reason:
 
     @property
     def status(self) -> Status:
-        return self.details[0].status if self.cause == Cause.NEAREST else self.cause.status
+        return self.details[0].status if self.cause in (Cause.NEAREST, Cause.RESTS_ON_HIGHS) else self.cause.status
 
     @property
     def conflict(self) -> Conflict | None:
@@ -305,6 +323,15 @@ def translated(function: Callable[[Reason], Any], reasons: Reasons, absent: Any,
         _, first, inverse = np.unique(_identities(reasons)[index], return_index=True, return_inverse=True)
         results[index] = np.fromiter(map(function, reasons[index[first]]), dtype, len(first))[inverse]
     return results
+
+
+def within(cause: Cause, reasons: Reasons) -> Reasons:
+    """Return each reason, or that of a plain optimum, as the detail of a cause that only adds a remark."""
+
+    def remarked(reason: Reason) -> Reason:
+        return Reason(cause, (reason,))
+
+    return translated(remarked, reasons, absent=remarked(Reason(Cause.CLOSED)))
 
 
 def caused_by(reasons: Reasons, *causes: Cause) -> Bool[np.ndarray, " batch"]:

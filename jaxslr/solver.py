@@ -6,7 +6,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from jaxslr import fields, reasons
+from jaxslr import fields, large, reasons, sparse
 from jaxslr.fields import Traits
 from jaxslr.lazy_jax import is_traced, on_host
 from jaxslr.options import Deadline, Options
@@ -16,11 +16,12 @@ from jaxslr.result import Result, Status
 from jaxslr.runtime import on_numpy
 from jaxslr.runtime.progress import Meter, Progress, meter
 from jaxslr.runtime.scheduler import Batch
+from jaxslr.sparse import Sparse
 from jaxslr.turn import take_turn
 
 COMPILING_SHARE = 0.1  # of a time limit; if more went on compiling, the message says so
 
-Arrays = Mapping[str, np.ndarray]
+Arrays = Mapping[str, Any]
 
 
 @overload
@@ -57,7 +58,7 @@ def solve(  # type: ignore[misc]
         executor: A `concurrent.futures.Executor` that gets blocks of the batch instead.
 
     Raises:
-        ValueError: For a wrong option, or an instance too large for dense kernels. Bad values in the data
+        ValueError: For a wrong option, or an instance past the limit on size. Bad values in the data
             never raise: they become that instance's status.
     """
     options = Options(atol, rtol, method, kernel, exact, time_limit, node_limit)
@@ -95,22 +96,24 @@ def solve_all(
     return [results[k] for k in range(len(problems))]
 
 
-def _concrete(problem: object) -> dict[str, np.ndarray]:
+def _concrete(problem: object) -> dict[str, Any]:
     """Return a problem's fields on the host, in float64."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem or a list of them, not {type(problem).__name__}")
     given = {name: getattr(problem, name) for name in fields.CORE_AXES}
     if is_traced(given):
         raise ValueError("solve cannot run under jit, vmap or grad: use jaxslr.optimal_value or jaxslr.optimal_point")
-    return {name: fields.in_float64(on_host(field)) for name, field in given.items()}
+    given = {name: sparse.own(field) for name, field in given.items()}
+    return fields.mapped(lambda field, _: fields.in_float64(on_host(field)), given)
 
 
 def _groups(problems: list[Problem], arrays: Sequence[Arrays]) -> list[list[int]]:
     """Group the single instances of one kind. A batch stays by itself, so that its shared fields stay shared."""
     groups: dict[Any, list[int]] = {}
     for k, problem in enumerate(problems):
-        shapes = tuple(array.shape for array in arrays[k].values())
-        key = k if fields.batch_shape(arrays[k]) else (problem._traits, shapes)
+        shapes = tuple((type(array), array.shape) for array in arrays[k].values())
+        patterns = tuple(field.pattern for field in arrays[k].values() if isinstance(field, Sparse))
+        key = k if fields.batch_shape(arrays[k]) else (problem._traits, shapes, patterns)
         groups.setdefault(key, []).append(k)
     return list(groups.values())
 
@@ -120,19 +123,30 @@ def _stacked(members: Sequence[Arrays]) -> Arrays:
     first, *others = members
     if not others:
         return first
-    stacked = {name: np.stack([member[name] for member in members]) for name in first}
-    return stacked | {name: first[name] for name in ("A_ub", "A_eq") if (stacked[name] == first[name]).all()}
+    stacked = {}
+    for name, field in first.items():
+        numbers = [sparse.entries(member[name]) for member in members]
+        is_shared = name in fields.MATRICES and all((each == numbers[0]).all() for each in numbers)
+        stacked[name] = field if is_shared else sparse.with_entries(field, np.stack(numbers))
+    return stacked
 
 
 def _batch(arrays: Arrays, traits: Traits, options: Options) -> Batch:
-    """Return the batch. It needs only LPs if it has single ratios, or linear objectives, over one matrix."""
-    matrices = fields.compact(arrays["A_ub"]), fields.compact(arrays["A_eq"])
-    is_shared = all(not matrix.size or set(matrix.shape[:-2]) <= {1} for matrix in matrices)
-    has_one_ratio = arrays["num"].shape[-2] == 1 or traits.is_best_ratio
-    needs_only_lps = is_shared and has_one_ratio and options.method == "auto" and not traits.integers
-    if needs_only_lps and arrays["c"].any() and arrays["den"].any():  # a linear term beside a ratio is a second term
-        needs_only_lps = False
+    """Return the batch, with sparse matrices if its LPs go to HiGHS. Raises ValueError if it is too large."""
+    if large.suits(arrays, traits, options):
+        fields.size_of(arrays).check(sum(sparse.nonzeros(arrays[name]) for name in fields.MATRICES))
+        return Batch({**arrays, **{name: Sparse.of(arrays[name]) for name in fields.MATRICES}}, traits, take_turn)
+
+    fields.size_of(arrays).check(nonzeros=0)
+    is_shared = all(not arrays[name].size or _is_shared(arrays[name]) for name in fields.MATRICES)
+    needs_only_lps = (
+        is_shared and options.method == "auto" and not traits.integers and large.is_one_ratio(arrays, traits)
+    )
     return Batch(arrays, traits._replace(needs_only_lps=needs_only_lps), take_turn)
+
+
+def _is_shared(matrices: np.ndarray) -> bool:
+    return set(fields.compact(matrices).shape[:-2]) <= {1}
 
 
 def _run(

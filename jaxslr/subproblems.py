@@ -20,13 +20,22 @@ NO_VALUE = float(np.finfo(float).max)
 class Attempt(IntEnum):
     """The ways to go about a subproblem, in order. One that stays open gets the next that applies."""
 
-    LPS_ONLY = 0  # one ratio over a shared matrix needs no tree
-    SIMPLIFIED = 1  # with prohibitive costs lowered, and without ratios that do not count
-    AS_GIVEN = 2  # from here on with the simplex, which is the more accurate kernel
-    IN_UNITS_OF_BEST_POINT = 3
-    IN_UNITS_OF_BOX = 4
-    TO_THE_LIMIT = 5  # a search that was only slow goes on until the user's limit
-    NONE_LEFT = 6
+    # On a large region, with HiGHS:
+    SHARED = 0  # in the space of a few forms, on cuts and vertices that all instances share
+    DINKELBACH = 1  # one ratio, or the worst of several, by a few LPs or MIPs of its own
+    PROJECTED = 2  # in the space of its own forms
+    # With the dense kernels:
+    LPS_ONLY = 3  # one ratio over a shared matrix needs no tree
+    SIMPLIFIED = 4  # with prohibitive costs lowered, and without ratios that do not count
+    AS_GIVEN = 5  # from here on with the simplex, which is the more accurate kernel
+    IN_UNITS_OF_BEST_POINT = 6
+    IN_UNITS_OF_BOX = 7
+    TO_THE_LIMIT = 8  # a search that was only slow goes on until the user's limit
+    NONE_LEFT = 9
+
+    @property
+    def uses_highs(self) -> bool:
+        return self <= Attempt.PROJECTED
 
 
 class Integers(IntEnum):
@@ -69,6 +78,23 @@ class Subproblems(NamedTuple):
     claim: Reasons  # what a point of it would show
     doubt: Reasons  # why its earlier attempts stayed open, if that is known
 
+    @staticmethod
+    def roots(owner: Int[np.ndarray, " batch"], attempt: Attempt) -> "Subproblems":
+        """Return a subproblem for each of these instances, which is the whole of it and has no box."""
+        count = len(owner)
+        return Subproblems(
+            owner=owner,
+            bound=np.full(count, -np.inf),
+            attempt=np.full(count, attempt),
+            integers=np.full(count, Integers.KEPT),
+            goal=np.full(count, Goal.OPTIMUM),
+            ratio=np.zeros(count, int),
+            is_root=np.ones(count, bool),
+            box=None,
+            claim=no_reasons(count),
+            doubt=no_reasons(count),
+        )
+
     @property
     def is_stuck(self) -> Bool[np.ndarray, " batch"]:
         """For which subproblems nothing more can be done."""
@@ -101,6 +127,7 @@ class Findings(NamedTuple):
     witness: Float[np.ndarray, "batch 2 variables+1"]
     paused: Bool[np.ndarray, " batch"]  # its search goes on in the next turn
     simplified: Bool[np.ndarray, " batch"]  # a reduction left out something that may matter
+    rests_on_highs: Bool[np.ndarray, " batch"]  # the bound is that of HiGHS's own branch and bound
 
     @staticmethod
     def blank(count: int, variables: int, rows: int) -> "Findings":
@@ -117,6 +144,7 @@ class Findings(NamedTuple):
             witness=np.full((count, 2, variables + 1), np.nan),
             paused=np.zeros(count, bool),
             simplified=np.zeros(count, bool),
+            rests_on_highs=np.zeros(count, bool),
         )
 
     @property

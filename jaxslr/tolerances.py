@@ -36,6 +36,10 @@ PROXIMAL = 3e-7  # a curvature given to every unknown, which keeps the normal eq
 LEAST_GIVE = 1e-10  # the same for every dual, without which an equality could not be eliminated
 DEPENDENT = 1e-14  # elimination leaves a dependent row this share of its pivot
 
+# HiGHS, on a scaled region
+HIGHS_FEASIBILITY = 1e-9  # its tolerances for rows, reduced costs and whole numbers; with tighter ones it often fails
+HIGHS_GAP = 1e-5  # the objective of a MIP is scaled until the gap that is asked for is this wide, well above those
+
 # Points
 FEASIBLE = 1e-9  # the violation of a row, over the size of its terms, that an incumbent may have
 WHOLE = 1e-6  # an end of a box that misses a whole number by less still holds it: its rows may be off by rounding

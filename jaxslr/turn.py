@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslr import fields, float32, judge, reasons
+from jaxslr import fields, float32, judge, large, reasons
 from jaxslr.agenda import Agenda, Job, after_turn, allowances, next_jobs, stated
 from jaxslr.answers import Answers
 from jaxslr.fields import Instances, Traits
@@ -17,13 +17,15 @@ from jaxslr.reasons import Cause, Reason
 from jaxslr.reductions import reduce, undo
 from jaxslr.reductions.subproblem import size_of
 from jaxslr.result import Status
-from jaxslr.runtime.engine import Size
 from jaxslr.runtime.scheduler import Block, Context, Turn
 from jaxslr.runtime.trees import joined, kept, take
 from jaxslr.search import search
 from jaxslr.search.normal import Scaled
 from jaxslr.search.tree import Tree
+from jaxslr.sizes import Size
 from jaxslr.subproblems import Approach, Findings, Subproblems
+
+JUDGED_ENTRIES = 2**21  # in the points and duals that a large region's instances have in one block
 
 Mask = Bool[np.ndarray, " batch"]
 
@@ -34,6 +36,7 @@ class State(NamedTuple):
     agenda: Agenda | None = None  # None until the instances have been screened
     standing: Standing | None = None
     moved: float32.Limits | None = None  # in place of the user's limits, which float32 has made inconsistent
+    projected: large.Projected | None = None  # what a search on shared cuts has found, before the first verdict
 
 
 @np.errstate(all="ignore")
@@ -41,21 +44,40 @@ def take_turn(block: Block, instances: Instances, traits: Traits, options: Optio
     """Work on the block for one turn. Returns its answers so far, and blocks for the instances that are still open."""
     state = block.state or State()
     case = _case(instances, traits, options, state.moved, context)
+    if instances.is_sparse and block.state is None and case.size > 1:
+        return Turn(None, _shared_out(block, case, context))
     standing = state.standing or Standing.at_start(case)
-    agenda = state.agenda or Agenda.at_start(case)
+    agenda = state.agenda or Agenda.at_start(case, is_shared=state.projected is not None)
 
-    agenda = _worked_on(agenda, case, standing, context)
+    agenda = _worked_on(agenda, case, standing, state.projected, context)
     answers, is_final = judge.verdicts(case, standing, agenda.subproblems)
 
     blocks = _unfinished(block, State(agenda, standing, state.moved), ~is_final)
     if state.moved is not None:
-        answers = answers._replace(reason=_of_nearest_problem(answers))
+        answers = answers._replace(reason=reasons.within(Cause.NEAREST, answers.reason))
     elif traits.rounded:
         blocks += _with_limits_moved(block, case, answers, is_final, context)
     return Turn(answers, blocks)
 
 
-def _worked_on(agenda: Agenda, case: Case, standing: Standing, context: Context) -> Agenda:
+def _shared_out(block: Block, case: Case, context: Context) -> list[Block]:
+    """Search on the cuts that a large region's instances share, and return them in blocks that the judge can hold."""
+    sound = np.flatnonzero(~reasons.present(case.fault))
+    projected = large.shared(fields.subset(case.instances, sound), case.traits, case.options, context)
+    size = case.instances.size
+    step = max(1, JUDGED_ENTRIES // (size.variables + size.rows))
+    blocks = []
+    for first in range(0, case.size, step):
+        part = np.flatnonzero((first <= sound) & (sound < first + step))
+        state = State(projected=projected and projected.only(part))
+        is_first = first == 0  # which keeps the promise that the first instances get a point
+        blocks.append(Block(block.index[first : first + step], state, awaits_verdict=is_first or bool(projected)))
+    return blocks
+
+
+def _worked_on(
+    agenda: Agenda, case: Case, standing: Standing, projected: large.Projected | None, context: Context
+) -> Agenda:
     """Search the subproblems that are due, have their findings judged, and return the agenda that follows."""
 
     def capacity(approach: Approach) -> int:
@@ -75,11 +97,14 @@ def _worked_on(agenda: Agenda, case: Case, standing: Standing, context: Context)
         try:
             if parts and not job.tree and time.monotonic() > context.deadline:
                 raise TimeoutError
-            findings, unfinished = _searched(job, table, case, standing, allowance[job.rows], context)
+            if job.approach.attempt.uses_highs:
+                findings = large.search(stated(job, table, case, standing), allowance[job.rows], context, projected)
+            else:
+                findings, unfinished = _searched(job, table, case, standing, allowance[job.rows], context)
+                paused += unfinished
         except TimeoutError:
-            findings, unfinished = _out_of_time(len(job.rows), Size.of(case.instances)), []
+            findings = _out_of_time(len(job.rows), case.instances.size)
         parts.append(findings)
-        paused += unfinished
 
     findings = judge.examine(case, standing, take(table, rows), joined(parts))
     agenda = after_turn(agenda, rows, findings, paused, case, standing)
@@ -123,7 +148,7 @@ def _case(
 ) -> Case:
     """Screen the instances, and settle the options that depend on the device or on moved limits."""
     if options.kernel == "auto":
-        is_vectorised = context.engine(Size.of(instances), 1).layout.vectorised
+        is_vectorised = context.engine(instances.size, 1).layout.vectorised
         options = replace(options, kernel="ipm" if is_vectorised else "simplex")
     if moved is not None:  # an exact point of another problem would verify nothing
         instances = instances._replace(**moved._asdict())
@@ -157,12 +182,3 @@ def _with_limits_moved(block: Block, case: Case, answers: Answers, is_final: Mas
     except TimeoutError:
         return []
     return [Block(block.index[index[found]], State(moved=take(moved, found)))] if found.any() else []
-
-
-def _of_nearest_problem(answers: Answers) -> reasons.Reasons:
-    """Return the reasons with a note that they are those of the problem with its limits moved."""
-
-    def noted(reason: Reason) -> Reason:
-        return Reason(Cause.NEAREST, (reason,))
-
-    return reasons.translated(noted, answers.reason, absent=noted(Reason(Cause.CLOSED)))

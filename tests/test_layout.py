@@ -7,9 +7,21 @@ import jaxslr
 
 PACKAGE = Path(jaxslr.__file__).parent
 LAYERS = [
-    *("version", "lazy_jax", "tolerances", "batches", "epigraphs", "fields", "options", "result", "problem"),
+    *(
+        "version",
+        "lazy_jax",
+        "tolerances",
+        "sizes",
+        "sparse",
+        "batches",
+        "epigraphs",
+        "fields",
+        "options",
+        "result",
+        "problem",
+    ),
     *("reasons", "answers", "subproblems"),
-    *("runtime", "lp", "regions", "exact", "relaxations", "search", "reductions", "judge"),
+    *("runtime", "lp", "regions", "exact", "relaxations", "search", "reductions", "large", "judge"),
     *("float32", "agenda", "turn", "solver", "precision"),
     *("io", "derivatives", "model", "examples", "cli", "__main__"),
 ]

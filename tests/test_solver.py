@@ -153,9 +153,9 @@ def test_a_wrong_option_is_named(option):
         solve(budget(), **option)
 
 
-def test_an_instance_too_large_for_dense_kernels_is_refused():
-    with pytest.raises(ValueError, match="limit of 4,000,000"):
-        solve(Problem(np.ones((1, 5000)), 0, np.ones((1, 5000)), 1, A_ub=np.broadcast_to(1, (5000, 5000)), b_ub=1))
+def test_an_instance_past_the_limit_on_size_is_refused_with_a_remedy():
+    with pytest.raises(ValueError, match=r"limit of 50,000,000\. .* coarser"):
+        solve(Problem(np.ones((1, 8000)), 0, np.ones((1, 8000)), 1, A_ub=np.broadcast_to(1, (8000, 8000)), b_ub=1))
 
 
 def test_tracers_are_sent_to_the_derivative_layer():

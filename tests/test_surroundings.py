@@ -12,7 +12,7 @@ import pytest
 
 from jaxslr import Problem, optimal_value, solve, solver
 from jaxslr.derivatives import callback
-from jaxslr.runtime import workers
+from jaxslr.runtime import executor
 
 
 def budget(total=8.0):
@@ -61,9 +61,9 @@ def test_a_loop_of_solves_keeps_its_threads(monkeypatch):
     """Native libraries keep memory for each thread that they have seen."""
     seen, take_turn = set(), solver.take_turn
     monkeypatch.setattr(solver, "take_turn", lambda *args: seen.add(threading.current_thread()) or take_turn(*args))
-    for _ in range(3 * workers.cores()):
+    for _ in range(3 * executor.cores()):
         solve(budget(np.full((100, 1), 8.0)))
-    assert len(seen) <= workers.cores()
+    assert len(seen) <= executor.cores()
 
 
 def test_a_callback_solves_on_the_cpu_unless_told_otherwise(monkeypatch):

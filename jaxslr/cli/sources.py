@@ -22,11 +22,12 @@ from jaxslr.io.table import Scenarios, Table
 from jaxslr.model import Model
 from jaxslr.model.answers.report import Report
 from jaxslr.model.answers.scenarios import Cases, proper_name
+from jaxslr.model.posing.poser import Poser
 from jaxslr.options import Deadline
 from jaxslr.problem import Problem
 from jaxslr.reasons import Cause
 from jaxslr.result import Result, Status
-from jaxslr.runtime.engine import Size
+from jaxslr.sizes import LEAST_LARGE_REGION
 
 log = logging.getLogger(__name__)
 
@@ -219,10 +220,9 @@ class ModelSource:
         self.count = math.prod(self._shape)
         self.has_table = table is not None
         self.variables = poser.symbols.columns
-        self.coefficients = poser.at_defaults.coefficients + self._report.width
-        Size.checked(*poser.at_defaults.size)
 
         given = {name for names in origins.values() for name in names}
+        self.coefficients = _coefficients(poser, given - self._settings.keys()) + self._report.width
         single = {name: value for name, value in model.parameters.items() if name not in model._over}
         defaults = {name: value for name, value in single.items() if name not in given}
         self.fingerprint = {
@@ -279,6 +279,19 @@ class ModelChunk(NamedTuple):
         count = len(self.cases.members)
         result = out_of_time(count, poser.symbols.columns, self.model.sense)
         return self.cases.rows(poser, result, self.cases.report.blank_columns(count))
+
+
+def _coefficients(poser: Poser, varying: Collection[str]) -> int:
+    """Return how many numbers each instance adds to a chunk.
+
+    A large region's instances share their LPs, which repays longer chunks. So one that they all have is not counted,
+    and of their other fields, few of which vary, only as much as their answers hold.
+    """
+    size = poser.at_defaults.size
+    entries = size.rows * size.variables
+    if entries >= LEAST_LARGE_REGION and poser.shares_matrices(varying):
+        return size.numbers(nonzeros=0) // 8
+    return size.numbers(entries if size.fits_dense_kernels else poser.at_defaults.nonzeros)
 
 
 def _model_digests(model: Model) -> dict[str, str]:

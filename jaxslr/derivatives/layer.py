@@ -134,8 +134,7 @@ def _solved(request: Request, words: Problem) -> tuple[Optimum, Face]:
 
 def _each_field(function: Callable[[Any, int], Any], problem: Problem) -> Problem:
     """Apply a function to every field and its number of core axes."""
-    changed = (function(getattr(problem, name), len(axes)) for name, axes in fields.CORE_AXES.items())
-    return Problem.tree_unflatten(problem._static, changed)
+    return Problem.tree_unflatten(problem._static, fields.mapped(function, vars(problem)).values())
 
 
 def _without_leading_ones(field: np.ndarray, rank: int) -> np.ndarray:
@@ -213,6 +212,11 @@ def _optimum(request: Request, words: Problem, problem: Problem) -> Optimum:
 def _optimum_jvp(request: Request, primals: tuple[Problem, Problem], tangents: tuple[Problem, Problem]) -> Any:
     words, problem = primals
     _, d_problem = tangents
+    if not fields.size_of(vars(problem)).fits_dense_kernels:
+        raise TypeError(
+            "on a region this large, optimal_point has no derivative and optimal_value no second one: they need a dense"
+            " factorisation of the active rows. Differentiate optimal_value once, or use jax.lax.stop_gradient"
+        )
     with jax.enable_x64(request.dtype == np.float64):
         optimum, face = _optimum_and_face(request, words, problem)
         return optimum, optimum_tangent(problem, d_problem, optimum, face)

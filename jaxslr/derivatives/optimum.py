@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxslr import fields
+from jaxslr import fields, sparse
 from jaxslr.exact.arithmetic import packed
 from jaxslr.fields import Instances
 from jaxslr.problem import Field, Problem
@@ -73,11 +73,11 @@ def read_optimum(problem: Problem, result: Result) -> Optimum:
     terms: list[tuple[Field, Field]] = [
         (scales, problem.num),
         (-scales * ratios, problem.den),
-        (-result.dual_ub, problem.A_ub),
-        (-result.dual_eq, problem.A_eq),
+        (-result.dual_ub, sparse.own(problem.A_ub)),
+        (-result.dual_eq, sparse.own(problem.A_eq)),
     ]
-    reduced_costs = problem.c + sum(np.einsum("...r,...rn->...n", y, A) for y, A in terms)
-    size = np.abs(problem.c) + sum(np.einsum("...r,...rn->...n", np.abs(y), np.abs(A)) for y, A in terms)
+    reduced_costs = problem.c + sum(sparse.times(A.mT, y) for y, A in terms)
+    size = np.abs(problem.c) + sum(sparse.times(abs(A).mT, np.abs(y)) for y, A in terms)
     minimised = reduced_costs if problem.sense == "min" else -reduced_costs
     slope = np.where(abs(reduced_costs) > NEGLIGIBLE * size, minimised, 0)
     slope = np.where(problem.integrality, 0, slope)  # an integer is held by being one, and not by a bound
@@ -107,7 +107,7 @@ def _shares(
     data = fields.select(vars(problem), np.flatnonzero(solved))
     x = result.x[solved]
     rows = (result.dual_ub, data.A_ub), (result.dual_eq, data.A_eq)
-    residual = data.c - sum(np.einsum("br,brv->bv", y[solved], A) for y, A in rows)
+    residual = data.c - sum(sparse.times(A.mT, y[solved]) for y, A in rows)
     free = (x != data.lb) & (x != data.ub) & np.equal(problem.integrality, 0)
     return Ties.at(data, problem.reduce, x, ratios, reciprocals).shares(residual, free)
 

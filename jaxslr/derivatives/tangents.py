@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxslr import sparse
 from jaxslr.derivatives.optimum import Face, Optimum
 from jaxslr.problem import Field, Problem
 
@@ -120,9 +121,15 @@ def _rows(data: Problem, x: Float[Field, "*batch variables"]) -> Float[Array, "*
     return jnp.concatenate([_times(data.A_ub, x), _times(data.A_eq, x)], axis=-1)
 
 
-def _slack(data: Problem, x: Float[Field, "*batch variables"]) -> Float[Array, "*batch rows"]:
-    """Return b - A x for all the rows."""
-    return jnp.concatenate([_affine(data.A_ub, data.b_ub, -x), _affine(data.A_eq, data.b_eq, -x)], axis=-1)
+def _slack(d: Problem, x: Float[Field, "*batch variables"]) -> Float[Array, "*batch rows"]:
+    """Return the change of b - A x for all the rows, with x held still."""
+
+    def slack(A: sparse.Matrix, b: Field) -> Array:
+        if sparse.is_scipy(A):  # it is no leaf, and so is the matrix itself in place of its change
+            return jnp.broadcast_to(b, jnp.broadcast_shapes(b.shape, (*x.shape[:-1], 1)))
+        return b - (sparse.times(A, x) if isinstance(A, sparse.Sparse) else _times(A, x))
+
+    return jnp.concatenate([slack(d.A_ub, d.b_ub), slack(d.A_eq, d.b_eq)], axis=-1)
 
 
 def _combination(data: Problem, y: Float[Field, "*batch rows"]) -> Float[Array, "*batch variables"]:

@@ -6,11 +6,13 @@ A rational point is held in homogeneous coordinates: the integers (z, d), with d
 
 import math
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 
 import numpy as np
 from flint import fmpq, fmpz
 from jaxtyping import Bool, Float, Int, Shaped
+
+from jaxslr.sparse import Sparse
 
 MANTISSA_BITS = 53
 ABOVE_EVERY_EXPONENT = 1024
@@ -19,7 +21,7 @@ ABOVE_EVERY_EXPONENT = 1024
 Vector = dict[int, fmpq]
 ZERO = fmpq(0)
 
-# Coefficients multiplied at a time: a millisecond's work, since the caller may want only the first few products.
+# Coefficients multiplied between two looks at the clock.
 PRODUCT_COEFFICIENTS = 4000
 
 
@@ -122,16 +124,23 @@ def cleared(values: Collection[fmpq], deadline: float) -> tuple[Shaped[np.ndarra
     return np.array(numerators, object), int(denominator)
 
 
-def products(
-    matrix: Float[np.ndarray, "rows entries"], integers: Shaped[np.ndarray, " entries"], deadline: float
-) -> Iterator[fmpq]:
-    """Yield the entries of matrix @ integers, exactly, and only as they are asked for."""
-    step = max(1, PRODUCT_COEFFICIENTS // len(integers))
-    for first in range(0, len(matrix), step):
+def products(matrix: Sparse, integers: Shaped[np.ndarray, " columns"], deadline: float) -> Vector:
+    """Return matrix @ integers, exactly."""
+    rows = matrix.pattern.rows
+    result: Vector = {}
+    for first in range(0, len(rows), PRODUCT_COEFFICIENTS):
         require_time(deadline)
-        coefficients, exponents = scaled(matrix[first : first + step])
-        for product, exponent in zip(coefficients @ integers, exponents.tolist()):
-            yield fmpq(product << max(exponent, 0), 1 << max(-exponent, 0))
+        part = slice(first, first + PRODUCT_COEFFICIENTS)
+        coefficients, exponent = scaled(matrix.values[part])
+        starts = np.flatnonzero(np.diff(rows[part], prepend=-1))
+        sums = np.add.reduceat(coefficients * integers[matrix.pattern.columns[part]], starts)
+        subtract(result, -(fmpq(2) ** int(exponent)), dict(zip(rows[part][starts].tolist(), sums)))
+    return result
+
+
+def dot(short: Vector, long: Vector) -> fmpq:
+    """Return the inner product."""
+    return sum((entry * long[key] for key, entry in short.items() if key in long), ZERO)
 
 
 def subtract(target: Vector, multiple: fmpq, vector: Vector) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from flint import fmpq, fmpq_mat, fmpz, fmpz_mat, nmod_mat
 
-from jaxslr.exact.arithmetic import ZERO, Vector, require_time, subtract
+from jaxslr.exact.arithmetic import ZERO, Vector, dot, require_time, subtract
 
 # Elimination stops at a pivot that would change more entries than this. Each costs a gcd, and lifting needs none.
 MOST_FILL = 100
@@ -78,7 +78,7 @@ class Factors:
         side = {label: fmpq(1)}
         for leaving, entering, rate, others in reversed(self.updates):
             require_time(self.deadline)
-            rest = side.pop(entering, 0) - _dot(side, others)
+            rest = side.pop(entering, 0) - dot(side, others)
             if rest:
                 side[leaving] = rest / rate
         return self._substitute(side, transposed=True)
@@ -101,7 +101,7 @@ class Factors:
         for pivot in reversed(pivots):
             if pivot.row in side or not pivot.in_row.keys().isdisjoint(x.keys()):
                 require_time(self.deadline)
-                rest = side.get(pivot.row, 0) * denominator - _dot(pivot.in_row, x)
+                rest = side.get(pivot.row, 0) * denominator - dot(pivot.in_row, x)
                 if rest:
                     x[pivot.column] = rest / pivot.value
         if denominator != 1:
@@ -109,11 +109,6 @@ class Factors:
                 require_time(self.deadline)  # each division takes a long gcd
                 x[label] = x[label] / denominator
         return x
-
-
-def _dot(short: Vector, long: Vector) -> fmpq:
-    """Return the inner product."""
-    return sum((entry * long[key] for key, entry in short.items() if key in long), ZERO)
 
 
 def _eliminate(given: Mapping[int, Vector], count: int, deadline: float) -> tuple[list[Pivot], dict[int, Vector]]:

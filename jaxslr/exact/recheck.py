@@ -14,6 +14,7 @@ from jaxslr.exact.objective import Claims, Objectives, Outcome, Verdicts, check_
 from jaxslr.exact.region import Constraints, Neighbourhood, held_at, neighbourhood, polyhedra
 from jaxslr.exact.sweep import settle
 from jaxslr.fields import Instances
+from jaxslr.sparse import entries
 
 # Coefficients checked at a time: enough to hide NumPy's cost per call, few enough to stay in cache.
 SLICE_COEFFICIENTS = 100_000
@@ -112,7 +113,7 @@ def _finite(instances: Instances, *others: Float[np.ndarray, "batch ..."]) -> Bo
     data = Instances(*map(distinct, instances))
     data = data._replace(b_ub=np.minimum(data.b_ub, 0), lb=np.maximum(data.lb, 0), ub=np.minimum(data.ub, 0))
     finite = np.ones(len(instances.lb), bool)
-    for array in (*data, *others):
+    for array in map(entries, (*data, *others)):
         core_axes = tuple(range(1, array.ndim))
         finite &= np.isfinite(array).all(core_axes)
     return finite
@@ -120,7 +121,7 @@ def _finite(instances: Instances, *others: Float[np.ndarray, "batch ..."]) -> Bo
 
 def _coefficients(instances: Instances) -> int:
     """Count the numbers that make up one instance."""
-    return sum(math.prod(field.shape[1:]) for field in instances)
+    return sum(math.prod(entries(field).shape[1:]) for field in instances)
 
 
 def _suits_dense_check(instances: Instances, held: Bool[np.ndarray, "batch labels"]) -> Bool[np.ndarray, " batch"]:
@@ -129,7 +130,7 @@ def _suits_dense_check(instances: Instances, held: Bool[np.ndarray, "batch label
     rows = held.shape[1] - variables
     block = held[:, variables:].sum(1)
     small_shape = ratios <= DENSE_RATIOS and _coefficients(instances) <= DENSE_COEFFICIENTS
-    suits = (block <= DENSE_BLOCK) & small_shape
+    suits = (block <= DENSE_BLOCK) & (small_shape and not instances.is_sparse)
     large = suits & (block > SMALL_BLOCK)
     if large.any():
         nonzeros = sum(np.count_nonzero(distinct(A), axis=(1, 2)) for A in (instances.A_ub, instances.A_eq))

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from jaxslr.batches import apply, distinct, end_to_end, stretched
 from jaxslr.exact.arithmetic import packed, require_time, rounding_error
 from jaxslr.exact.simplex import Polyhedron
+from jaxslr.sparse import Sparse, rows_of
 from jaxslr.tolerances import ACTIVE, BESIDE, GOOD_PIVOT, ON_BOUND
 
 
@@ -48,7 +49,7 @@ class Neighbourhood(NamedTuple):
 class Polyhedra(NamedTuple):
     """These are neighbourhoods with one matrix and one starting basis, in the simplex's terms."""
 
-    A: Float[np.ndarray, "rows variables"]
+    A: Sparse
     lower: Float[np.ndarray, "members labels"]
     upper: Float[np.ndarray, "members labels"]
     start: Float[np.ndarray, "members labels"]
@@ -77,10 +78,11 @@ def neighbourhood(
     lower = np.maximum(constraints.lb, np.nan_to_num(x - radius))
     upper = np.minimum(constraints.ub, np.nan_to_num(x + radius))
 
-    magnitude = np.abs(A)
+    magnitude = abs(A)
     activity = apply(A, x)
     size = apply(magnitude, np.abs(x))
-    reach = 2 * radius * magnitude.sum(2) + rounding_error(size, n)  # 2 covers the rounding of the box and the sum
+    row_sums = apply(magnitude, np.ones((len(A), n)))
+    reach = 2 * radius * row_sums + rounding_error(size, n)  # 2 covers the rounding of the box and the sum
     slack = (b == np.inf) | (np.isfinite(activity) & (b - activity > reach))
     inside = ~equality & np.isfinite(activity) & (b - activity > ACTIVE * size)
     row_start = np.where(inside, activity, np.where(b < np.inf, b, 0))
@@ -105,13 +107,13 @@ def polyhedra(region: Neighbourhood, clean: bool) -> Polyhedra:
     If `clean`, starting values within rounding noise of zero or of a bound are moved onto it.
     """
     rows = region.tight.any(0) | region.held_rows[0]
-    A = region.A[0, rows]
+    A = Sparse.of(rows_of(region.A[0], rows))
     b = region.b[:, rows]
     lower = np.concatenate([region.lower, np.where(region.equality[0, rows], b, -np.inf)], axis=1)
     upper = np.concatenate([region.upper, b], axis=1)
     start = np.concatenate([region.start, region.row_start[:, rows]], axis=1)
     if clean:
-        sizes = np.concatenate([np.ones(A.shape[1]), np.abs(A).sum(1)])
+        sizes = np.concatenate([np.ones(A.shape[1]), A.row_sums(np.abs(A.values))])
         noise = ON_BOUND * np.abs(region.start).max(1, keepdims=True) * sizes
         start[np.abs(start) < noise] = 0
         start = np.where(start - lower < noise, lower, np.where(upper - start < noise, upper, start))
@@ -127,6 +129,8 @@ def held_at(
 
     It holds independent active rows, and all variables but one for each such row, which elimination chooses.
     """
+    if isinstance(constraints.A_ub, Sparse):
+        return _active_set(constraints, x)
     batch = len(x)
     A = np.concatenate([stretched(constraints.A_ub, batch), stretched(constraints.A_eq, batch)], axis=1)
     b = np.concatenate([stretched(constraints.b_ub, batch), stretched(constraints.b_eq, batch)], axis=1)
@@ -152,3 +156,14 @@ def held_at(
         below = np.flatnonzero(factors.any(0))
         block[:, k + 1 + below] -= factors[:, below, None] * block[:, k, None]
     return held
+
+
+def _active_set(constraints: Constraints, x: Float[np.ndarray, "batch variables"]) -> Bool[np.ndarray, "batch labels"]:
+    """Return the variables that are on a bound or at zero, and the rows that are tight.
+
+    They may be dependent, or too few. The sparse factorisation sorts that out for less than elimination would cost.
+    """
+    variables = (x == constraints.lb) | (x == constraints.ub) | (x == 0)
+    slack = constraints.b_ub - apply(constraints.A_ub, x)
+    inequalities = slack <= ACTIVE * apply(abs(distinct(constraints.A_ub)), np.abs(x))
+    return np.concatenate([variables, inequalities, np.ones(constraints.b_eq.shape, bool)], axis=1)

@@ -14,9 +14,10 @@ import numpy as np
 from flint import fmpq
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxslr.exact.arithmetic import ZERO, Vector, cleared, homogeneous, products, rational, require_time, subtract
+from jaxslr.exact.arithmetic import ZERO, Vector, cleared, dot, homogeneous, products, rational, require_time, subtract
 from jaxslr.exact.lu import Factors
 from jaxslr.lp import Polytope
+from jaxslr.sparse import Sparse, rows_of, times
 
 # The largest pivot moves the point least, but may cycle. After this many such pivots for each row,
 # Bland's least-index rule takes over, which cannot.
@@ -28,7 +29,7 @@ MOST_UPDATES = 30
 class Polyhedron(NamedTuple):
     """A polyhedron is the x with lower <= (x, A x) <= upper."""
 
-    A: Float[np.ndarray, "rows variables"]
+    A: Sparse
     lower: Float[np.ndarray, " labels"]
     upper: Float[np.ndarray, " labels"]
 
@@ -36,8 +37,10 @@ class Polyhedron(NamedTuple):
         """Return one column of [A, -I]."""
         if label >= self.A.shape[1]:
             return {label - self.A.shape[1]: fmpq(-1)}
-        (rows,) = self.A[:, label].nonzero()
-        return dict(zip(rows.tolist(), map(rational, self.A[rows, label].tolist())))
+        transposed, order = self.A.pattern.transposed
+        entries = slice(*transposed.starts[label : label + 2])
+        pairs = zip(transposed.columns[entries].tolist(), self.A.values[order[entries]].tolist())
+        return {row: rational(value) for row, value in pairs if value}
 
     def broken_bound(self, label: int, value: fmpq) -> float | None:
         """Return the bound that this value of the label violates, if any."""
@@ -110,14 +113,13 @@ def _refactored(polyhedron: Polyhedron, point: Point, deadline: float) -> Point:
     return point._replace(factors=factors) if factors.labels == point.factors.labels else point
 
 
-def _right_side(A: Float[np.ndarray, "rows variables"], held: Float[np.ndarray, " labels"], deadline: float) -> Vector:
+def _right_side(A: Sparse, held: Float[np.ndarray, " labels"], deadline: float) -> Vector:
     """Return -[A, -I] held, which the basic columns must make up."""
     x, rows = np.split(held, [A.shape[1]])
     side = {i: rational(rows[i]) for i in np.flatnonzero(rows).tolist()}
-    if x.any():
-        z = homogeneous(x[x != 0])
-        activity = dict(enumerate(products(A[:, x != 0], z[:-1], deadline)))
-        subtract(side, fmpq(1, z[-1]), activity)
+    z = homogeneous(x[x != 0])
+    columns = rows_of(A.mT, x != 0)
+    subtract(side, fmpq(1, z[-1]), products(columns.mT, z[:-1], deadline))
     return side
 
 
@@ -179,24 +181,24 @@ def _tableau_row(
     deadline: float,
 ) -> Iterator[tuple[int, fmpq]]:
     """Yield the exact nonzeros of y [A, -I] at held labels: by index for Bland, or else the best pivot first."""
-    block = polyhedron.A[rows]
+    block = rows_of(polyhedron.A, rows)
     n = polyhedron.A.shape[1]
     is_held = np.ones(len(point.held), bool)
     is_held[list(point.factors.labels)] = False
-    variables = np.flatnonzero(is_held[:n] & block.any(0))
+    variables = np.unique(block.pattern.columns[is_held[block.pattern.columns]])
     slacks = np.flatnonzero(is_held[n + rows])
     labels = np.concatenate([variables, n + rows[slacks]])
     rounded = (y / max(map(abs, y))).astype(float)
-    rates = np.concatenate([(rounded @ block)[variables], -(rounded * np.abs(block).max(1))[slacks]])
+    largest = block.by_row(np.maximum, np.abs(block.values))
+    rates = np.concatenate([times(block.mT, rounded)[variables], -(rounded * largest)[slacks]])
     has_room = np.where(rates > 0, polyhedron.lower[labels], polyhedron.upper[labels]) != point.held[labels]
     order = np.argsort(labels if bland else -np.abs(rates) * has_room, kind="stable")
-    variables_in_order = labels[order[order < len(variables)]]
-    exact = products(block.T[variables_in_order], y, deadline)
-    for k in order.tolist():
-        is_variable = k < len(variables)
-        weight = next(exact) if is_variable else fmpq(-y[slacks[k - len(variables)]])
+    multipliers = dict(zip(rows.tolist(), map(fmpq, y)))
+    for label in labels[order].tolist():
+        require_time(deadline)
+        weight = dot(polyhedron.column(label), multipliers)
         if weight:
-            yield labels.item(k), weight
+            yield label, weight
 
 
 def conflict(region: Polytope, deadline: float) -> Bool[np.ndarray, " members"]:
@@ -208,7 +210,7 @@ def conflict(region: Polytope, deadline: float) -> Bool[np.ndarray, " members"]:
     lower = np.concatenate([np.minimum(region.lo, region.hi), region.row_lo])
     upper = np.concatenate([region.hi, region.row_hi])
     nonbasic = np.arange(n + m) < n
-    found = feasible_point(Polyhedron(region.rows, lower, upper), np.zeros(n + m), nonbasic, deadline)
+    found = feasible_point(Polyhedron(Sparse.of(region.rows), lower, upper), np.zeros(n + m), nonbasic, deadline)
     signs = np.zeros(n + m)
     if isinstance(found, Ray):
         for label, weight in found.weights.items():

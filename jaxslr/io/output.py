@@ -19,7 +19,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from jaxtyping import Float
 
-from jaxslr import batches
+from jaxslr import batches, sparse
 from jaxslr.problem import Problem
 from jaxslr.result import Result, Status
 from jaxslr.tolerances import ACTIVE, FEASIBLE
@@ -124,8 +124,9 @@ class Prices(NamedTuple):
     @classmethod
     def of_rows(cls, problem: Problem, result: Result) -> "Prices":
         """Return those of the rows of A_ub and then of A_eq. A row that is tight up to rounding has no slack."""
-        slack_ub = affine_at(-np.asarray(problem.A_ub), problem.b_ub, result.x)
-        size = affine_at(np.abs(problem.A_ub), 0, np.abs(result.x))
+        A_ub = sparse.own(problem.A_ub)
+        slack_ub = affine_at(-A_ub, problem.b_ub, result.x)
+        size = affine_at(abs(A_ub), 0, np.abs(result.x))
         tolerance = np.where(result.dual_ub != 0, FEASIBLE, ACTIVE)
         slack_ub = np.where(slack_ub <= tolerance * size, 0, slack_ub)
         slacks = np.concatenate([slack_ub, np.zeros_like(result.dual_eq)], axis=1)
@@ -172,7 +173,7 @@ class Details(NamedTuple):
         return row.replace_schema_metadata({"details": json.dumps(self)})
 
 
-def affine_at(matrix: np.ndarray, constants: Any, x: Float[np.ndarray, "batch variables"]) -> Entries:
+def affine_at(matrix: sparse.Matrix, constants: Any, x: Float[np.ndarray, "batch variables"]) -> Entries:
     """Return matrix @ x + constants. A flat batch may share the matrix or the constants."""
     batched = matrix[None] if matrix.ndim == 2 else matrix
     with np.errstate(all="ignore"):

@@ -25,6 +25,7 @@ def examine(case: Case, standing: Standing, subproblems: Subproblems, findings: 
     owner = subproblems.owner
     # A piece counts even if it needs no search, so that a node limit ends every split.
     np.add.at(standing.nodes, owner, np.maximum(findings.nodes, ~subproblems.is_root))
+    standing.rests_on_highs[owner[findings.rests_on_highs]] = True
 
     points.examine(case, standing, subproblems, findings)
     # Weights and constants were multiplied and added in floating point before the search saw them.

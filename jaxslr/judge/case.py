@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxslr import fields, reasons
+from jaxslr import fields, reasons, sparse
 from jaxslr.batches import stretched
 from jaxslr.fields import Instances, Traits
 from jaxslr.options import Options
@@ -77,6 +77,7 @@ class Standing(NamedTuple):
     no_optimum: Reasons  # a reason that ends the search
     has_relaxed_point: Bool[np.ndarray, " batch"]  # the constraints can be met, if integers may be fractional
     has_whole_pole: Bool[np.ndarray, " batch"]  # they can be met with whole numbers, at a zero denominator
+    rests_on_highs: Bool[np.ndarray, " batch"]  # some bound is that of HiGHS's own branch and bound
 
     def is_open(self, subproblems: Subproblems, options: Options) -> Bool[np.ndarray, " subproblems"]:
         """Return which subproblems may hold a point that beats their instance's best by more than the tolerance."""
@@ -99,7 +100,12 @@ class Standing(NamedTuple):
             exact=np.full(count, None),
         )
         return Standing(
-            no_points, np.zeros(count, int), case.fault.copy(), np.zeros(count, bool), np.zeros(count, bool)
+            best=no_points,
+            nodes=np.zeros(count, int),
+            no_optimum=case.fault.copy(),
+            has_relaxed_point=np.zeros(count, bool),
+            has_whole_pole=np.zeros(count, bool),
+            rests_on_highs=np.zeros(count, bool),
         )
 
 
@@ -142,12 +148,15 @@ def _with_infinities(limits: Float[np.ndarray, "#batch items"]) -> Float[np.ndar
 
 def _bad_number(name: str, field: Float[np.ndarray, "#batch ..."], count: int) -> Reasons:
     """Return a reason for each instance in which this field has a NaN, or a coefficient that is too large."""
-    is_bad = np.isnan(field) if name in LIMITS else ~(np.abs(field) < INFINITE)
+    numbers = sparse.entries(field)
+    is_bad = np.isnan(numbers) if name in LIMITS else ~(np.abs(numbers) < INFINITE)
     wanted = "a number" if name in LIMITS else f"a finite number below {INFINITE:g}"
     why = reasons.no_reasons(len(field))
     for k in np.flatnonzero(is_bad.reshape(len(field), -1).any(1)):
         entry = tuple(np.argwhere(is_bad[k])[0].tolist())
-        number = "NaN" if np.isnan(field[k][entry]) else str(field[k][entry])
+        number = "NaN" if np.isnan(numbers[k][entry]) else str(numbers[k][entry])
+        if isinstance(field, sparse.Sparse):
+            entry = (field.pattern.rows.item(entry), field.pattern.columns.item(entry))
         why[k] = Reason(Cause.BAD_NUMBER, (Place(name, entry), number, wanted))
     return stretched(why, count)
 

@@ -19,6 +19,7 @@ from jaxslr.judge.case import Case
 from jaxslr.reasons import Cause, Reason
 from jaxslr.regions import denominator_ranges, numerator_ranges
 from jaxslr.result import Status
+from jaxslr.sparse import rows_of
 from jaxslr.tolerances import ACTIVE, FEASIBLE, MERGE_SHARE
 
 STOPPED_EARLY = Status.TIME_LIMIT, Status.NODE_LIMIT, Status.NUMERICAL_ERROR
@@ -69,8 +70,8 @@ def _gains(epigraphs: Epigraphs, given: Instances, sign: float) -> Gains:
     def may_fall(rate: np.ndarray, least: np.ndarray, greatest: np.ndarray) -> np.ndarray:
         return (rate > 0) & (least[..., None] < 0) | (rate < 0) & (greatest[..., None] > 0)
 
-    in_inequality = epigraphs.against(given.A_ub).any(1)
-    in_equality = given.A_eq[..., columns].any(1)
+    in_inequality = epigraphs.against(given.A_ub).mT.used_rows
+    in_equality = epigraphs.within(given.A_eq).mT.used_rows
     return Gains(
         rows=np.asarray(in_inequality | in_equality),
         linear=sign * given.c[:, columns] * away < 0,
@@ -112,9 +113,9 @@ def _with_points_checked(case: Case, epigraphs: Epigraphs, given: Instances, ans
     holds = keeps_status & stays_feasible & np.isfinite(value)
 
     # A row in which a variable stands the wrong way holds as written only as far as floating point can tell.
-    is_against = epigraphs.against(given.A_ub).any(2)
+    is_against = epigraphs.against(given.A_ub).used_rows
     is_binding = is_against & (violations[:, : is_against.shape[1]] > -FEASIBLE)
-    in_equality = given.A_eq[..., epigraphs.columns].any((1, 2))
+    in_equality = epigraphs.within(given.A_eq).used_rows.any(1)
     keeps_value = np.abs(value - answers.value) <= MERGE_SHARE * tolerance
     stays_verified = holds & keeps_value & ~is_binding.any(1) & ~in_equality
 
@@ -128,7 +129,7 @@ def _at_their_terms(epigraphs: Epigraphs, given: Instances, x: Points) -> Points
     """Return x with each hidden variable at its term. A pass settles one level of nesting; the last, rounding."""
     count = len(epigraphs.signs)
     signs = np.array(epigraphs.signs)
-    A = given.A_ub[:, -len(epigraphs.owners) :]
+    A = rows_of(given.A_ub, np.arange(-len(epigraphs.owners), 0))
     b = given.b_ub[:, -len(epigraphs.owners) :]
     order = np.argsort(epigraphs.owners, kind="stable")
     starts = np.searchsorted(np.array(epigraphs.owners)[order], np.arange(count))
@@ -136,7 +137,7 @@ def _at_their_terms(epigraphs: Epigraphs, given: Instances, x: Points) -> Points
     x = x.copy()
     for _ in range(epigraphs.depth + 1):
         excess = apply(A, x) - b
-        is_active = np.isfinite(b) & (np.abs(excess) <= ACTIVE * (apply(np.abs(A), np.abs(x)) + np.abs(b)))
+        is_active = np.isfinite(b) & (np.abs(excess) <= ACTIVE * (apply(abs(A), np.abs(x)) + np.abs(b)))
         excess[is_active] = 0
         largest = np.maximum.reduceat(excess[:, order], starts, axis=1)
         x[:, -count:] = signs * np.maximum(signs * x[:, -count:] + largest, floor)
@@ -157,7 +158,7 @@ def _violations(given: Instances, x: Points) -> Float[np.ndarray, "batch rows"]:
     """Return how far x passes each row of A_ub and then of A_eq, over the size of its terms."""
 
     def relative_excess(A: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return (apply(A, x) - b) / (apply(np.abs(A), np.abs(x)) + np.abs(b))
+        return (apply(A, x) - b) / (apply(abs(A), np.abs(x)) + np.abs(b))
 
     parts = relative_excess(given.A_ub, given.b_ub), np.abs(relative_excess(given.A_eq, given.b_eq))
     return np.nan_to_num(np.concatenate(parts, axis=1))

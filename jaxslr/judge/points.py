@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxslr import batches, exact, fields
+from jaxslr import batches, exact, fields, sparse
 from jaxslr.exact import Outcome
 from jaxslr.exact.objective import Objectives, estimate
 from jaxslr.fields import Instances
@@ -116,6 +116,10 @@ def rows_hold(instances: Instances, x: X) -> Bool[np.ndarray, " batch"]:
         excess = batches.apply(A, x) - b
         if is_equality:
             excess = np.abs(excess)
+        if instances.is_sparse:
+            terms = batches.apply(batches.magnitude(A), np.abs(x))
+            holds &= (excess <= FEASIBLE * np.maximum(terms, np.abs(b))).all(1)
+            continue
         instance, row = np.nonzero(~(excess <= FEASIBLE * np.abs(b)))
         terms = np.abs(A[instance, row] * x[instance]).sum(1)
         holds[instance[~(excess[instance, row] <= FEASIBLE * terms)]] = False
@@ -171,9 +175,10 @@ def is_beside(instances: Instances, k: int, x: Float[np.ndarray, " variables"], 
     Where rounded data has made dependent rows independent, the nearest exact point can be another plan altogether.
     """
     _, _, exact_x = _unpacked(entry)
-    magnitudes = np.abs(np.concatenate([instances.A_ub[k], instances.A_eq[k]]))
+    magnitudes = abs(sparse.stacked([instances.A_ub[k], instances.A_eq[k]]))
     sides = np.abs(np.concatenate([instances.b_ub[k], instances.b_eq[k]]))
-    has_moved = magnitudes @ np.abs(exact_x - x) > ANOTHER_POINT * (magnitudes @ np.abs(x) + sides)
+    terms = sparse.times(magnitudes, np.abs(x)) + sides
+    has_moved = sparse.times(magnitudes, np.abs(exact_x - x)) > ANOTHER_POINT * terms
     return not (has_moved & (sides > 0)).any()
 
 

@@ -160,9 +160,9 @@ def _members(regions: Instances, y: Float[np.ndarray, "batch rows"]) -> Members:
     """
     rows, row_lo, row_hi, lb, ub = region_of(fields.distinct(regions))
     y = np.nan_to_num(y)
-    columns = rows.swapaxes(1, 2)
+    columns = rows.mT
     r = -batches.apply(columns, y)
-    size = batches.apply(np.abs(columns), np.abs(y))
+    size = batches.apply(abs(columns), np.abs(y))
     in_rows = y != 0
     in_lower = r > CANCELLED * size
     in_upper = r < -CANCELLED * size

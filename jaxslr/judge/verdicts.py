@@ -59,6 +59,10 @@ def verdicts(case: Case, standing: Standing, subproblems: Subproblems) -> tuple[
     )
     if case.traits.epigraphs:
         answers = hidden.as_written(case, answers)
+    if standing.rests_on_highs.any():
+        noted = reasons.within(Cause.RESTS_ON_HIGHS, answers.reason)
+        has_use_for_bound = np.isfinite(answers.bound) | (bound == np.inf)
+        answers = answers._replace(reason=np.where(standing.rests_on_highs & has_use_for_bound, noted, answers.reason))
     return answers, is_final
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxslr.lp.program import Polytope
+from jaxslr.sparse import Matrix, Sparse, signed_parts, times
 from jaxslr.tolerances import EPS
 
 
@@ -21,7 +22,7 @@ def ranges(
     forms: Float[Any, "*batch forms columns"], lo: Float[Any, "*batch columns"], hi: Float[Any, "*batch columns"]
 ) -> tuple[Float[Any, "*batch forms"], Float[Any, "*batch forms"]]:
     """Return the least and the greatest value of each form over the box."""
-    xp = forms.__array_namespace__()
+    xp = lo.__array_namespace__() if isinstance(forms, Sparse) else forms.__array_namespace__()
     outward = xp.array([-1.0, 1.0])
     ends = xp.stack(xp.broadcast_arrays(lo, hi), axis=-1)
     infinite = xp.isinf(ends)
@@ -31,13 +32,16 @@ def ranges(
 
     # One product takes four columns: the finite parts of lo and hi, and flags for where each is infinite.
     columns = xp.concatenate([ends, infinite], axis=-1)
-    rising = xp.maximum(forms, 0) @ columns
-    falling = xp.minimum(forms, 0) @ columns
+    rising, falling = (_product(part, columns) for part in signed_parts(forms))
     # A negative coefficient is least at hi, so its pairs of columns are read backward.
     finite_sums = rising[..., :2] + falling[..., 1::-1]
     unbounded = rising[..., 2:] > falling[..., :1:-1]
     sums = xp.where(unbounded, outward * xp.inf, finite_sums)
     return sums[..., 0], sums[..., 1]
+
+
+def _product(forms: Matrix, columns: Float[Any, "*batch columns 4"]) -> Float[Any, "*batch forms 4"]:
+    return times(forms[..., None, :], columns.mT).mT if isinstance(forms, Sparse) else forms @ columns
 
 
 def propagate(region: Polytope) -> Polytope:

@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from jaxslr import sparse
 from jaxslr.model import limits
+from jaxslr.sparse import Matrix, Pattern, Sparse
 
 Coefficient = Any  # a NumPy scalar or array, or a JAX tracer
 Places = Int[np.ndarray, " places"]
@@ -95,27 +97,21 @@ def segment_reduce(operation: str, value: Coefficient, places: Places, size: int
 
 
 def least_on_box(
-    matrix: Coefficient, constants: Coefficient, lb: Coefficient, ub: Coefficient
+    matrix: Matrix, constants: Coefficient, lb: Coefficient, ub: Coefficient
 ) -> tuple[Coefficient, Coefficient]:
     """Return the least of each row of `matrix @ x + constants` within the bounds, and the size of its finite terms.
 
     Unlike `lp.intervals.ranges`, this leaves rounding to the caller, since traced values may be in float32.
     """
-    xp = namespace(matrix, constants, lb, ub)
-
-    def dot(rows: Coefficient, x: Coefficient) -> Coefficient:
-        if xp is np:
-            return (rows @ x[..., None])[..., 0]
-        return (rows * x[..., None, :]).sum(-1)  # a GPU's matrix product may round to fewer digits
-
+    xp = namespace(sparse.entries(matrix), constants, lb, ub)
     least = constants
     size = abs(constants)
     unbounded = False
-    for slopes, bound in ((xp.maximum(matrix, 0), lb), (xp.minimum(matrix, 0), ub)):
+    for slopes, bound in zip(sparse.signed_parts(matrix), (lb, ub)):
         finite = xp.where(xp.isinf(bound), 0, bound)
-        least = least + dot(slopes, finite)
-        size = size + dot(abs(slopes), abs(finite))
-        unbounded = unbounded | (dot(abs(slopes), 1.0 * xp.isinf(bound)) > 0)
+        least = least + sparse.times(slopes, finite)
+        size = size + sparse.times(abs(slopes), abs(finite))
+        unbounded = unbounded | (sparse.times(abs(slopes), 1.0 * xp.isinf(bound)) > 0)
     return xp.where(unbounded, -np.inf, least), size
 
 
@@ -183,27 +179,49 @@ def items_of(owners: Places, chosen: Places) -> tuple[Places, Places]:
     return items, members
 
 
-# Dense arrays, each with only the batch axes that it needs
+# Arrays, each with only the batch axes that it needs
 
 
 def assembled(
-    blocks: Iterable[tuple[Affine, Places | range]], height: int, width: int
-) -> tuple[Coefficient, Coefficient]:
+    blocks: Iterable[tuple[Affine, Places | range]], height: int, width: int, is_sparse: bool = False
+) -> tuple[Matrix, Coefficient]:
     """Return the matrix and the constants of affine functions. Each block comes with the rows of its members."""
-    matrix = _Accumulator(height * width)
+    terms: list[tuple[Places | int, Coefficient]] = []  # each with its places in the flattened matrix
     constants = _Accumulator(height)
     for affine, places in blocks:
         rows = int(places[0]) if len(places) == 1 else np.asarray(places, int)
         for key, value in affine.items():
             if isinstance(key, Terms):
                 term_rows = np.asarray(places, int)[key.members]
-                matrix.add(term_rows * width + key.columns, value)
+                terms.append((term_rows * width + key.columns, value))
             elif key == ONE:
                 constants.add(rows, value)
             else:
-                matrix.add(rows * width + key, value)
-    flat = matrix.total()
-    return flat.reshape(*flat.shape[:-1], height, width), constants.total()
+                terms.append((rows * width + key, value))
+    matrix = _sparse_matrix(terms, height, width) if is_sparse else _dense_matrix(terms, height, width)
+    return matrix, constants.total()
+
+
+def _dense_matrix(terms: Sequence[tuple[Places | int, Coefficient]], height: int, width: int) -> Coefficient:
+    entries = _Accumulator(height * width)
+    for places, value in terms:
+        entries.add(places, value)
+    flat = entries.total()
+    return flat.reshape(*flat.shape[:-1], height, width)
+
+
+def _sparse_matrix(terms: Sequence[tuple[Places | int, Coefficient]], height: int, width: int) -> Sparse:
+    used = np.unique(np.hstack([np.zeros(0, int), *(places for places, _ in terms)]))
+    entries = _Accumulator(len(used))
+    for places, value in terms:
+        entries.add(np.searchsorted(used, np.atleast_1d(places)), value)
+    rows, columns = np.divmod(used, width)
+    return Sparse(Pattern(rows, columns, (height, width)), entries.total())
+
+
+def count_terms(affine: Affine, members: int) -> int:
+    """Return how many terms with a variable these members' functions have in all."""
+    return sum(len(key.members) if isinstance(key, Terms) else members for key in affine if key != ONE)
 
 
 def consecutive(lengths: Sequence[int]) -> list[range]:

@@ -5,7 +5,6 @@ MOST_RATIOS = 10_000
 MOST_MEMBERS = 10_000_000  # of a set, or of the sets that one name or one `for` runs over
 MOST_PRODUCTS = 5_000_000  # in multiplying out a model's brackets, with all the members of a `for` as one
 MOST_ENTRIES = 100_000_000  # the same, with each member counted
-MOST_COEFFICIENTS = 50_000_000  # in the dense arrays of one instance, and in all the parameters
 
 
 def check(size: int, limit: int, what: str) -> None:

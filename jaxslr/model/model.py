@@ -35,6 +35,7 @@ from jaxslr.model.syntax.parser import parse
 from jaxslr.model.syntax.tree import Syntax
 from jaxslr.options import NEVER
 from jaxslr.problem import Problem
+from jaxslr.sizes import MOST_NUMBERS
 
 log = logging.getLogger(__name__)
 
@@ -168,7 +169,7 @@ class Model:
         declared = [Declared(key.name, key.over(self.sets), value) for key, value in zip(keys, defaults.values())]
         declared += from_tables
         size = sum(entries(each.sets) for each in declared)
-        limits.check(size, limits.MOST_COEFFICIENTS, "its parameters have {} entries")
+        limits.check(size, MOST_NUMBERS, "its parameters have {} entries")
         self.parameters = {each.name: checked_default(each.name, each.value, each.sets) for each in declared}
         self._over = {each.name: each.sets for each in declared if each.sets}
         check_distinct([each.name for each in declared])

@@ -18,7 +18,6 @@ from jaxslr.reductions.subproblem import Guide, Restated
 from jaxslr.reductions.units import typical, units
 from jaxslr.regions import Boxes, propagated_box, region_of, without_objective
 from jaxslr.relaxations.interface import Largest, Objective
-from jaxslr.runtime.engine import Size
 from jaxslr.runtime.scheduler import Context
 from jaxslr.runtime.trees import joined, kept, put, take
 from jaxslr.search.incumbents import Polisher
@@ -61,7 +60,7 @@ def apply(problems: Restated, context: Context) -> tuple[Scaled, Record]:
     instances = problems.instances
     traits = problems.traits
     count = len(instances.c0)
-    size = Size.of(instances)
+    size = instances.size
     findings = Findings.blank(count, size.variables, size.rows)
     effort = effort_for(size, instances.b_eq.size > 0, traits, problems.options, problems.approach.attempt)
 
@@ -123,7 +122,7 @@ def least_values(
 ) -> tuple[Float[np.ndarray, "batch forms"], Float[np.ndarray, "batch forms variables"]]:
     """Return a safe bound below each form on its region, and the point at which its LP ended, or NaN."""
     regions = without_objective(instances)
-    size = Size.of(regions)
+    size = regions.size
     capacity = context.engine(size, 1).layout.capacity
     parts = []
     for first in range(0, len(slopes), capacity):

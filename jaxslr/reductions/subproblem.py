@@ -13,8 +13,9 @@ from jaxslr.fields import Instances, Traits
 from jaxslr.options import Options
 from jaxslr.reasons import Cause, Places, Reason, Reasons
 from jaxslr.regions import without_objective
-from jaxslr.runtime.engine import Size
 from jaxslr.runtime.scheduler import Context
+from jaxslr.sizes import Size
+from jaxslr.sparse import Sparse
 from jaxslr.subproblems import Approach, Attempt, Findings, Goal, Integers, Subproblems
 from jaxslr.tolerances import FEASIBLE
 
@@ -68,6 +69,9 @@ def apply(block: Restated, context: Context) -> tuple[Restated, Record | None]:
     if block.approach.integers != Integers.KEPT:
         traits = traits._replace(integers=())
 
+    if instances.is_sparse and not block.approach.attempt.uses_highs:
+        instances = _with_dense_rows(instances)
+
     problems = block._replace(
         instances=_uncrossed(instances), traits=traits, empty=empty, integer_columns=block.traits.integers
     )
@@ -77,7 +81,7 @@ def apply(block: Restated, context: Context) -> tuple[Restated, Record | None]:
 
 def size_of(instances: Instances, traits: Traits, approach: Approach) -> Size:
     """Return the size of the problems that `apply` makes of these instances."""
-    size = Size.of(instances)
+    size = instances.size
     if approach.goal != Goal.OPTIMUM or _stands_alone(traits, approach):
         size = size._replace(ratios=1)
     return size._replace(rows=size.rows + (approach.goal == Goal.POINT_AT_POLE))
@@ -108,8 +112,15 @@ def _question(instances: Instances, subproblems: Subproblems, goal: Goal) -> Ins
         return regions
     den = instances.den[subproblems.owner, subproblems.ratio]
     den0 = instances.den0[subproblems.owner, subproblems.ratio]
-    A_eq = np.concatenate([regions.A_eq, den[:, None]], axis=1)
+    A_eq = batches.end_to_end(regions.A_eq, den[:, None])
     return regions._replace(A_eq=A_eq, b_eq=np.column_stack([regions.b_eq, -den0]))
+
+
+def _with_dense_rows(instances: Instances) -> Instances:
+    """Return the instances as the dense kernels take them, once HiGHS has left them open."""
+    given = fields.distinct(instances)
+    dense = {name: Sparse.of(getattr(given, name)).toarray() for name in fields.MATRICES}
+    return fields.repeated(given._replace(**dense), len(instances.c0))
 
 
 def _has_no_whole_point(instances: Instances, traits: Traits) -> Bool[np.ndarray, " batch"]:
@@ -119,11 +130,12 @@ def _has_no_whole_point(instances: Instances, traits: Traits) -> Bool[np.ndarray
     Decimals count as they were meant, and not as they were rounded to binary.
     """
     whole = traits.whole(instances.lb.shape[1])
-    A_eq = batches.distinct(instances.A_eq)
-    digits = np.rint(DECIMALS * A_eq)
-    is_decimal = (digits / DECIMALS == A_eq) & (np.abs(digits) < 2**53)
-    only_integers = (is_decimal & (whole | (digits == 0))).all(2)
-    divisor = np.gcd.reduce(np.where(only_integers[..., None], digits, 0).astype(np.int64), axis=2)
+    A_eq = Sparse.of(batches.distinct(instances.A_eq))
+    digits = np.rint(DECIMALS * A_eq.values)
+    is_decimal = (digits / DECIMALS == A_eq.values) & (np.abs(digits) < 2**53)
+    is_of_integer = is_decimal & (whole[A_eq.pattern.columns] | (digits == 0))
+    only_integers = A_eq.row_sums(1.0 * ~is_of_integer) == 0
+    divisor = only_integers * A_eq.by_row(np.gcd, np.where(is_of_integer, digits, 0).astype(np.int64))
     multiple = DECIMALS * instances.b_eq / divisor
     indivisible = np.abs(multiple - np.rint(multiple)) > FEASIBLE * (1 + np.abs(multiple))
     return indivisible.any(1) | (whole & (instances.lb > instances.ub)).any(1)

@@ -5,62 +5,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxslr.fields import Instances
 from jaxslr.runtime.primitives import using_numpy, xp
 from jaxslr.runtime.trees import PyTree, mapped, take
+from jaxslr.sizes import Size
 
-LARGEST = 4_000_000  # entries of one instance's dense tableau, 32 MB
-MOST_RATIOS = 20_000
 CACHE = 2**18  # numbers that a CPU gets at a time
 
 
 # How work is cut up for each kind of device
-
-
-class Size(NamedTuple):
-    """The dimensions of one instance decide how much memory it takes."""
-
-    ratios: int
-    rows: int
-    variables: int
-
-    @staticmethod
-    def of(instances: Instances) -> "Size":
-        """Return the size of one of these instances."""
-        _, ratios, variables = instances.num.shape
-        return Size.checked(ratios, instances.b_ub.shape[1] + instances.b_eq.shape[1], variables)
-
-    @staticmethod
-    def checked(ratios: int, rows: int, variables: int) -> "Size":
-        """Return the size of such an instance. Raises ValueError if no method could take it."""
-        size = Size(ratios, rows, variables)
-        shape = f"{ratios:,} ratios, {rows:,} rows and {variables:,} variables"
-        for name, count, limit in (
-            ("(rows + 2 ratios + 1) * (variables + 1)", size.data, LARGEST),
-            ("rows * ratios", rows * ratios, LARGEST),
-            ("the number of ratios", ratios, MOST_RATIOS),
-        ):
-            if count > limit:
-                raise ValueError(
-                    f"an instance with {shape} is too large for dense kernels:"
-                    f" {name} is {count:,}, over the limit of {limit:,}"
-                )
-        return size
-
-    @property
-    def data(self) -> int:
-        """The count of the numbers in one instance."""
-        return (self.rows + 2 * self.ratios + 1) * (self.variables + 1)
-
-    @property
-    def pairs(self) -> int:
-        """The count of the values that every ratio takes at the points where each one is least."""
-        return self.ratios**2
-
-    @property
-    def tableau(self) -> int:
-        """The count of the entries of an LP with rows for every ratio, the largest that any method makes."""
-        return (self.rows + 5 * self.ratios + 2) * (self.variables + self.ratios + 1)
 
 
 class Layout(NamedTuple):

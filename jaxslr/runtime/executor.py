@@ -1,8 +1,11 @@
-"""Feeding any `concurrent.futures` executor from a stream of tasks."""
+"""Feeding any `concurrent.futures` executor from a stream of tasks, and the threads that serve as our own."""
 
 import os
-from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -17,6 +20,66 @@ _POLL_SECONDS = 0.2
 # How long after a deadline results are waited for, and how long if a worker may be compiling.
 GRACE_SECONDS = 2.0
 COMPILE_SECONDS = 30.0
+
+# Threads outlive a solve, because native libraries keep memory for each thread that has ever called them.
+_idle: dict[int, list[ThreadPoolExecutor]] = defaultdict(list)
+if hasattr(os, "register_at_fork"):  # a forked child has none of its parent's threads
+    os.register_at_fork(after_in_child=_idle.clear)
+
+
+@contextmanager
+def borrowed_threads(count: int) -> Iterator[ThreadPoolExecutor]:
+    """Lend so many threads that nobody else is using. After an error they may be busy, and are left to end."""
+    try:
+        threads = _idle[count].pop()
+    except IndexError:
+        threads = ThreadPoolExecutor(count, "jaxslr")
+    try:
+        yield threads
+    except BaseException:
+        threads.shutdown(wait=False, cancel_futures=True)
+        raise
+    _idle[count].append(threads)
+
+
+def cores() -> int:
+    """Return how many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Cancellation:
+    """It tells the tasks of one solve that nobody waits for them any more, as after Ctrl-C.
+
+    It reaches threads only: another process gets one of its own, which is never set.
+    """
+
+    def __init__(self) -> None:
+        self._is_set = False
+        self._stops: list[Callable[[], object]] = []
+        self._lock = threading.Lock()
+
+    def set(self) -> None:
+        """Stop the native calls that are under way, and refuse further ones."""
+        with self._lock:
+            self._is_set = True
+            for stop in self._stops:
+                stop()
+
+    @contextmanager
+    def stopping(self, stop: Callable[[], object]) -> Iterator[None]:
+        """Guard a long native call, which another thread can end by calling `stop`. Raises CancelledError."""
+        with self._lock:
+            if self._is_set:
+                raise CancelledError
+            self._stops.append(stop)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._stops.remove(stop)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Cancellation, ()
 
 
 class Inline(Executor):

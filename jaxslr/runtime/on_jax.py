@@ -11,11 +11,12 @@ import jax
 
 from jaxslr.options import Deadline, Options
 from jaxslr.runtime import scheduler, workers
-from jaxslr.runtime.engine import Size, for_device
-from jaxslr.runtime.executor import Inline
+from jaxslr.runtime.engine import for_device
+from jaxslr.runtime.executor import Inline, borrowed_threads, cores
 from jaxslr.runtime.jax_engine import JaxEngine, precise
 from jaxslr.runtime.progress import Meter
 from jaxslr.runtime.scheduler import Batch, Order, Report, Site, Turn
+from jaxslr.sizes import Size
 
 SLIGHT = 1000  # with fewer numbers than this in all, threads cost more than they give
 THREAD_NUMBERS = 20_000  # in the data of the fewest lanes that are worth handing to another thread
@@ -60,14 +61,15 @@ def _here(
     batches: Sequence[Batch], devices: Sequence[Any], meter: Meter, stack: ExitStack
 ) -> tuple[Executor, Callable[[Order], Turn | None]]:
     """Return the executor for turns on the local devices, and the function that takes one."""
-    cores = workers.cores()
-    pool = workers.WorkerPool(devices, cores, stack.enter_context(workers.borrowed_threads(cores)))
+    threads = cores()
+    pool = workers.WorkerPool(devices, threads, stack.enter_context(borrowed_threads(threads)))
     stack.callback(pool.cancel)
     count = sum(batch.count for batch in batches)
     numbers = sum(batch.count * batch.size.data for batch in batches)
     # A mesh is the one setting of the caller's that only another thread can leave behind.
     alone = (count == 1 or numbers < SLIGHT) and jax.sharding.get_abstract_mesh().empty
-    runner = Inline() if alone else stack.enter_context(workers.borrowed_threads(len(pool.slots)))
+    is_inline = alone and not any(batch.is_sparse for batch in batches)
+    runner = Inline() if is_inline else stack.enter_context(borrowed_threads(len(pool.slots)))
     return runner, partial(_turn_here, pool, meter.report)
 
 

@@ -1,13 +1,15 @@
 """The quick start: a little work on a new shape is done on NumPy, which spares importing JAX and compiling."""
 
 from collections import defaultdict
+from contextlib import nullcontext
 from functools import partial
 
+from jaxslr import fields, sparse
 from jaxslr.options import Deadline, Options
 from jaxslr.result import Status
 from jaxslr.runtime import scheduler
 from jaxslr.runtime.engine import NumPyEngine
-from jaxslr.runtime.executor import Inline
+from jaxslr.runtime.executor import Inline, borrowed_threads, cores
 from jaxslr.runtime.primitives import OutOfSteps
 from jaxslr.runtime.progress import Meter
 from jaxslr.runtime.scheduler import Batch, Order, Site
@@ -15,6 +17,8 @@ from jaxslr.runtime.scheduler import Batch, Order, Site
 # Pivots that take about as long as importing JAX and loading programs. Unlike seconds, they are the same on every run.
 STEPS: float = 5000
 STEP_ENTRIES = 100_000  # a step on so large a tableau takes twice as long as on a tiny one
+SUM_STEPS = 3000
+SWEEP_STEPS = 25
 SHORT_LIMIT = 5.0  # seconds, which compiling would use up
 CALLS = 2  # for each shape; more of them are a loop
 
@@ -28,10 +32,11 @@ def attempt(batch: Batch, options: Options, deadline: Deadline, meter: Meter, co
     A call that is not `counted` is no sign of a loop.
     """
     calls = _calls[_shape(batch, options)]
-    steps = STEPS / (1 + batch.size.tableau / STEP_ENTRIES)
+    # On a large region, the kernels see only the space of a few forms.
+    steps = STEPS if batch.is_sparse else STEPS / (1 + batch.size.tableau / STEP_ENTRIES)
     if options.kernel == "ipm" or None in calls or len(calls) >= CALLS or _expected_steps(batch) > steps:
         return False
-    rows = hash((batch.arrays["A_ub"].tobytes(), batch.arrays["A_eq"].tobytes()))
+    rows = hash(tuple(sparse.entries(batch.arrays[name]).tobytes() for name in fields.MATRICES))
     hurried = options.time_limit is not None and options.time_limit <= SHORT_LIMIT
     if counted and batch.count:
         if rows in calls and not hurried:  # coming back with the same rows is a loop too
@@ -40,9 +45,10 @@ def attempt(batch: Batch, options: Options, deadline: Deadline, meter: Meter, co
 
     engine = NumPyEngine(steps)
     carry_out = partial(Order.carry_out, engines=lambda size, count: engine, report=meter.report)
-    site = Site(Inline(), carry_out, capacity=lambda size: engine.layout.capacity)
     try:
-        scheduler.run([batch], options, deadline, Meter.silent(), site)
+        with borrowed_threads(cores()) if batch.is_sparse else nullcontext(Inline()) as executor:
+            site = Site(executor, carry_out, capacity=lambda size: engine.layout.capacity)
+            scheduler.run([batch], options, deadline, Meter.silent(), site)
     except OutOfSteps:
         return False
     if (batch.answers.status == Status.NUMERICAL_ERROR).any() and not hurried:  # XLA rounds otherwise, and may succeed
@@ -72,6 +78,11 @@ def _shape(batch: Batch, options: Options) -> tuple[object, ...]:
 def _expected_steps(batch: Batch) -> int:
     """Return more pivots than most such batches take."""
     ratios, rows, variables = batch.size
+    if (
+        batch.is_sparse
+    ):  # a sum takes dozens of small searches, a sweep a few pivots for each instance, and all else none
+        is_sum = ratios > 1 and batch.traits.reduce == "sum"
+        return batch.count * (SUM_STEPS if is_sum else SWEEP_STEPS)
     if batch.traits.is_worst_ratio:
         programs = 4
     elif batch.traits.is_best_ratio:

@@ -9,7 +9,6 @@ import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import closing
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,12 +18,14 @@ from jaxslr import fields
 from jaxslr.answers import Answers
 from jaxslr.fields import Instances, Traits
 from jaxslr.options import NEVER, Deadline, Options
-from jaxslr.runtime.engine import Engine, Size
-from jaxslr.runtime.executor import completed, worker_count
+from jaxslr.runtime.engine import Engine
+from jaxslr.runtime.executor import Cancellation, completed, worker_count
 from jaxslr.runtime.progress import Meter
 from jaxslr.runtime.trees import put
+from jaxslr.sizes import Size
 
 SWEEP_ENTRIES = 2**18  # in the points and duals of one block of a sweep
+SHARING_ENTRIES = 2**25  # the same, for instances of a large region that share their cuts and vertices
 FRONTIER_BYTES = 2**25  # for one block, as long as there are few
 ALL_FRONTIERS_BYTES = 2**28
 ASSURED_TURNS = 2  # are started however short the time, so that the first instances get a point and a bound
@@ -38,8 +39,10 @@ class Context(NamedTuple):
 
     engine: Engines
     report: Report
-    deadline: float  # in time.monotonic()
+    started: float  # in time.monotonic()
+    deadline: float
     memory: int  # bytes for the open boxes of one tree
+    cancellation: Cancellation
 
 
 class Block(NamedTuple):
@@ -48,12 +51,13 @@ class Block(NamedTuple):
     index: Int[np.ndarray, " batch"]  # type: ignore[assignment]
     state: Any = None  # None before their first turn
     has_trees: bool = False
+    awaits_verdict: bool = False  # its state has points that would be lost without another turn
 
 
 class Turn(NamedTuple):
     """What one turn of a block has given."""
 
-    answers: Answers  # final, or those that stand if the time runs out
+    answers: Answers | None  # final, or those that stand if the time runs out; None if there are no new ones
     blocks: list[Block]  # of the instances that need another turn
     compile_seconds: float = 0.0
 
@@ -70,14 +74,17 @@ class Batch:
         self.take_turn = take_turn
         self.count = math.prod(fields.batch_shape(arrays))
         first = fields.select(arrays, np.arange(min(self.count, 1)))
-        self.size = Size.of(first)
+        self.size = first.size
+        self.is_sparse = first.is_sparse  # its turns wait on HiGHS, so on the caller's thread they would hold up Ctrl-C
         self.answers = Answers.not_started(self.count, first, traits.maximize)
         self.compile_seconds = 0.0  # the most that one turn has waited
 
     def block_size(self, capacity: Callable[[Size], int]) -> int:
         """Return the most instances in one block, given how many problems of a size fit a device."""
         subproblems = self.size.ratios if self.traits.is_best_ratio else 1
-        if self.traits.needs_only_lps:
+        if self.is_sparse:
+            problems = SHARING_ENTRIES // (self.size.variables + self.size.rows)
+        elif self.traits.needs_only_lps:
             problems = SWEEP_ENTRIES // (self.size.variables + self.size.rows)
         else:
             problems = capacity(self.size._replace(ratios=self.size.ratios // subproblems))
@@ -95,12 +102,13 @@ class Order(NamedTuple):
     deadline: Deadline
     memory: int
     assured: bool
+    cancellation: Cancellation
 
     def carry_out(self, engines: Engines, report: Report) -> Turn | None:
         """Take the turn. Returns None if the order has waited past the deadline."""
         if self.deadline.overdue > 0 and not self.assured:
             return None
-        context = Context(engines, report, self.deadline.at, self.memory)
+        context = Context(engines, report, time.monotonic(), self.deadline.at, self.memory, self.cancellation)
         return self.take_turn(self.block, self.instances, self.traits, self.options, context)
 
 
@@ -120,11 +128,13 @@ def run(batches: Sequence[Batch], options: Options, deadline: Deadline, meter: M
         for block in _blocks(batch, site):
             queue.add(_Job(batch, block, seconds=0.0))
     turns = completed(site.executor, site.carry_out, queue, meter.show, deadline if site.remote else NEVER)
-    with closing(turns):
+    try:
         for position, turn in turns:
             if turn:
-                queue.record(position, turn)
-                meter.advance(len(turn.answers.value) - sum(len(block.index) for block in turn.blocks))
+                meter.advance(queue.record(position, turn))
+    finally:
+        queue.cancellation.set()
+        turns.close()
 
 
 def _blocks(batch: Batch, site: Site) -> list[Block]:
@@ -156,28 +166,33 @@ class _Queue(Iterator[tuple[Order]]):
         self._running: dict[int, tuple[_Job, float]] = {}  # with the time at which each was sent
         self._started = 0
         self._with_trees = 0
+        self.cancellation = Cancellation()
 
     def add(self, job: _Job) -> None:
         """Let a block wait for its turn."""
         is_new = job.block.state is None
         priority = float(is_new) if self._options.time_limit is None else job.seconds
+        if job.block.awaits_verdict:
+            priority = -1.0
         heapq.heappush(self._waiting, (priority, next(self._arrivals), job))
         self._with_trees += job.block.has_trees
 
-    def record(self, position: int, turn: Turn) -> None:
-        """Keep a turn's answers, and queue what it leaves to do."""
+    def record(self, position: int, turn: Turn) -> int:
+        """Keep a turn's answers, and queue what it leaves to do. Returns how many instances it has finished."""
         job, sent = self._running.pop(position)
         self._with_trees -= job.block.has_trees
-        put(job.batch.answers, job.block.index, turn.answers)
+        if turn.answers:
+            put(job.batch.answers, job.block.index, turn.answers)
         job.batch.compile_seconds = max(job.batch.compile_seconds, turn.compile_seconds)
         for block in turn.blocks:
             self.add(_Job(job.batch, block, job.seconds + time.monotonic() - sent))
+        return len(job.block.index) - sum(len(block.index) for block in turn.blocks)
 
     def __next__(self) -> tuple[Order]:
         if not self._waiting:
             raise StopIteration
         _, _, job = self._waiting[0]
-        assured = self._started < ASSURED_TURNS and not job.block.has_trees
+        assured = job.block.awaits_verdict or (self._started < ASSURED_TURNS and not job.block.has_trees)
         if self._deadline.overdue > 0 and not assured:
             raise StopIteration
         heapq.heappop(self._waiting)
@@ -188,6 +203,14 @@ class _Queue(Iterator[tuple[Order]]):
         instances = fields.select(batch.arrays, job.block.index)
         memory = min(FRONTIER_BYTES, ALL_FRONTIERS_BYTES // max(self._with_trees, 1))
         order = Order(
-            batch.take_turn, job.block, instances, batch.traits, self._options, self._deadline, memory, assured
+            batch.take_turn,
+            job.block,
+            instances,
+            batch.traits,
+            self._options,
+            self._deadline,
+            memory,
+            assured,
+            self.cancellation,
         )
         return (order,)

@@ -3,7 +3,6 @@
 import os
 import tempfile
 import threading
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -15,36 +14,11 @@ import jax
 
 from jaxslr.runtime.unstable import with_own_queue
 
-# Threads outlive a solve, because native libraries keep memory for each thread that has ever called them.
-_idle: dict[int, list[ThreadPoolExecutor]] = defaultdict(list)
-if hasattr(os, "register_at_fork"):  # a forked child has none of its parent's threads
-    os.register_at_fork(after_in_child=_idle.clear)
-
 _MOST_WORKERS = 4096  # on one host
 
 # A process keeps its ranks until it ends, since its programs and its memory stay on their devices.
 _idle_ranks: LifoQueue[int] = LifoQueue()
 _locks: list[Any] = []
-
-
-@contextmanager
-def borrowed_threads(count: int) -> Iterator[ThreadPoolExecutor]:
-    """Lend so many threads that nobody else is using. After an error they may be busy, and are left to end."""
-    try:
-        threads = _idle[count].pop()
-    except IndexError:
-        threads = ThreadPoolExecutor(count, "jaxslr")
-    try:
-        yield threads
-    except BaseException:
-        threads.shutdown(wait=False, cancel_futures=True)
-        raise
-    _idle[count].append(threads)
-
-
-def cores() -> int:
-    """Return how many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class WorkerPool:

@@ -12,8 +12,8 @@ from jaxslr.lp.extremes import Clock, Extremes
 from jaxslr.options import Options
 from jaxslr.relaxations import candidates
 from jaxslr.relaxations.interface import Objective, Presolved
-from jaxslr.runtime.engine import Size
 from jaxslr.runtime.scheduler import Context
+from jaxslr.sizes import Size
 from jaxslr.subproblems import Approach, Attempt, Findings
 
 LONGEST_RUN = 32  # objectives on one tableau

@@ -33,7 +33,10 @@ def split(pieces: Instances, whole: Whole, x: Points, runs_away: Chosen, is_root
     """Return the parts of each piece that is worth splitting. x is the relaxation's point, or NaN.
 
     A root is peeled, which mostly leaves a regular core and shells that can be pruned. Anything else is halved.
+    A large region is always halved, since it could have a shell for each of its variables.
     """
+    if pieces.is_sparse:
+        return _halves(pieces, whole, x, runs_away)
     layers = _peeled(pieces, whole, np.where(is_root[:, None], x, np.nan))
     halves = _halves(pieces, whole, x, runs_away)
     return joined([layers, take(halves, ~np.isin(halves.parent, layers.parent))])

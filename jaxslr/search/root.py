@@ -12,11 +12,11 @@ from jaxslr.lp.fractional import Minima, Programs
 from jaxslr.reasons import Cause, Reasons
 from jaxslr.relaxations.chords import convexity, tangent_bound
 from jaxslr.relaxations.interface import Incumbent, Plan, Presolved
-from jaxslr.runtime.engine import LARGEST
 from jaxslr.runtime.trees import kept, put, take, with_part
 from jaxslr.search.incumbents import Polisher
 from jaxslr.search.normal import Effort, Scaled, intersection, is_cheap_to_enclose
 from jaxslr.search.witnesses import may_be_limit
+from jaxslr.sizes import LARGEST_TABLEAU
 from jaxslr.tolerances import CANCELLED, EPS, ROUNDING, SEARCH_SHARE, SPREAD, WORKING_EDGE
 
 COST_RANGE = 2.0**14  # a cost that is farther above the least one excuses no rounding in the other columns
@@ -55,10 +55,10 @@ class Root:
 
     def fits(self, presolved: Presolved, entries: int) -> bool:
         """Return whether any subproblem is left for a step that needs a matrix with so many entries."""
-        if entries > LARGEST:
+        if entries > LARGEST_TABLEAU:
             everyone = np.ones(len(presolved.index), bool)
-            self.settle(presolved, reasons.where(everyone, Cause.TOO_LARGE, entries, LARGEST))
-        return entries <= LARGEST and len(presolved.index) > 0
+            self.settle(presolved, reasons.where(everyone, Cause.TOO_LARGE, entries, LARGEST_TABLEAU))
+        return entries <= LARGEST_TABLEAU and len(presolved.index) > 0
 
     def descend(self, presolved: Presolved, chosen: Bool[Any, " batch"], points: Points) -> Presolved:
         """Return the subproblems after the chosen ones have descended from the best of these points."""

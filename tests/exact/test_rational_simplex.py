@@ -10,13 +10,16 @@ from scipy.optimize import linprog
 from jaxslr.exact import lu, simplex
 from jaxslr.exact.arithmetic import rational
 from jaxslr.exact.simplex import Polyhedron, Ray, feasible_point
+from jaxslr.sparse import Sparse
 
 
 def find(A, lower, upper, start, labels, deadline=math.inf):
     """The variables of a feasible point, or None after auditing the ray."""
     lower, upper, start = (np.array(a, float) for a in (lower, upper, start))
     A = np.array(A, float).reshape(len(A), len(lower) - len(A))
-    found = feasible_point(Polyhedron(A, lower, upper), start, np.isin(np.arange(len(start)), labels), deadline)
+    found = feasible_point(
+        Polyhedron(Sparse.of(A), lower, upper), start, np.isin(np.arange(len(start)), labels), deadline
+    )
     if not isinstance(found, Ray):
         return [found.basic.get(j, rational(found.held[j])) for j in range(A.shape[1])]
     if (lower <= upper).all():

@@ -157,7 +157,7 @@ def test_a_model_past_a_limit_is_refused():
         model(f"({total}) * ({reciprocals})", variables=variables)
     with pytest.raises(ValueError, match="more ratios than the limit"):
         model(" + ".join(["1 / x"] * 10_001))
-    with pytest.raises(ValueError, match="coefficients, over the limit"):
+    with pytest.raises(ValueError, match="numbers, over the limit"):
         model(reciprocals, variables=variables)
 
 

@@ -260,9 +260,8 @@ DOUBLING = {"e0": "1 / (1 + z)"} | {f"e{k + 1}": " + ".join([f"e{k}"] * 11) for 
         ("sum(z for i in n for j in n)", {}),
         ("sum(sum(z for i in n) for j in n)", {}),
         ("sum(1 / (z + i) for i in n)", {}),
-        ("sum(abs(z - i) for i in n)", {}),
         ("sum(e for i in n)", dict(expressions={"e": "sum(x[j] for j in n)"})),
-        ("z", dict(subject_to=["x[i] <= z for i in n"])),
+        ("z", dict(subject_to=["x[i] <= sum(x[j] for j in n) for i in n"])),
         ("e60", dict(expressions=DOUBLING)),
     ],
 )

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxslr import fields, reasons
+from jaxslr import fields, reasons, sparse
 from jaxslr.model.coefficients import gathered, least_on_box
 from jaxslr.model.posing import constraints
 from jaxslr.model.posing.constraints import EQUALITY, INEQUALITY
@@ -18,6 +18,7 @@ from jaxslr.model.posing.draft import Draft
 from jaxslr.model.posing.poser import Posed
 from jaxslr.reasons import Cause, Place, Reason, Reasons, Vocabulary
 from jaxslr.result import Conflict, Result, Status
+from jaxslr.sparse import Sparse
 
 NOT_POSITIVE = "The denominator of {} can be negative. Keep it positive, or put abs() around the whole ratio."
 NO_SIGN = (
@@ -202,20 +203,22 @@ def _with_own_bounds(posed: Posed, conflict: Conflict, index: Index) -> Iterator
 
     for k in reversed(range(len(hidden))):  # an inner term has an earlier variable
         column = hidden.first + k
-        if not (lower | upper)[:, column].any():
+        if not (lower[:, column] | upper[:, column]).any():
             continue
         # Each row reads slopes.x - b <= sign * variable. The highest on the box, or the floor, bounds that below.
         rows = np.flatnonzero(owners == k) + instances.b_ub.shape[1] - len(owners)
-        slopes = instances.A_ub[:, rows] * (np.arange(instances.lb.shape[1]) != column)
+        slopes = Sparse.of(sparse.rows_of(instances.A_ub, rows))
+        slopes = slopes.with_values(slopes.values * (slopes.pattern.columns != column))
         least, _ = least_on_box(slopes, -instances.b_ub[:, rows], instances.lb, instances.ub)
         near_bound, far_bound = (lower, upper) if epigraphs.signs[k] > 0 else (upper, lower)
 
         is_highest = np.arange(len(rows)) == least.argmax(1)[:, None]
-        at_least = (near_bound[:, column, None] & is_highest & (least > floors[:, k, None]))[..., None]
+        at_least = near_bound[:, column, None] & is_highest & (least > floors[:, k, None])
         in_conflict = np.isin(rows, conflict.ub)
-        at_most = (far_bound[:, column, None] & (in_conflict | ~in_conflict.any()))[..., None]
-        lower |= ((slopes > 0) & at_least | (slopes < 0) & at_most).any(1)
-        upper |= ((slopes < 0) & at_least | (slopes > 0) & at_most).any(1)
+        at_most = far_bound[:, column, None] & (in_conflict | ~in_conflict.any())
+        rising, falling = map(abs, sparse.signed_parts(slopes.mT))
+        lower |= sparse.times(rising, at_least) + sparse.times(falling, at_most) > 0
+        upper |= sparse.times(falling, at_least) + sparse.times(rising, at_most) > 0
 
     sides = np.stack([lower, upper], axis=1)[..., : hidden.first]
     kinds, inverse = np.unique(sides, axis=0, return_inverse=True)

@@ -19,6 +19,7 @@ from jaxslr.model.coefficients import Places
 from jaxslr.model.declarations.parameters import Declared
 from jaxslr.model.declarations.symbols import Key
 from jaxslr.model.sets import ABSENT, Labels, Set, entries, entry_labels, flattened, shape_of
+from jaxslr.sizes import MOST_NUMBERS
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +67,7 @@ class Data:
                 reading,
                 lambda titles: _label_columns(titles, names),
                 lambda label: any(over.find(label) != ABSENT for over in known),
-                limits.MOST_COEFFICIENTS,
+                MOST_NUMBERS,
             )
             self._read_table(table, key, path)
         except FileNotFoundError:
@@ -239,7 +240,7 @@ class Data:
     def _define(self, name: str, path: Path, sets: tuple[Set, ...], values: np.ndarray, in_float32: bool) -> None:
         self._claim(name, path)
         total = sum(each.value.size for each in self.parameters) + values.size
-        limits.check(total, limits.MOST_COEFFICIENTS, "the tables would have {} numbers")
+        limits.check(total, MOST_NUMBERS, "the tables would have {} numbers")
         self.parameters.append(Declared(name, sets, np.ascontiguousarray(values).reshape(shape_of(sets))))
         if in_float32:
             self.in_float32.append(name)

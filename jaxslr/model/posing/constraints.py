@@ -32,6 +32,8 @@ from jaxslr.model.coefficients import (
 from jaxslr.model.posing import forms
 from jaxslr.model.posing.forms import Form
 from jaxslr.model.sets import Members, Texts
+from jaxslr.sizes import LARGEST_TABLEAU
+from jaxslr.sparse import entries
 
 INEQUALITY = "ub"
 EQUALITY = "eq"
@@ -176,7 +178,7 @@ class Hidden:
 
     def add(self, function: str, arguments: list[Form], parents: Places, size: int, texts: Texts) -> Form:
         """Return a new variable for each of `size` parents, in place of the max, min or abs of its members."""
-        limits.check((len(self) + size) ** 2, limits.MOST_COEFFICIENTS, "its hidden variables need {} coefficients")
+        limits.check(len(self) + size, limits.MOST_MEMBERS, "it has {} terms with max, min or abs")
         if function == "abs":
             [argument] = arguments
             arguments = [argument, forms.negate(argument), forms.constant(np.float64(0))]
@@ -214,12 +216,12 @@ class Hidden:
         lengths = [self.first, len(self)]
         width = sum(lengths)
         blocks = zip([argument.affine for argument in self._arguments], self._row_places())
-        matrix, constants = assembled(blocks, len(owners), width)
-        xp = namespace(matrix, constants, floors, lb, ub)
+        matrix, constants = assembled(blocks, len(owners), width, is_sparse=len(owners) * width > LARGEST_TABLEAU)
+        xp = namespace(entries(matrix), constants, floors, lb, ub)
 
         def end_of_max(side: int, lower: Coefficient, upper: Coefficient) -> Coefficient:
             """Return the least value of each max for side 1, and the greatest for side -1."""
-            least, size = least_on_box(side * matrix, side * constants, lower, upper)
+            least, size = least_on_box(matrix if side > 0 else -matrix, side * constants, lower, upper)
             least = least - (width + 2) * xp.finfo(least.dtype).eps * size  # outward, by what rounding can cost
             least = xp.where(xp.isnan(least), -np.inf, least)  # bad data is reported where it stands
             return xp.maximum(floors, segment_reduce("max", side * least, owners, len(self)))

@@ -1,4 +1,4 @@
-"""A whole model, read at given values of its parameters: as terms, then as dense arrays, and last as a Problem."""
+"""A whole model, read at given values of its parameters: as terms, then as arrays, and last as a Problem."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -18,6 +18,7 @@ from jaxslr.model.coefficients import (
     Places,
     assembled,
     consecutive,
+    count_terms,
     gathered,
     is_constant,
     is_fixed,
@@ -38,6 +39,8 @@ from jaxslr.model.sets import is_named
 from jaxslr.model.syntax.parser import TOO_DEEP, TWO_LINES, parse
 from jaxslr.model.syntax.tree import Clause, Loop
 from jaxslr.problem import Problem
+from jaxslr.sizes import LARGEST_TABLEAU, Size
+from jaxslr.sparse import Matrix, rows_scaled
 
 Fields = dict[str, Coefficient]
 
@@ -46,7 +49,7 @@ _ZERO = Ratios(np.float64(1), {}, {ONE: np.float64(1)}, np.zeros(1, int), lambda
 _MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}
 
 
-# Dense arrays
+# Arrays
 
 
 class Signs(NamedTuple):
@@ -64,7 +67,7 @@ class Arrays(NamedTuple):
     """A model's numbers, before the signs of its denominators are known."""
 
     fields: Fields  # Problem's, with constraints on ratios multiplied out as if by positive numbers
-    den: Coefficient  # the denominators of those constraints, and then the objective's divisors
+    den: Matrix  # the denominators of those constraints, and then the objective's divisors
     den0: Coefficient
     sign_of: dict[str, Int[np.ndarray, " rows"]]  # for "ub" and "eq", each row's denominator, or -1
     margin_rows: Places  # the rows of A_ub that read -D <= 0
@@ -107,7 +110,7 @@ class Arrays(NamedTuple):
             for kind, denominators in self.sign_of.items():
                 if (denominators >= 0).any():
                     factor = factors[..., denominators]
-                    fields[f"A_{kind}"] = fields[f"A_{kind}"] * factor[..., None]
+                    fields[f"A_{kind}"] = rows_scaled(fields[f"A_{kind}"], factor)
                     fields[f"b_{kind}"] = fields[f"b_{kind}"] * factor + 0  # adding 0 turns -0.0 into 0.0
         if len(self.margin_rows):
             denominators = self.sign_of[INEQUALITY]
@@ -179,16 +182,8 @@ class Statement(NamedTuple):
                 yield ConstraintText("subject_to", number, text)
 
 
-class Dimensions(NamedTuple):
-    """The size of one instance."""
-
-    ratios: int
-    rows: int
-    variables: int
-
-
 class Draft(NamedTuple):
-    """A model with everything but the signs of the denominators in constraints. It holds terms, and no dense array.
+    """A model with everything but the signs of the denominators in constraints. It holds terms, and no array.
 
     Rows are ordered by their numbers. The w rows of the constraints come first. Number w + r is kept for the margin row
     of row r, which holds its denominator away from zero. The hidden variables' rows and the divisors follow.
@@ -250,15 +245,14 @@ class Draft(NamedTuple):
         return sum(constraint.row_count for constraint in self.written)
 
     @property
-    def size(self) -> Dimensions:
+    def size(self) -> Size:
         rows = sum(len(block.numbers) for block in self.rows if block.kind != DIVISOR)
-        return Dimensions(forms.count_ratios(self.ratios), rows, self.symbols.columns + len(self.hidden))
+        return Size(forms.count_ratios(self.ratios), rows, self.symbols.columns + len(self.hidden))
 
     @property
-    def coefficients(self) -> int:
-        """How many numbers one instance has."""
-        size = self.size
-        return (2 * size.ratios + size.rows + 3) * (size.variables + 1)
+    def nonzeros(self) -> int:
+        """How many terms with a variable the rows have."""
+        return sum(count_terms(block.affine, len(block.numbers)) for block in self.rows)
 
     def of_kind(self, kind: str) -> list[Rows]:
         """Return the blocks of rows of this kind."""
@@ -277,8 +271,9 @@ class Draft(NamedTuple):
         return self._replace(rows=self.rows + margin_rows)
 
     def arrays(self) -> Arrays:
-        """Return the draft as dense arrays."""
+        """Return the draft as arrays. The matrices of a large model are sparse."""
         width = self.size.variables
+        is_sparse = not self.size.fits_dense_kernels
         fields = self._objective_fields(width)
 
         lengths = [len(variable.columns) for variable in self.symbols.variables.values()]
@@ -293,14 +288,15 @@ class Draft(NamedTuple):
         is_margin = {}
         for kind in (INEQUALITY, EQUALITY):
             blocks = self.of_kind(kind)
-            fields[f"A_{kind}"], constants = _stacked(blocks, [block.affine for block in blocks], width)
+            fields[f"A_{kind}"], constants = _stacked(blocks, [block.affine for block in blocks], width, is_sparse)
             fields[f"b_{kind}"] = 0 - constants  # a plain minus would give -0.0
             numbers = constraints.numbers(blocks)
             is_margin[kind] = (written_rows <= numbers) & (numbers < 2 * written_rows)
             sources = np.where(is_margin[kind], numbers - written_rows, numbers)
             sign_of[kind] = np.where(np.isin(sources, signed), np.searchsorted(signed, sources), -1)
 
-        den, den0 = _stacked(self.signed, [block.den or {} for block in self.signed], width)
+        has_many = len(signed) * width > LARGEST_TABLEAU
+        den, den0 = _stacked(self.signed, [block.den or {} for block in self.signed], width, has_many)
         integrality = np.pad(self.symbols.integrality(), (0, len(self.hidden)))
         traits = dict(sense=self.sense, integrality=integrality, reduce=self.objective.reduce)
         epigraphs = self.hidden.epigraphs() if self.hidden else None
@@ -404,8 +400,8 @@ def _margin_rows(block: Rows, members: Places, written_rows: int) -> Rows:
     return Rows(INEQUALITY, negated, None, written_rows + block.numbers[members], lambda k: block.texts(members[k]))
 
 
-def _stacked(blocks: list[Rows], affines: list[Affine], width: int) -> tuple[Coefficient, Coefficient]:
+def _stacked(blocks: list[Rows], affines: list[Affine], width: int, is_sparse: bool) -> tuple[Matrix, Coefficient]:
     """Return the matrix and the constants of a function for each block, in the order of the rows' numbers."""
     numbers = constraints.numbers(blocks)
     places = [np.searchsorted(numbers, block.numbers) for block in blocks]
-    return assembled(zip(affines, places), len(numbers), width)
+    return assembled(zip(affines, places), len(numbers), width, is_sparse)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxslr import fields, solver
+from jaxslr import fields, solver, sparse
 from jaxslr.lp.program import power_of_two
 from jaxslr.model.coefficients import joined
 from jaxslr.model.posing.draft import Fields
@@ -169,5 +169,5 @@ def gap_by_search(
 def _with_row(region: Fields, row: np.ndarray, limit: np.ndarray) -> Fields:
     """Return the region with the inequality row.x <= limit added."""
     lengths = [region["b_ub"].shape[-1], 1]
-    columns = joined([region["A_ub"].mT, row[..., None]], lengths)
-    return region | {"A_ub": columns.mT, "b_ub": joined([region["b_ub"], limit[..., None]], lengths)}
+    A_ub = sparse.stacked([region["A_ub"], row[..., None, :]])
+    return region | {"A_ub": A_ub, "b_ub": joined([region["b_ub"], limit[..., None]], lengths)}

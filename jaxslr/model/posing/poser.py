@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxslr.fields import REGION
+from jaxslr.fields import MATRICES, REGION
 from jaxslr.io.spelling import canonical, shortened, unknown
 from jaxslr.lazy_jax import is_traced
-from jaxslr.model import limits
 from jaxslr.model.coefficients import Places
 from jaxslr.model.declarations.parameters import Parameters, Values
 from jaxslr.model.declarations.symbols import Expression, Symbols
@@ -22,6 +21,7 @@ from jaxslr.model.sets import Labels, Members, Set
 from jaxslr.model.syntax.parser import parse
 from jaxslr.options import Deadline
 from jaxslr.problem import Problem
+from jaxslr.sparse import Sparse, entries
 
 _RULE = "a max or an abs works only where less of it is better, and a min where more is"
 
@@ -110,7 +110,7 @@ class Poser:
 
     def check(self) -> None:
         """Raise ValueError for whatever would be wrong at any values of the parameters."""
-        limits.check(self.at_defaults.coefficients, limits.MOST_COEFFICIENTS, "its arrays would have {} coefficients")
+        self.at_defaults.size.check(self.at_defaults.nonzeros)
         if not self.symbols.columns:
             raise ValueError("its variables run over empty sets")
         for expression in self.symbols.expressions.values():  # one that nothing uses has not been read
@@ -128,6 +128,14 @@ class Poser:
                 f"{shortened(name)} is read by a condition or an index, and so fixes the model's shape;"
                 " it can only be changed in the model or its tables"
             )
+
+    def shares_matrices(self, varying: Iterable[str]) -> bool:
+        """Return whether all instances are sure to have the same A_ub and A_eq, if only these parameters vary."""
+        draft = self._with_unknown(self.parameters.reference(text).name for text in varying)
+        with np.errstate(all="ignore"):
+            fields = draft.arrays().fields
+        is_known = all(fields[name].ndim == 2 and not np.isnan(entries(fields[name])).any() for name in MATRICES)
+        return is_known and not draft.signed  # the sign of a denominator may turn its row
 
     def outer(self, members: Places | None) -> Members:
         """Return the index of `for_each`, at each instance's member."""
@@ -159,7 +167,7 @@ class Poser:
         if not names:
             return frozenset()
         fields = self._with_unknown(names).arrays().fields
-        return frozenset(name for name in REGION if np.isnan(fields[name]).any())
+        return frozenset(name for name in REGION if np.isnan(entries(fields[name])).any())
 
 
 @contextmanager
@@ -197,17 +205,18 @@ def _wrong_way_term(draft: Draft) -> str | None:
         term = epigraphs.texts[gains.argmax()]
         return f"{draft.sense}imize: the objective gains by {term} being other than it is; {_RULE}"
 
-    in_equality = always(fields["A_eq"] != 0, 2)
-    has_one_variable = in_equality.sum(1) == 1
-    wrong_by_kind = {
-        INEQUALITY: always(epigraphs.against(fields["A_ub"]), 2),
-        EQUALITY: in_equality[:, hidden] & has_one_variable[:, None],
+    A_eq = Sparse.of(fields["A_eq"])
+    has_one_variable = A_eq.row_sums(1 * always(A_eq.values != 0, 1)) == 1
+    suspects = {
+        INEQUALITY: (epigraphs.against(fields["A_ub"]), True),
+        EQUALITY: (epigraphs.within(A_eq), has_one_variable),
     }
-    for kind, wrong in wrong_by_kind.items():
-        is_linear = arrays.sign_of[kind] < 0
-        places = np.argwhere(wrong & is_linear[:, None])
+    for kind, (terms, is_plain) in suspects.items():
+        counts = (arrays.sign_of[kind] < 0) & is_plain  # the row is linear
+        places = np.flatnonzero(always(terms.values != 0, 1) & counts[terms.pattern.rows])
         if len(places):
-            row, k = places[0]
+            row = terms.pattern.rows[places[0]]
+            k = terms.pattern.columns[places[0]]
             text = constraints.text_of(draft.of_kind(kind), row)
             return f'in "{text}", {epigraphs.texts[k]} is limited from the wrong side; {_RULE}. Use a binary variable'
     return None

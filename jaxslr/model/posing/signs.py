@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxslr import fields
+from jaxslr import fields, sparse
 from jaxslr.lazy_jax import is_traced
 from jaxslr.lp import intervals
 from jaxslr.model.coefficients import with_rank
@@ -27,6 +27,7 @@ from jaxslr.model.posing.margins import Outcome, Subsolver, linear_problem
 from jaxslr.options import NEVER, Deadline
 from jaxslr.problem import Problem
 from jaxslr.result import Conflict, Status
+from jaxslr.sizes import MOST_NUMBERS
 from jaxslr.tolerances import FEASIBLE, FIRM_MARGIN, FLOAT32_ROUNDING, LEAST_ROW_SIZE, TINY, ZERO_SUM
 
 _SOLVES_FOR_A_TRIAL = 8  # a solve for each of more denominators costs more than the trial that they might save
@@ -97,7 +98,8 @@ def _representatives(arrays: Arrays, chosen: Mask) -> Int[np.ndarray, " denomina
     first: dict[bytes, int] = {}
     representatives = np.full(arrays.denominators, -1)
     for k in np.flatnonzero(_in_any_instance(chosen)).tolist():
-        content = arrays.den[..., k, :].tobytes() + arrays.den0[..., k].tobytes()
+        den = sparse.Sparse.of(sparse.rows_of(arrays.den, np.array([k])))
+        content = den.pattern.columns.tobytes() + den.values.tobytes() + arrays.den0[..., k].tobytes()
         representatives[k] = first.setdefault(content, k)
     return representatives
 
@@ -106,11 +108,20 @@ def _distinct(representatives: Int[np.ndarray, " denominators"]) -> Int[np.ndarr
     return np.unique(representatives[representatives >= 0])
 
 
-def _size_at(arrays: Arrays, x: Float[np.ndarray, "*batch #denominators variables"]) -> Values:
-    """Return the size of each denominator's terms at x. A floor on |x| keeps noise at the origin from counting."""
+def _slopes(arrays: Arrays, chosen: Int[np.ndarray, " chosen"]) -> Float[np.ndarray, "*batch chosen variables"]:
+    """Return the slopes of denominators that need solves of their own. Raises ValueError if they are too many."""
+    if len(chosen) * arrays.den.shape[-1] > MOST_NUMBERS:
+        raise ValueError(
+            f"the bounds alone do not keep {len(chosen):,} denominators in constraints away from zero, and the model is"
+            " too large to check each by a solve; give their variables bounds that do, or multiply them out"
+        )
+    return sparse.dense(sparse.rows_of(arrays.den, chosen))
+
+
+def _magnitudes(arrays: Arrays, x: Float[np.ndarray, "*batch variables"]) -> Float[np.ndarray, "*batch variables"]:
+    """Return |x|, for the size of a denominator's terms. A floor keeps noise at the origin from counting."""
     floor = np.where(arrays.traits["integrality"], 0, LEAST_ROW_SIZE)  # a whole number has no noise
-    size = np.vecdot(np.abs(arrays.den), np.maximum(np.abs(x), floor)) + np.abs(arrays.den0)
-    return np.maximum(size, TINY)
+    return np.maximum(np.abs(x), floor)
 
 
 def _failure(status: Int[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:
@@ -180,18 +191,16 @@ def _least_on_region(
 ) -> _OnRegion:
     """Minimise side * D under the linear constraints. The bound proves a sign, and the point only refutes one."""
     solved = _distinct(representatives)
-    unit = margins.unit_of(arrays.den)
-    c = side * arrays.den[..., solved, :] / unit[..., solved, None]
-    c0 = side * arrays.den0[..., solved] / unit[..., solved]
-    problem = linear_problem(c, c0, _linear_region(arrays), arrays.traits["integrality"])
+    den = side * _slopes(arrays, solved)
+    den0 = side * arrays.den0[..., solved]
+    unit = margins.unit_of(den)
+    problem = linear_problem(den / unit[..., None], den0 / unit, _linear_region(arrays), arrays.traits["integrality"])
     result = subsolver.solve(problem, atol=FEASIBLE)
 
-    places = np.searchsorted(solved, representatives)
-    status = result.status[..., places]
-    x = result.x[..., places, :]
-    bound = unit * result.bound[..., places]
-    size = _size_at(arrays, x)
-    at_point = side * (np.vecdot(arrays.den, x) + arrays.den0) / size
+    status = result.status
+    bound = unit * result.bound
+    size = np.maximum(np.vecdot(np.abs(den), _magnitudes(arrays, result.x)) + np.abs(den0), TINY)
+    at_point = (np.vecdot(den, result.x) + den0) / size
 
     has_no_point = np.isin(status, [Status.INFEASIBLE, Status.INVALID_DATA])
     is_refuted = at_point < -ZERO_SUM
@@ -199,23 +208,26 @@ def _least_on_region(
     is_not_negative = bound >= -FEASIBLE * np.maximum(size, unit)  # zero, within the gap that was asked for
     least = np.select([has_no_point, is_refuted, is_positive, is_not_negative], [1.0, -1.0, 1.0, 0.0], -1.0)
 
+    failure = np.where(is_refuted, 0, _failure(status))
+
+    places = np.searchsorted(solved, representatives)
     was_solved = representatives >= 0
-    failure = np.where(was_solved & ~is_refuted, _failure(status), 0)
     conflict = _among_all_rows(arrays, result._conflict[..., 0])
-    return _OnRegion(np.where(was_solved, least, -1.0), failure, conflict)
+    return _OnRegion(np.where(was_solved, least[..., places], -1.0), was_solved * failure[..., places], conflict)
 
 
 def _linear_region(arrays: Arrays) -> Fields:
     """Return the bounds and the rows without a denominator, with a last batch axis for the denominators."""
     region = {name: arrays.fields[name] for name in ("lb", "ub")}
     for kind, denominators in arrays.sign_of.items():
-        region[f"A_{kind}"] = arrays.fields[f"A_{kind}"][..., denominators < 0, :]
+        region[f"A_{kind}"] = sparse.rows_of(arrays.fields[f"A_{kind}"], denominators < 0)
         region[f"b_{kind}"] = arrays.fields[f"b_{kind}"][..., denominators < 0]
-    for name, array in region.items():
-        batch = array.shape[: array.ndim - len(fields.CORE_AXES[name])]
+    for name, field in region.items():
+        batch = field.shape[: field.ndim - len(fields.CORE_AXES[name])]
+        array = sparse.entries(field)
         first = (0,) * len(batch)
         all_agree = 0 not in batch and (array == array[first]).all()
-        region[name] = array[first] if all_agree else np.expand_dims(array, len(batch))
+        region[name] = sparse.with_entries(field, array[first] if all_agree else np.expand_dims(array, len(batch)))
     return region
 
 
@@ -261,7 +273,7 @@ def _feasibility_problem(arrays: Arrays, signs: Signs, batch: tuple[int, ...]) -
 def _gaps(arrays: Arrays, signs: Signs, wanted: Mask, subsolver: Subsolver) -> Values:
     """Return a proven bound below the nonzero values of sign * D for each wanted denominator, or 0."""
     integrality = arrays.traits["integrality"]
-    den = signs.value[..., None] * arrays.den
+    den = signs.value[..., None] * _slopes(arrays, np.arange(arrays.denominators))
     den0 = signs.value * arrays.den0
     lb, ub = _box(arrays)
     gaps = np.where(wanted, margins.gap_by_arithmetic(den, den0, lb, ub, integrality), 0.0)
@@ -328,9 +340,13 @@ def _is_zero_throughout(arrays: Arrays, signs: Signs, chosen: Mask, subsolver: S
     """Return the chosen denominators that are zero even where the multiplied-out constraints let them be largest."""
     is_zero = np.zeros(chosen.shape, bool)
     region = arrays.multiplied_out(signs)
-    slopes = signs.value[..., None] * arrays.den / margins.unit_of(arrays.den)[..., None]
-    for k in np.flatnonzero(_in_any_instance(chosen)):
-        problem = linear_problem(-slopes[..., k, :], np.zeros(chosen.shape[:-1]), region, arrays.traits["integrality"])
+    sought = np.flatnonzero(_in_any_instance(chosen))
+    den = signs.value[..., sought, None] * _slopes(arrays, sought)
+    slopes = den / margins.unit_of(den)[..., None]
+    for place, k in enumerate(sought):
+        problem = linear_problem(
+            -slopes[..., place, :], np.zeros(chosen.shape[:-1]), region, arrays.traits["integrality"]
+        )
         largest = subsolver.solve_where(problem, chosen[..., k], atol=FEASIBLE)
         is_zero[..., k] = (largest.status == Status.OPTIMAL) & _is_zero_at(arrays, signs, largest.x)[..., k]
     return is_zero
@@ -338,8 +354,8 @@ def _is_zero_throughout(arrays: Arrays, signs: Signs, chosen: Mask, subsolver: S
 
 def _is_zero_at(arrays: Arrays, signs: Signs, x: Float[np.ndarray, "*batch variables"]) -> Mask:
     """Return the denominators that are zero at x, but for rounding."""
-    x = x[..., None, :]
-    return signs.value * (np.vecdot(arrays.den, x) + arrays.den0) <= ZERO_SUM * _size_at(arrays, x)
+    size = sparse.times(abs(arrays.den), _magnitudes(arrays, x)) + np.abs(arrays.den0)
+    return signs.value * (sparse.times(arrays.den, x) + arrays.den0) <= ZERO_SUM * np.maximum(size, TINY)
 
 
 # Under JAX
@@ -362,13 +378,12 @@ def _through_callback(arrays: Arrays, rounded: frozenset[str]) -> Signs:
 
     batch = batch_of(named)
     known = {name: array for name, array in named.items() if not is_traced(array)}
-    traced = {
-        name: to_words(with_rank(array, len(batch) + ranks[name])) for name, array in named.items() if name not in known
-    }
+    aligned = {name: with_rank(array, len(batch) + ranks[name]) for name, array in named.items() if name not in known}
+    traced = jax.tree.map(to_words, aligned)
     outline = arrays._replace(fields={}, den=None, den0=None)  # the callback must hold no tracer
 
     def on_host(words: dict[str, Any]) -> np.ndarray:
-        filled = known | {name: from_words(array) for name, array in words.items()}
+        filled = known | jax.tree.map(from_words, words)
         own_fields = {name: filled[name] for name in fields.CORE_AXES}
         concrete = outline._replace(fields=own_fields, den=filled["D"], den0=filled["D0"])
         shape = (*batch_of(filled), count)

@@ -1,0 +1,417 @@
+"""HiGHS on one sparse region: its answers are made accurate, and its bounds are rebuilt from the multipliers.
+
+The region is scaled by powers of two, so that HiGHS's absolute tolerances mean the same in any units. All that goes in
+and comes out is in the user's own units.
+"""
+
+import time
+from enum import Enum
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxslr.lp import Polytope
+from jaxslr.lp.program import power_of_two
+from jaxslr.lp.safe import Columns, lagrangian
+from jaxslr.runtime.primitives import using_numpy
+from jaxslr.runtime.scheduler import Context
+from jaxslr.sparse import Sparse
+from jaxslr.tolerances import (
+    ANOTHER_POINT,
+    FEASIBLE,
+    HIGHS_FEASIBILITY,
+    HIGHS_GAP,
+    NEGLIGIBLE,
+    PRIMAL_FEASIBILITY,
+    UNDERFLOW_MARGIN,
+)
+
+SCALING_PASSES = 4
+# The size that a typical cost gets. A larger one is tried where HiGHS's tolerance has left the multipliers too coarse.
+COST_SIZES = 2.0**4, 2.0**14
+PROHIBITIVE = 2.0**30  # a cost this many times a typical one is lowered to that
+LEAST_SECONDS = 0.5  # for the first LPs, however short the time, so that the first instances get a point and a bound
+
+OPTIONS = {
+    "output_flag": False,
+    "threads": 1,  # our own threads fill the cores
+    "primal_feasibility_tolerance": HIGHS_FEASIBILITY,
+    "dual_feasibility_tolerance": HIGHS_FEASIBILITY,
+    "mip_feasibility_tolerance": HIGHS_FEASIBILITY,
+    "small_matrix_value": 1e-12,  # the least that it allows
+    "large_matrix_value": np.inf,
+}
+CHOOSE_SIMPLEX = 0  # the primal one where the last vertex is still feasible
+DUAL_SIMPLEX = 1
+
+Vector = Float[np.ndarray, " variables"]
+Duals = Float[np.ndarray, " rows"]
+
+
+class HighsError(Exception):
+    """HiGHS has given no answer that can be used. The argument says what is known."""
+
+
+class Form(NamedTuple):
+    """An affine function slopes.x + sum(constants), whose slopes were added up in floating point."""
+
+    slopes: Vector
+    size: Vector  # the sum of the magnitudes behind each slope
+    constants: Float[np.ndarray, " terms"]
+
+    @staticmethod
+    def of(factors: Float[np.ndarray, " forms"], forms: Float[np.ndarray, "forms variables+1"]) -> "Form":
+        """Return a combination of affine functions, whose constants are their last column."""
+        slopes = np.einsum("f,fv->v", factors, forms[:, :-1])
+        size = np.einsum("f,fv->v", np.abs(factors), np.abs(forms[:, :-1]))
+        return Form(slopes, size, factors * forms[:, -1])
+
+    @staticmethod
+    def zero(variables: int) -> "Form":
+        """Return the function that is zero everywhere. A bound above it proves a region empty."""
+        return Form(np.zeros(variables), np.zeros(variables), np.zeros(1))
+
+    def at(self, x: Vector) -> float:
+        """Return the function's value."""
+        return float((self.slopes * x).sum() + self.constants.sum())
+
+
+class Outcome(Enum):
+    """How an LP has ended."""
+
+    VERTEX = 0
+    RAY = 1
+    EMPTY = 2
+
+
+class Least(NamedTuple):
+    """What minimising a form over the region has shown."""
+
+    outcome: Outcome
+    x: Vector  # the vertex, or the ray along which the form falls
+    duals: Duals  # or Farkas's ray, if the region is empty
+    bound: float  # proven, unless there are integers
+
+
+class Proof(NamedTuple):
+    """On the region, form >= bound + sum |price| * (distance from the end that its sign names)."""
+
+    bound: float
+    prices: Float[np.ndarray, " rows+variables"]
+
+
+class Solver:
+    """HiGHS, with one matrix. It keeps its basis as the limits and the costs change.
+
+    The region's `rows` are one Sparse matrix. `forms` are those that will be minimised, which have a say in the units.
+    Every solve raises TimeoutError after the deadline, and HighsError if it fails.
+    """
+
+    def __init__(
+        self,
+        region: Polytope,
+        forms: Float[np.ndarray, "forms variables"],
+        context: Context,
+        whole: Bool[np.ndarray, " variables"] | None = None,
+    ) -> None:
+        import highspy
+
+        self.context = context
+        self.region = region
+        self.unit, self._row_unit = _units(region, forms, whole)
+        pattern = region.rows.pattern
+        matrix = region.rows.with_values(region.rows.values * self.unit[pattern.columns] / self._row_unit[pattern.rows])
+        self._matrix = matrix.tocsr()
+        self._transposed = self._matrix.T
+        self._columns = _measured(matrix)
+        self._limits = self._scaled(region)
+        self._deadline = max(context.deadline, context.started + LEAST_SECONDS)
+        self._statuses = highspy.HighsModelStatus
+
+        self._highs = highspy.Highs()
+        for option in OPTIONS.items():
+            self._highs.setOptionValue(*option)
+        rows, variables = pattern.shape
+        _, row_lo, row_hi, lo, hi = self._limits
+        kinds = np.zeros(variables, np.int32) if whole is None else whole.astype(np.int32)
+        by_rows = int(highspy.MatrixFormat.kRowwise)
+        minimise = int(highspy.ObjSense.kMinimize)
+        shape = variables, rows, len(matrix.values), by_rows, minimise
+        entries = pattern.starts, pattern.columns, matrix.values
+        status = self._highs.passModel(*shape, 0.0, np.zeros(variables), lo, hi, row_lo, row_hi, *entries, kinds)
+        if status == highspy.HighsStatus.kError:
+            raise HighsError("it refused the data")
+
+    def move_to(self, region: Polytope) -> None:
+        """Take the limits of another region with the same matrix."""
+        old = self._limits
+        new = self._scaled(region)
+        rows = np.flatnonzero((old.row_lo != new.row_lo) | (old.row_hi != new.row_hi))
+        columns = np.flatnonzero((old.lo != new.lo) | (old.hi != new.hi))
+        if len(rows):
+            self._highs.changeRowsBounds(len(rows), rows, new.row_lo[rows], new.row_hi[rows])
+        if len(columns):
+            self._highs.changeColsBounds(len(columns), columns, new.lo[columns], new.hi[columns])
+        self.region = region
+        self._limits = new
+
+    @property
+    def basis(self) -> Any:
+        """The last basis, from which a region of the same shape can start."""
+        return self._highs.getBasis()
+
+    @basis.setter
+    def basis(self, basis: Any) -> None:
+        if basis.valid:
+            self._highs.setBasis(basis)
+
+    def least(self, form: Form) -> Least:
+        """Minimise a form over the region."""
+        slopes, _ = self._scaled_slopes(form, self._limits)
+        typical = _typical(slopes)
+        for size in COST_SIZES:
+            cost = np.clip(slopes / typical, -PROHIBITIVE, PROHIBITIVE) * size
+            status = self._run(cost)
+            if status == self._statuses.kInfeasible:
+                return self._emptiness()
+            if status == self._statuses.kUnbounded:
+                return self._ray()
+            x, duals = self._vertex(cost)
+            duals = duals * (typical / size) / self._row_unit
+            bound = self.proof(form, duals, self.region).bound
+            if form.at(x) - bound <= self.noise(form, x):
+                break
+        return Least(Outcome.VERTEX, x, duals, bound)
+
+    def least_whole(self, form: Form, gap: float, start: Vector | None) -> Least:
+        """Minimise a form over the whole points, to within a gap. The bound is HiGHS's own, and there are no duals.
+
+        An infinite gap asks only for a good point. At the deadline it returns the best so far, if there is any.
+        """
+        slopes, _ = self._scaled_slopes(form, self._limits)
+        factor = COST_SIZES[0] / _typical(slopes)
+        if gap > 0:
+            factor = max(factor, HIGHS_GAP / gap)
+        self._highs.changeObjectiveOffset(factor * form.constants.sum())
+        self._highs.setOptionValue("mip_abs_gap", 0.0 if gap == np.inf else factor * gap)
+        self._highs.setOptionValue("mip_rel_gap", 0.5 if gap == np.inf else 0.0)
+        no_duals = np.full(len(self._row_unit), np.nan)
+        try:
+            status = self._run(factor * slopes, start)
+        except TimeoutError:
+            if (
+                not np.isfinite(self._highs.getInfo().objective_function_value)
+                or not self._highs.getSolution().value_valid
+            ):
+                raise
+            status = self._statuses.kOptimal
+        if status == self._statuses.kInfeasible:
+            return Least(Outcome.EMPTY, np.full_like(slopes, np.nan), no_duals, np.inf)
+        if status != self._statuses.kOptimal:
+            return Least(Outcome.RAY, np.full_like(slopes, np.nan), no_duals, -np.inf)
+        x = self.unit * np.array(self._highs.getSolution().col_value)
+        # It prunes what would gain less than its tolerance, which the gap covers.
+        bound = self._highs.getInfo().mip_dual_bound / factor - gap
+        return Least(Outcome.VERTEX, x, no_duals, bound)
+
+    @property
+    def nodes(self) -> int:
+        """The nodes of the last search among whole points."""
+        return max(self._highs.getInfo().mip_node_count, 1)
+
+    def limit_nodes(self, nodes: float) -> None:
+        """Let each further search among whole points have only so many nodes."""
+        self._highs.setOptionValue("mip_max_nodes", int(min(nodes, np.iinfo(np.int32).max)))
+
+    def proof(self, form: Form, duals: Duals, region: Polytope) -> Proof:
+        """Return what any multipliers prove about a form, on any region with this matrix."""
+        limits = self._limits if region is self.region else self._scaled(region)
+        slopes, size = self._scaled_slopes(form, limits)
+        with using_numpy(0):
+            bound, y, reduced_costs = lagrangian(
+                limits, self._columns, slopes, size, form.constants, duals * self._row_unit
+            )
+        prices = np.concatenate([y / self._row_unit, reduced_costs / self.unit])
+        return Proof(float(bound) - UNDERFLOW_MARGIN, prices)
+
+    def noise(self, form: Form, x: Vector) -> float:
+        """Return how far a safe bound may lie below the form's value at x by rounding alone."""
+        size = np.minimum(form.size * self.unit, PROHIBITIVE * _typical(form.size * self.unit))
+        return FEASIBLE * float(
+            (form.size * np.abs(x)).sum() + size.mean() * 0 + _typical(size) + np.abs(form.constants).sum()
+        )
+
+    def _scaled(self, region: Polytope) -> Polytope:
+        row_unit = self._row_unit
+        lo = region.lo / self.unit
+        hi = region.hi / self.unit
+        return Polytope(self._matrix, region.row_lo / row_unit, region.row_hi / row_unit, lo, hi)
+
+    def _scaled_slopes(self, form: Form, limits: Polytope) -> tuple[Vector, Vector]:
+        """Return the slopes and their sizes. A prohibitive one on a variable >= 0 is lowered, which is a relaxation."""
+        slopes = form.slopes * self.unit
+        size = form.size * self.unit
+        cap = PROHIBITIVE * _typical(size)
+        is_prohibitive = (slopes > np.maximum(2 * cap, size / 2)) & (limits.lo >= 0)
+        return np.where(is_prohibitive, cap, slopes), np.where(is_prohibitive, cap, size)
+
+    def _run(self, cost: Vector, start: Vector | None = None) -> Any:
+        """Solve with these costs, and return one of the statuses optimal, infeasible and unbounded."""
+        highs = self._highs
+        statuses = self._statuses
+        highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+        if start is not None:
+            highs.setSolution(len(cost), np.arange(len(cost), dtype=np.int32), start / self.unit)
+        highs.setOptionValue("simplex_strategy", CHOOSE_SIMPLEX if self.basis.valid else DUAL_SIMPLEX)
+        answers = statuses.kOptimal, statuses.kInfeasible, statuses.kUnbounded, statuses.kUnboundedOrInfeasible
+        for _ in range(2):
+            self._guarded(highs.run)
+            status = highs.getModelStatus()
+            if status in answers:
+                return status
+            if status in (statuses.kTimeLimit, statuses.kSolutionLimit):
+                raise TimeoutError
+            # A warm start may fail where a cold one does not; and a thread that HiGHS knows keeps its count of threads.
+            highs.clearSolver()
+            highs.setOptionValue("simplex_strategy", DUAL_SIMPLEX)
+            highs.setOptionValue("threads", 0)
+        raise HighsError(f'its status was "{highs.modelStatusToString(status)}"')
+
+    def _guarded(self, call: Any) -> Any:
+        """Make a call that may take long. HiGHS reads its time limit as it goes, so lowering that ends the call."""
+        highs = self._highs
+        seconds = self._deadline - time.monotonic()
+        if seconds <= 0:
+            raise TimeoutError
+        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+        with self.context.cancellation.stopping(lambda: highs.setOptionValue("time_limit", 0.0)):
+            return call()
+
+    def _vertex(self, cost: Vector) -> tuple[Vector, Duals]:
+        """Return the optimal vertex, and its scaled duals, each after a step of iterative refinement."""
+        solution = self._highs.getSolution()
+        if not solution.value_valid:
+            raise HighsError("it gave no point")
+        z = np.fromiter(solution.col_value, float, len(cost))
+        y = np.fromiter(solution.row_dual, float, len(self._row_unit))
+        basic = self._basic()
+        if basic is not None:
+            z = self._onto_rows(z, basic, self._limits.row_lo, self._limits.row_hi)
+            y[-1 - basic[basic < 0]] = 0
+            reduced_costs = cost - self._transposed @ y
+            y += _solved(self._highs.getBasisTransposeSolve, np.where(basic >= 0, reduced_costs[basic.clip(0)], 0))
+            y[-1 - basic[basic < 0]] = 0
+            y[np.abs(y) < 1e-3 * NEGLIGIBLE * _typical(cost)] = 0
+
+        # A degenerate basic variable is on its bound, or at zero, but for rounding.
+        _, _, _, lo, hi = self._limits
+        for end in (0.0, lo, hi):
+            z = np.where(np.abs(z - end) <= PRIMAL_FEASIBILITY / 10 * np.maximum(np.abs(z), 1), end, z)
+        return self.unit * np.clip(z, lo, hi), y
+
+    def _basic(self) -> Int[np.ndarray, " rows"] | None:
+        """Return the basic variables, with -1 - i for row i; or None if there is no basis to solve with."""
+        if not self._matrix.nnz or not self.basis.valid:
+            return None
+        status, basic = self._highs.getBasicVariables()
+        return basic if int(status) >= 0 else None
+
+    def _onto_rows(self, z: Vector, basic: Int[np.ndarray, " rows"], row_lo: Duals, row_hi: Duals) -> Vector:
+        """Move the basic variables so that the nonbasic rows are on their limits more accurately."""
+        activity = self._matrix @ z
+        residual = np.where(activity - row_lo < row_hi - activity, row_lo, row_hi) - activity
+        residual[~(np.abs(residual) <= ANOTHER_POINT * np.abs(z).max(initial=1))] = 0
+        residual[-1 - basic[basic < 0]] = 0
+        step = _solved(self._highs.getBasisSolve, residual)
+        z[basic[basic >= 0]] += step[basic >= 0]
+        return z
+
+    def _ray(self) -> Least:
+        """Return the ray of an LP that HiGHS has called unbounded."""
+        _, has_ray, ray = self._guarded(self._highs.getPrimalRay)
+        if not has_ray or not ray.any():
+            raise HighsError("it called the LP unbounded, but gave no ray")
+        ray = ray / np.abs(ray).max()
+        basic = self._basic()
+        if basic is not None:
+            zeros = np.zeros(len(basic))
+            ray = self._onto_rows(ray, basic, zeros, zeros)
+        ray[np.abs(ray) <= PRIMAL_FEASIBILITY] = 0
+        return Least(Outcome.RAY, self.unit * ray, np.zeros(len(self._row_unit)), -np.inf)
+
+    def _emptiness(self) -> Least:
+        """Return Farkas's ray for an LP that HiGHS has called infeasible, once that has passed as a proof."""
+        _, has_ray, ray = self._guarded(self._highs.getDualRay)
+        zero = Form.zero(len(self.unit))
+        if has_ray and ray.any():
+            ray = ray / np.abs(ray).max()
+            duals = np.where(np.abs(ray) > PRIMAL_FEASIBILITY / 10, ray, 0) / self._row_unit
+            if self.proof(zero, duals, self.region).bound > 0:
+                return Least(Outcome.EMPTY, np.full(len(self.unit), np.nan), duals, np.inf)
+        raise HighsError("it called the LP infeasible, but gave no proof")
+
+
+def _solved(solve: Any, side: Duals) -> Duals:
+    """Solve with the basis. HiGHS drops tiny entries as it goes, so the right-hand side is first scaled up."""
+    size = np.abs(side).max(initial=0)
+    if not size > 0:
+        return np.zeros_like(side)
+    status, solution = solve(side / size)
+    return size * solution if int(status) >= 0 else np.zeros_like(side)
+
+
+def _typical(numbers: Float[np.ndarray, " numbers"]) -> float:
+    """Return a power of two near the median size of those that are not zero, or 1."""
+    sizes = np.abs(numbers[numbers != 0])
+    if not len(sizes):
+        return 1.0
+    middle = (len(sizes) - 1) // 2
+    return float(power_of_two(np.partition(sizes, middle)[middle, None])[0])
+
+
+def _measured(matrix: Sparse) -> Columns:
+    """Return what the safe bound needs to know of the matrix's columns."""
+    pattern = matrix.pattern
+    magnitudes = abs(matrix)
+    largest = np.zeros(pattern.shape[1])
+    np.maximum.at(largest, pattern.columns, magnitudes.values)
+    return Columns(magnitudes.tocsr(), np.bincount(pattern.columns, minlength=pattern.shape[1]), largest)
+
+
+def _units(
+    region: Polytope, forms: Float[np.ndarray, "forms variables"], whole: Bool[np.ndarray, " variables"] | None
+) -> tuple[Vector, Duals]:
+    """Return powers of two for the variables and the rows, in which the coefficients and the limits are near 1.
+
+    Each pass gives every row, and then every column, a geometric mean of 1. An integer keeps the unit 1.
+    """
+    height, width = region.rows.shape
+    is_entry = region.rows.values != 0
+    form_rows, form_columns = np.nonzero(forms)
+    rows = np.concatenate([region.rows.pattern.rows[is_entry], height + form_rows])
+    columns = np.concatenate([region.rows.pattern.columns[is_entry], form_columns])
+    logs = np.log2(np.abs(np.concatenate([region.rows.values[is_entry], forms[form_rows, form_columns]])))
+    # A form has a say only about the variables that are in no row.
+    weights = np.where(rows < height, 1, 2.0**-10)
+
+    def means(values: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
+        return np.bincount(places, weights * values, count) / np.maximum(np.bincount(places, weights, count), 2.0**-20)
+
+    of_columns = np.zeros(width)
+    for _ in range(SCALING_PASSES):
+        of_rows = means(logs + of_columns[columns], rows, height + len(forms))
+        of_columns = means(of_rows[rows] - logs, columns, width)
+
+    # One common factor is still free. The smaller limits set it, since large ones often stand for infinity.
+    units = np.concatenate([of_rows[:height], of_rows[:height], of_columns, of_columns])
+    limits = np.log2(np.abs(np.concatenate(region.limits))) - units
+    limits = limits[np.isfinite(limits)]
+    if len(limits):
+        of_columns += (
+            min(np.median(limits), limits.min() + 10) / 2 + min(np.median(limits), np.quantile(limits, 0.001)) / 2
+        )
+    if whole is not None:
+        of_columns[whole] = 0
+    of_rows = means(logs + of_columns[columns], rows, height + len(forms))
+    return np.exp2(np.rint(of_columns).clip(-300, 300)), np.exp2(np.rint(of_rows[:height]).clip(-300, 300))

@@ -1,0 +1,190 @@
+"""A large region's shadow in the space of a few linear forms, as far as HiGHS has shown it.
+
+Minimising one direction over the region gives a cut, which is safe, and a vertex or a ray, which is real. The cuts
+enclose the shadow. The mixtures of vertices and rays, its generators, lie within it. Points of the small space are
+homogeneous: their last coordinate is 1 for a point and 0 for a ray.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxslr.large.dinkelbach import touches_zero
+from jaxslr.large.highs import Duals, Form, Least, Outcome, Solver, Vector
+from jaxslr.tolerances import CANCELLED, OUTWARD, SPREAD, TOUCHING
+
+Homogeneous = Float[np.ndarray, " forms+1"]
+
+
+class EmptyRegion(Exception):
+    """The region has no point. The argument is Farkas's ray."""
+
+
+class Nearest(NamedTuple):
+    """The mixture of generators that is nearest to a target."""
+
+    support: Int[np.ndarray, " support"]  # its generators, the heaviest vertex first
+    weights: Float[np.ndarray, " support"]
+    unit: Float[np.ndarray, " forms"]  # in which distance was measured
+    direction: Float[np.ndarray, " forms"]  # along which the target is lower than every mixture
+    distance: float  # by how much
+
+
+class Shadow:
+    """The cuts and the generators that are known.
+
+    Attributes:
+        cuts: One row for each, with cuts @ (y, 1) >= 0 on the shadow.
+        multipliers: Those of the region's rows, which prove each cut.
+        images: One row for each generator, in the small space.
+        generators: Each generator in the region's own variables.
+    """
+
+    def __init__(
+        self, solver: Solver, forms: Float[np.ndarray, "forms variables"], slacks: Float[np.ndarray, "slacks forms"]
+    ) -> None:
+        """`slacks` are directions in which a target may be missed at no loss, as a limit may be left unused."""
+        self.solver = solver
+        self._forms = np.pad(forms, ((0, 0), (0, 1)))
+        self.cuts = np.zeros((0, len(forms) + 1))
+        self.multipliers: list[Duals] = []
+        self.images = np.pad(slacks, ((0, 0), (0, 1)))
+        self.generators: list[Vector] = [np.zeros(forms.shape[1])] * len(slacks)
+        self.slacks = len(slacks)
+        self.programs = 0  # LPs so far
+        self._poles: list[Homogeneous] = []  # denominators that touch zero, turned to be positive
+
+    @property
+    def is_vertex(self) -> Bool[np.ndarray, " generators"]:
+        return self.images[:, -1] == 1
+
+    def probe(self, direction: Float[np.ndarray, " forms"]) -> Least:
+        """Minimise a direction over the region, and keep what that shows. Raises EmptyRegion."""
+        form = Form.of(direction, self._forms)
+        least = self.solver.least(form)
+        self.programs += 1
+        if least.outcome == Outcome.EMPTY:
+            raise EmptyRegion(least.duals)
+
+        terms = self._forms[:, :-1] * least.x
+        image = terms.sum(1)
+        image[np.abs(image) <= CANCELLED / 100 * np.abs(terms).sum(1)] = 0
+        image = np.append(image, least.outcome == Outcome.VERTEX)
+        self.images = np.vstack([self.images, image])
+        self.generators.append(least.x)
+        if least.bound > -np.inf and direction.any():
+            self.cuts = np.vstack([self.cuts, self._cut(direction, form, least)])
+            self.multipliers.append(least.duals)
+        return least
+
+    def find_side(self, den: Homogeneous, least_on_box: float) -> bool:
+        """Return whether a denominator is proven not to be negative, and note it if it touches zero."""
+        if least_on_box > 0:
+            return True
+        least = self.probe(den[:-1])
+        form = Form.of(den[:-1], self._forms)._replace(constants=den[-1:])
+        bound = least.bound + den[-1]
+        if bound > 0 or least.outcome == Outcome.RAY:
+            return bound > 0
+        if not touches_zero(self.solver, form, least._replace(bound=bound)):
+            return False
+        self.cuts[-1] = den
+        self._poles.append(den)
+        return True
+
+    def _cut(self, direction: Float[np.ndarray, " forms"], form: Form, least: Least) -> Homogeneous:
+        """Return the cut that an LP proves.
+
+        Its margin for rounding would let it pass just beside a 0/0, where a ratio then has any value. So at a zero
+        denominator the margin is dropped, and it is whole again from a steady one on.
+        """
+        cut = np.append(direction, -least.bound)
+        vertices = self.images[self.is_vertex]
+        margin = form.at(least.x) - least.bound
+        if margin > self.solver.noise(form, least.x):
+            return cut
+        for den in self._poles:
+            bottoms = vertices @ den
+            at_pole = bottoms <= TOUCHING * (np.abs(vertices) @ np.abs(den))
+            clearance = (vertices[at_pole] @ cut).min(initial=np.inf)
+            if 0 < clearance <= 2 * margin and not at_pole.all():
+                cut = cut + clearance * SPREAD / bottoms[~at_pole].max() * den
+                cut[-1] -= clearance
+        return cut
+
+    def nearest(self, target: Homogeneous) -> Nearest:
+        """Return the nearest mixture, by nonnegative least squares (Lawson and Hanson, 1974).
+
+        Each form is measured by how far the generators typically lie from the target. As they gather around the
+        optimum, that becomes the size of the part that matters.
+        """
+        from scipy.optimize import nnls
+
+        is_point = target[-1] == 1
+        usable = np.flatnonzero(is_point | ~self.is_vertex)
+        images = self.images[usable]
+        offsets = images[:, :-1] - images[:, -1:] * target[:-1]
+        unit = _typical_sizes(offsets[self.is_vertex] if is_point else self.images[:, :-1], target[:-1])
+        columns = np.column_stack([offsets / unit, images[:, -1]])
+        lengths = np.linalg.norm(columns, axis=1).clip(np.finfo(float).tiny)
+        columns /= lengths[:, None]
+        wanted = np.append(np.zeros(len(unit)), 1) if is_point else np.append(target[:-1] / unit, 0)
+        amounts = nnls(columns.T, wanted, maxiter=100 * len(wanted))[0] if len(usable) else np.zeros(0)
+
+        chosen = np.flatnonzero(amounts > CANCELLED / 1000 * amounts.max(initial=0))
+        weights = amounts[chosen] / lengths[chosen]
+        is_vertex = images[chosen, -1] == 1
+        if is_point:
+            weights /= weights[is_vertex].sum()
+        order = np.argsort(-weights * is_vertex, kind="stable")
+        chosen = chosen[order]
+        weights = weights[order]
+
+        # The residual is short, and so its direction is blurred. That must be level along the mixture's face.
+        steps = offsets[chosen] / unit
+        residual = weights @ steps - (0 if is_point else wanted[:-1])
+        edges = steps[1:] - images[chosen[1:], -1:] * steps[:1] if is_point else steps
+        normal = _orthogonal(residual, edges)
+        direction = np.where(np.abs(normal) > OUTWARD / 100, normal, 0) / unit
+        return Nearest(usable[chosen], weights, unit, direction, float(normal @ residual))
+
+    def weights_on(
+        self,
+        support: Int[np.ndarray, " support"],
+        targets: Float[np.ndarray, "batch forms"],
+        unit: Float[np.ndarray, " forms"],
+    ) -> Float[np.ndarray, "batch support"]:
+        """Return for each target the mixture of these generators that least squares puts nearest, made convex."""
+        images = self.images[support]
+        is_vertex = images[:, -1]
+        edges = (images[1:, :-1] - is_vertex[1:, None] * images[0, :-1]) / unit
+        lengths = np.linalg.norm(edges, axis=1).clip(np.finfo(float).tiny)
+        inverse = np.linalg.pinv(edges / lengths[:, None], rtol=CANCELLED / 100)
+        others = np.einsum("bf,fs->bs", (targets - images[0, :-1]) / unit, inverse) / lengths
+        weights = np.column_stack([1 - (others * is_vertex[1:]).sum(1), others])
+        weights[weights * np.append(1, np.where(is_vertex[1:], 1, lengths)) < CANCELLED / 10] = 0
+        return weights / (weights * is_vertex).sum(1, keepdims=True)
+
+
+def _typical_sizes(
+    offsets: Float[np.ndarray, "generators forms"], target: Float[np.ndarray, " forms"]
+) -> Float[np.ndarray, " forms"]:
+    """Return the median size of each column, without the entries that are zero but for rounding."""
+    sizes = np.abs(offsets)
+    counts = sizes > SPREAD * CANCELLED * np.maximum(np.abs(target), sizes.max(0, initial=0))
+    ordered = np.sort(np.vstack([np.where(counts, sizes, np.inf), np.full_like(target, np.inf)]), axis=0)
+    median = ordered[counts.sum(0) // 2, np.arange(len(target))]
+    return np.where(median < np.inf, median, np.where(target != 0, np.abs(target), 1))
+
+
+def _orthogonal(
+    vector: Float[np.ndarray, " forms"], edges: Float[np.ndarray, "edges forms"]
+) -> Float[np.ndarray, " forms"]:
+    """Return the part of a vector that is orthogonal to the edges, with length 1; or zero, if there is none."""
+    lengths = np.linalg.norm(edges, axis=1, keepdims=True).clip(np.finfo(float).tiny)
+    _, singular, axes = np.linalg.svd(np.vstack([edges / lengths, np.zeros_like(vector)]))
+    complement = axes[np.count_nonzero(singular > CANCELLED) :]
+    part = complement @ vector @ complement
+    length = np.linalg.norm(part)
+    return part / length if length > 0 else part
