@@ -28,7 +28,7 @@ GROWTH = 8  # and later, one for so many that are open
 MOST_BOXED_VARIABLES = 6  # with no more, boxes of them are worth a last attempt for any number of ratios
 MOST_TURNS = 200  # for an instance that still has a piece without an end
 # The causes that say why an attempt has stayed open.
-TELLING = Cause.SLOW, Cause.UNDECIDED, Cause.OUT_OF_CUTS, Cause.HIGHS_FAILED
+TELLING = Cause.SLOW, Cause.UNDECIDED, Cause.UNDECIDED_POLE, Cause.OUT_OF_CUTS, Cause.HIGHS_FAILED
 
 Rows = Int[np.ndarray, " chosen"]  # places in the table of subproblems
 Mask = Bool[np.ndarray, " batch"]

@@ -177,6 +177,11 @@ class Cause(Enum):
         Status.NUMERICAL_ERROR,
         "Terms grow without limit in both directions along {}, and may cancel. Bound these variables.",
     )
+    UNDECIDED_POLE = (
+        Status.NUMERICAL_ERROR,
+        "The denominator of {} can be zero, and the search could not tell what the objective does there."
+        " Add a constraint that keeps it away from zero.",
+    )
     ENDLESS = (
         Status.NUMERICAL_ERROR,
         "The search among whole numbers found no end, since some integers have no bounds. Give them realistic ones.",

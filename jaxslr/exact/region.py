@@ -118,6 +118,8 @@ def polyhedra(region: Neighbourhood, clean: bool) -> Polyhedra:
         start[np.abs(start) < noise] = 0
         start = np.where(start - lower < noise, lower, np.where(upper - start < noise, upper, start))
     nonbasic = np.concatenate([region.held_variables[0], region.held_rows[0, rows]])
+    if isinstance(region.A, Sparse):
+        nonbasic = _well_conditioned(A, region.start[0], nonbasic)
     return Polyhedra(A, lower, upper, start, nonbasic)
 
 
@@ -161,9 +163,50 @@ def held_at(
 def _active_set(constraints: Constraints, x: Float[np.ndarray, "batch variables"]) -> Bool[np.ndarray, "batch labels"]:
     """Return the variables that are on a bound or at zero, and the rows that are tight.
 
-    They may be dependent, or too few. The sparse factorisation sorts that out for less than elimination would cost.
+    They may be dependent, or too few. That is sorted out once for all the instances that have the same.
     """
     variables = (x == constraints.lb) | (x == constraints.ub) | (x == 0)
     slack = constraints.b_ub - apply(constraints.A_ub, x)
     inequalities = slack <= ACTIVE * apply(abs(distinct(constraints.A_ub)), np.abs(x))
     return np.concatenate([variables, inequalities, np.ones(constraints.b_eq.shape, bool)], axis=1)
+
+
+def _well_conditioned(
+    A: Sparse, x: Float[np.ndarray, " variables"], held: Bool[np.ndarray, " labels"]
+) -> Bool[np.ndarray, " labels"]:
+    """Return a basis for an active set, as HiGHS's factorisation completes it.
+
+    Exact elimination would pivot on what rounded data leaves of a dependent row, and so land far from x.
+    """
+    import highspy
+
+    m, n = A.shape
+    free = np.flatnonzero(~held[:n])
+    active = np.flatnonzero(held[n:])
+    block = rows_of(rows_of(A, active).mT, free)
+    terms = block.with_values(block.values * x[free][block.pattern.rows]).mT
+    terms = terms.with_values(
+        np.nan_to_num(terms.values / terms.by_row(np.maximum, np.abs(terms.values))[terms.pattern.rows])
+    )
+    if not terms.values.any():
+        return held
+
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.addVars(len(free), np.zeros(len(free)), np.ones(len(free)))
+    sides = np.zeros(len(active))
+    highs.addRows(
+        len(active), sides, sides, len(terms.values), terms.pattern.starts, terms.pattern.columns, terms.values
+    )
+    wish = highspy.HighsBasis()
+    wish.col_status = [highspy.HighsBasisStatus.kBasic] * len(free)
+    wish.row_status = [highspy.HighsBasisStatus.kLower] * len(active)
+    wish.alien = True  # it need not be square, or regular
+    highs.setBasis(wish)
+    status, basic = highs.getBasicVariables()
+    if status == highspy.HighsStatus.kError:
+        return held
+    nonbasic = held | (np.arange(n + m) < n)
+    nonbasic[free[basic[basic >= 0]]] = False
+    nonbasic[n + active[-1 - basic[basic < 0]]] = False
+    return nonbasic

@@ -159,9 +159,9 @@ def _expand(projected: Projected, instances: Instances, findings: Findings, rows
     found = projected.found
     size = instances.size
     x = np.full((len(rows), size.variables), np.nan)
-    found.points.expand(projected.generators, x, is_convex=True)
+    found.points.expand(projected.generators, x)
     duals = np.zeros((len(rows), size.rows))
-    found.duals.expand(projected.multipliers, duals, is_convex=False)
+    found.duals.expand(projected.multipliers, duals)
 
     is_row = projected.varying < size.rows
     duals[:, projected.varying[is_row]] += found.prices[:, is_row]

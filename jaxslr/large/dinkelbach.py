@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 
 from jaxslr import fields, sparse
 from jaxslr.fields import Instances, Traits
-from jaxslr.large.highs import Duals, Form, HighsError, Least, Outcome, Solver, Vector
+from jaxslr.large.highs import Duals, Form, HighsError, Least, Outcome, Solver, Vector, typical_size
 from jaxslr.large.regions import Index, Regions
 from jaxslr.lp import Polytope, intervals
 from jaxslr.options import Options
@@ -28,6 +28,8 @@ from jaxslr.subproblems import Findings
 from jaxslr.tolerances import EPS, LEVEL, LP_SHARE, SEARCH_SHARE, SPREAD, TOUCHING, VAST_EDGE
 
 MOST_STEPS = 60  # the method converges faster than linearly, so more steps mean that it is after a limit
+PROHIBITIVE = 2.0**24  # a cost this many times a typical one is lowered to that
+MANY_LIMITS = 3  # if so many vary, a typical region is solved first
 USEFUL_SHARE = 1 / 16  # another instance's bound on a denominator is kept if it is this share of its owner's
 
 PerRatio = Float[np.ndarray, " ratios"]
@@ -68,6 +70,12 @@ class Ratios(NamedTuple):
     def turned(self, sides: PerRatio) -> "Ratios":
         """Return the same ratios, with both parts of each multiplied by the sign of its denominator."""
         return self._replace(num=sides[:, None] * self.num, den=sides[:, None] * self.den)
+
+    def without_penalties(self, unit: Vector, lo: Vector) -> "Ratios":
+        """Return the ratios with each prohibitive cost of a variable >= 0 lowered, which is a relaxation."""
+        cap = np.append(PROHIBITIVE * typical_size((self.size[:, :-1] * unit).ravel()) / unit, np.inf)
+        is_prohibitive = (self.num > np.maximum(2 * cap, self.size / 2)) & np.append(lo >= 0, False)
+        return self._replace(num=np.where(is_prohibitive, cap, self.num), size=np.where(is_prohibitive, cap, self.size))
 
     def denominators(self, x: Vector) -> PerRatio:
         """Return the denominators at a point, with 0 for those that are zero but for rounding."""
@@ -153,7 +161,7 @@ class Sweep:
         self.findings = findings
         self.rows = rows
         self.regions = Regions(instances)
-        self.is_waiting = np.ones(len(rows), bool)
+        self.is_waiting = np.arange(len(rows) + 1) < len(rows)  # the last place is for the typical region
         given = fields.distinct(instances)
         self.shares_objective = all(len(getattr(given, name)) == 1 for name in (*fields.RATIOS, "c", "c0"))
         self.shares_denominators = len(given.den) == len(given.den0) == 1 and (
@@ -162,53 +170,69 @@ class Sweep:
         # For each instance, a positive bound below each denominator times its side, once that is known.
         self.sides: dict[int, tuple[float, Float[np.ndarray, " batch"]]] = {}
         self.solver: Solver
+        self.last: int | None = None  # the instance whose limits it has
+        self.typical: tuple[object, float] | None = None  # the basis and the level of the typical region
         self.level = 0.0
         self.misses = 0  # offers in a row that nobody could use
 
     def run(self, allowance: Float[np.ndarray, " batch"]) -> None:
         """Solve the instances until the deadline."""
-        ratios = None
-        for k in range(len(self.rows)):
+        count = len(self.rows)
+        ratios = Ratios.of(self.instances, 0, self.traits)
+        order = list(range(count))
+        if self.shares_objective and len(self.regions.varying) >= MANY_LIMITS and not self.traits.integers:
+            order.insert(0, self.regions.add_typical())
+            self.is_waiting[count] = True
+        for k in order:
             if not self.is_waiting[k]:
                 continue
-            if ratios is None or not self.shares_objective:
+            if not self.shares_objective:
                 ratios = Ratios.of(self.instances, k, self.traits)
             try:
                 if ratios is not None:
-                    self._solve(k, ratios, allowance[k])
+                    self._solve(k, ratios, allowance)
             except HighsError as error:
-                self.findings.reason[self.rows[k]] = Reason(Cause.HIGHS_FAILED, error.args)
+                self.findings.reason[self.rows[k : k + 1]] = Reason(Cause.HIGHS_FAILED, error.args)
             except TimeoutError:
-                self.findings.reason[self.rows[self.is_waiting]] = Reason(Cause.OUT_OF_TIME)
+                self.findings.reason[self.rows[self.is_waiting[:count]]] = Reason(Cause.OUT_OF_TIME)
                 return
             self.is_waiting[k] = False
 
-    def _solve(self, k: int, ratios: Ratios, allowance: float) -> None:
-        region = self.regions[k]
-        if not hasattr(self, "solver"):
-            self.solver = Solver(region, ratios.slopes, self.context)
-        self.solver.move_to(region)
+    def _move_to(self, k: int, ratios: Ratios) -> None:
+        """Give HiGHS one instance's limits, and the basis of the last instance or the typical one, whichever is nearer."""
+        if self.last is None:
+            self.solver = Solver(self.regions[k], ratios.slopes, self.context)
+        else:
+            self.solver.move_to(self.regions[k])
+            typical = len(self.rows)
+            if self.typical and self.regions.differences(k, typical) < self.regions.differences(k, self.last):
+                self.solver.basis, self.level = self.typical
+        self.last = k
+
+    def _solve(self, k: int, ratios: Ratios, allowance: Float[np.ndarray, " batch"]) -> None:
+        self._move_to(k, ratios)
         signs = [self._sign(k, ratios, i) for i in range(len(ratios.den)) if self.is_waiting[k]]
         if not self.is_waiting[k] or None in signs:
             return
         sides, least_den = np.array(signs).T
-        ratios = ratios.turned(sides)
+        ratios = ratios.turned(sides).without_penalties(self.solver.unit, self.regions.hull.lo)
 
         optimum = Optimum()
         for optimum in descent(self.solver, ratios, least_den, self.level, self.options):
-            self._write(k, ratios, optimum, is_relaxed=bool(self.traits.integers))
+            self._write(self.rows[k : k + 1], ratios, optimum, is_relaxed=bool(self.traits.integers))
         assert optimum.last is not None
         if optimum.last.least.outcome == Outcome.EMPTY:
             self._write_emptiness(k, optimum.last.least.duals)
             return
         self.level = optimum.value if optimum.x is not None else 0.0
+        if k == len(self.rows):
+            self.typical = self.solver.basis, self.level
         if self.traits.integers:
-            self._solve_whole(k, ratios, least_den, optimum, allowance)
+            self._solve_whole(k, ratios, least_den, optimum, allowance[k])
         elif self.shares_objective and optimum.x is not None:
             self._offer(k, ratios, optimum)
 
-    def _write(self, k: int | Index, ratios: Ratios, optimum: Optimum, is_relaxed: bool = False) -> None:
-        row = self.rows[k]
+    def _write(self, row: Index, ratios: Ratios, optimum: Optimum, is_relaxed: bool = False) -> None:
         findings = self.findings
         findings.bound[row] = np.fmax(findings.bound[row], _with_offset(optimum.floor, ratios.offset))
         findings.nodes[row] = np.maximum(findings.nodes[row], 1)
@@ -246,7 +270,7 @@ class Sweep:
         tolerance = self.options.tolerance(np.array(optimum.value + ratios.offset))
         is_served = (least_den > 0).all(1) & (optimum.value - floors <= LP_SHARE * tolerance)
         if is_served.any():
-            self._write(others[is_served], ratios, optimum._replace(floor=floors[is_served]))
+            self._write(self.rows[others[is_served]], ratios, optimum._replace(floor=floors[is_served]))
             self.is_waiting[others[is_served]] = False
             self.misses = 0
 
@@ -255,9 +279,10 @@ class Sweep:
         others = np.flatnonzero(self.is_waiting)
         zero = Form.zero(len(self.solver.unit))
         empty = np.append(others[self.regions.bounds(self.solver, zero, ray, others) > 0], k)
-        self.findings.reason[self.rows[empty]] = Reason(Cause.NO_POINT)
-        self.findings.bound[self.rows[empty]] = np.inf
-        self.findings.duals[self.rows[empty]] = ray
+        rows = self.rows[empty[empty < len(self.rows)]]
+        self.findings.reason[rows] = Reason(Cause.NO_POINT)
+        self.findings.bound[rows] = np.inf
+        self.findings.duals[rows] = ray
         self.is_waiting[empty] = False
 
     # Signs
@@ -268,7 +293,7 @@ class Sweep:
             self.sides.pop(i, None)
         den = ratios.den[i : i + 1]
         if i not in self.sides:
-            self.sides[i] = _sign_on_box(den, self.regions.hull, len(self.rows))
+            self.sides[i] = _sign_on_box(den, self.regions.hull, len(self.is_waiting))
         side, known = self.sides[i]
         if known[k] > 0:
             return side, known[k]
@@ -333,7 +358,7 @@ class Sweep:
             fixed = self._with_integers_fixed(region, whole, ratios, least_den, least.x)
             if fixed.value < best.value:
                 best = fixed._replace(floor=best.floor)
-            self._write(k, ratios, best)
+            self._write(self.rows[k : k + 1], ratios, best)
             if time.monotonic() > self.context.deadline:
                 raise TimeoutError
             is_stuck = best.value >= before and (best.x is not None or level == np.inf)
@@ -371,13 +396,14 @@ def _sign_on_box(
 def touches_zero(solver: Solver, form: Form, least: Least) -> bool:
     """Return whether a form is zero at the vertex where it is least, and proven not to be negative but for rounding."""
     terms = (form.size * np.abs(least.x)).sum() + np.abs(form.constants).sum()
-    return form.at(least.x) >= -TOUCHING * terms and least.bound >= -solver.noise(form, least.x)
+    return form.at(least.x) >= -32 * EPS * terms and least.bound >= -solver.noise(form, least.x)
 
 
 def descent(solver: Solver, ratios: Ratios, least_den: PerRatio, level: float, options: Options) -> Iterator[Optimum]:
     """Yield what is known after each step, from a first level that may be any guess."""
     optimum = Optimum()
     basis = None
+    ray = None
     is_reached = False  # some point or ray has this level
     for _ in range(MOST_STEPS):
         if len(ratios.den) == 1:
@@ -389,11 +415,14 @@ def descent(solver: Solver, ratios: Ratios, least_den: PerRatio, level: float, o
         optimum = optimum._replace(last=step)
         reached = np.inf
         if least.outcome == Outcome.RAY and len(ratios.den) == 1:
-            reached = ratios.along(least.x)
+            ray = least.x
+            reached = ratios.along(ray)
         if least.outcome == Outcome.VERTEX and (np.abs(least.x) < VAST_EDGE * solver.unit).all(
             where=np.isinf(solver.region.hi - solver.region.lo)
         ):
             optimum = optimum.with_point(ratios, least.x)
+            if ray is not None and ratios.at(least.x) == np.inf:  # from a 0/0, a ray attains its limit at once
+                optimum = optimum.with_point(ratios, least.x + ray)
             optimum = optimum._replace(floor=max(optimum.floor, _proven(solver, ratios, least_den, step, optimum)))
             reached = optimum.value
         yield optimum

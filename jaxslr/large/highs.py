@@ -19,10 +19,10 @@ from jaxslr.runtime.scheduler import Context
 from jaxslr.sparse import Sparse
 from jaxslr.tolerances import (
     ANOTHER_POINT,
+    DROP,
     FEASIBLE,
     HIGHS_FEASIBILITY,
     HIGHS_GAP,
-    NEGLIGIBLE,
     PRIMAL_FEASIBILITY,
     UNDERFLOW_MARGIN,
 )
@@ -30,7 +30,7 @@ from jaxslr.tolerances import (
 SCALING_PASSES = 4
 # The size that a typical cost gets. A larger one is tried where HiGHS's tolerance has left the multipliers too coarse.
 COST_SIZES = 2.0**4, 2.0**14
-PROHIBITIVE = 2.0**30  # a cost this many times a typical one is lowered to that
+COST_RANGE = 2.0**16  # no cost is more than this many times what counts as typical
 LEAST_SECONDS = 0.5  # for the first LPs, however short the time, so that the first instances get a point and a bound
 
 OPTIONS = {
@@ -122,8 +122,7 @@ class Solver:
         self.unit, self._row_unit = _units(region, forms, whole)
         pattern = region.rows.pattern
         matrix = region.rows.with_values(region.rows.values * self.unit[pattern.columns] / self._row_unit[pattern.rows])
-        self._matrix = matrix.tocsr()
-        self._transposed = self._matrix.T
+        self._extended = matrix.tocsr().astype(np.longdouble)
         self._columns = _measured(matrix)
         self._limits = self._scaled(region)
         self._deadline = max(context.deadline, context.started + LEAST_SECONDS)
@@ -168,15 +167,15 @@ class Solver:
 
     def least(self, form: Form) -> Least:
         """Minimise a form over the region."""
-        slopes, _ = self._scaled_slopes(form, self._limits)
-        typical = _typical(slopes)
+        slopes = np.where(np.abs(form.slopes) > DROP * form.size, form.slopes, 0) * self.unit
+        typical = _typical_cost(form.size * self.unit)
         for size in COST_SIZES:
-            cost = np.clip(slopes / typical, -PROHIBITIVE, PROHIBITIVE) * size
+            cost = slopes * (size / typical)
             status = self._run(cost)
             if status == self._statuses.kInfeasible:
                 return self._emptiness()
             if status == self._statuses.kUnbounded:
-                return self._ray()
+                return self._ray(cost)
             x, duals = self._vertex(cost)
             duals = duals * (typical / size) / self._row_unit
             bound = self.proof(form, duals, self.region).bound
@@ -189,8 +188,8 @@ class Solver:
 
         An infinite gap asks only for a good point. At the deadline it returns the best so far, if there is any.
         """
-        slopes, _ = self._scaled_slopes(form, self._limits)
-        factor = COST_SIZES[0] / _typical(slopes)
+        slopes = form.slopes * self.unit
+        factor = COST_SIZES[0] / _typical_cost(slopes)
         if gap > 0:
             factor = max(factor, HIGHS_GAP / gap)
         self._highs.changeObjectiveOffset(factor * form.constants.sum())
@@ -227,7 +226,8 @@ class Solver:
     def proof(self, form: Form, duals: Duals, region: Polytope) -> Proof:
         """Return what any multipliers prove about a form, on any region with this matrix."""
         limits = self._limits if region is self.region else self._scaled(region)
-        slopes, size = self._scaled_slopes(form, limits)
+        slopes = form.slopes * self.unit
+        size = form.size * self.unit
         with using_numpy(0):
             bound, y, reduced_costs = lagrangian(
                 limits, self._columns, slopes, size, form.constants, duals * self._row_unit
@@ -237,24 +237,14 @@ class Solver:
 
     def noise(self, form: Form, x: Vector) -> float:
         """Return how far a safe bound may lie below the form's value at x by rounding alone."""
-        size = np.minimum(form.size * self.unit, PROHIBITIVE * _typical(form.size * self.unit))
-        return FEASIBLE * float(
-            (form.size * np.abs(x)).sum() + size.mean() * 0 + _typical(size) + np.abs(form.constants).sum()
-        )
+        terms = (form.size * np.abs(x)).sum() + np.abs(form.constants).sum()
+        return FEASIBLE * float(terms + typical_size(form.size * self.unit))
 
     def _scaled(self, region: Polytope) -> Polytope:
         row_unit = self._row_unit
         lo = region.lo / self.unit
         hi = region.hi / self.unit
-        return Polytope(self._matrix, region.row_lo / row_unit, region.row_hi / row_unit, lo, hi)
-
-    def _scaled_slopes(self, form: Form, limits: Polytope) -> tuple[Vector, Vector]:
-        """Return the slopes and their sizes. A prohibitive one on a variable >= 0 is lowered, which is a relaxation."""
-        slopes = form.slopes * self.unit
-        size = form.size * self.unit
-        cap = PROHIBITIVE * _typical(size)
-        is_prohibitive = (slopes > np.maximum(2 * cap, size / 2)) & (limits.lo >= 0)
-        return np.where(is_prohibitive, cap, slopes), np.where(is_prohibitive, cap, size)
+        return Polytope(self._extended, region.row_lo / row_unit, region.row_hi / row_unit, lo, hi)
 
     def _run(self, cost: Vector, start: Vector | None = None) -> Any:
         """Solve with these costs, and return one of the statuses optimal, infeasible and unbounded."""
@@ -294,15 +284,14 @@ class Solver:
         if not solution.value_valid:
             raise HighsError("it gave no point")
         z = np.fromiter(solution.col_value, float, len(cost))
-        y = np.fromiter(solution.row_dual, float, len(self._row_unit))
+        y = np.fromiter(solution.row_dual, float, len(self._row_unit)).astype(np.longdouble)
         basic = self._basic()
         if basic is not None:
             z = self._onto_rows(z, basic, self._limits.row_lo, self._limits.row_hi)
             y[-1 - basic[basic < 0]] = 0
-            reduced_costs = cost - self._transposed @ y
+            reduced_costs = (cost - y @ self._extended).astype(float)
             y += _solved(self._highs.getBasisTransposeSolve, np.where(basic >= 0, reduced_costs[basic.clip(0)], 0))
             y[-1 - basic[basic < 0]] = 0
-            y[np.abs(y) < 1e-3 * NEGLIGIBLE * _typical(cost)] = 0
 
         # A degenerate basic variable is on its bound, or at zero, but for rounding.
         _, _, _, lo, hi = self._limits
@@ -312,25 +301,28 @@ class Solver:
 
     def _basic(self) -> Int[np.ndarray, " rows"] | None:
         """Return the basic variables, with -1 - i for row i; or None if there is no basis to solve with."""
-        if not self._matrix.nnz or not self.basis.valid:
+        if not self._extended.nnz or not self.basis.valid:
             return None
         status, basic = self._highs.getBasicVariables()
         return basic if int(status) >= 0 else None
 
     def _onto_rows(self, z: Vector, basic: Int[np.ndarray, " rows"], row_lo: Duals, row_hi: Duals) -> Vector:
         """Move the basic variables so that the nonbasic rows are on their limits more accurately."""
-        activity = self._matrix @ z
-        residual = np.where(activity - row_lo < row_hi - activity, row_lo, row_hi) - activity
+        activity = self._extended @ z
+        residual = (np.where(activity - row_lo < row_hi - activity, row_lo, row_hi) - activity).astype(float)
         residual[~(np.abs(residual) <= ANOTHER_POINT * np.abs(z).max(initial=1))] = 0
         residual[-1 - basic[basic < 0]] = 0
         step = _solved(self._highs.getBasisSolve, residual)
         z[basic[basic >= 0]] += step[basic >= 0]
         return z
 
-    def _ray(self) -> Least:
+    def _ray(self, cost: Vector) -> Least:
         """Return the ray of an LP that HiGHS has called unbounded."""
         _, has_ray, ray = self._guarded(self._highs.getPrimalRay)
-        if not has_ray or not ray.any():
+        if not has_ray:  # it finds none without a basis, as for a matrix of zeros
+            is_open = np.isinf(np.where(cost > 0, self._limits.lo, self._limits.hi))
+            ray = -np.sign(cost) * (is_open & (self._columns.largest == 0))
+        if not ray.any():
             raise HighsError("it called the LP unbounded, but gave no ray")
         ray = ray / np.abs(ray).max()
         basic = self._basic()
@@ -344,7 +336,10 @@ class Solver:
         """Return Farkas's ray for an LP that HiGHS has called infeasible, once that has passed as a proof."""
         _, has_ray, ray = self._guarded(self._highs.getDualRay)
         zero = Form.zero(len(self.unit))
-        if has_ray and ray.any():
+        if not has_ray:  # as above; a row of zeros is then at fault
+            ray = 1.0 * (self._limits.row_lo > 0) - (self._limits.row_hi < 0)
+            ray[np.flatnonzero(ray)[1:]] = 0
+        if ray.any():
             ray = ray / np.abs(ray).max()
             duals = np.where(np.abs(ray) > PRIMAL_FEASIBILITY / 10, ray, 0) / self._row_unit
             if self.proof(zero, duals, self.region).bound > 0:
@@ -361,7 +356,13 @@ def _solved(solve: Any, side: Duals) -> Duals:
     return size * solution if int(status) >= 0 else np.zeros_like(side)
 
 
-def _typical(numbers: Float[np.ndarray, " numbers"]) -> float:
+def _typical_cost(slopes: Vector) -> float:
+    return max(
+        typical_size(slopes), float(power_of_two(np.abs(slopes).max(keepdims=True) / COST_RANGE)[0]) * slopes.any()
+    )
+
+
+def typical_size(numbers: Float[np.ndarray, " numbers"]) -> float:
     """Return a power of two near the median size of those that are not zero, or 1."""
     sizes = np.abs(numbers[numbers != 0])
     if not len(sizes):

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 from jaxslr.large.regions import Index
 from jaxslr.reasons import Reasons
 from jaxslr.runtime.trees import take
+from jaxslr.tolerances import ROUNDING
 
 NONE = -1  # in a place of a mixture that is not used
 
@@ -32,7 +33,7 @@ class Mixtures(NamedTuple):
         self.places[index, :used] = np.where(weights != 0, places, NONE)
         self.weights[index, :used] = weights
 
-    def expand(self, vectors: dict[int, np.ndarray], out: Float[np.ndarray, "batch entries"], is_convex: bool) -> None:
+    def expand(self, vectors: dict[int, np.ndarray], out: Float[np.ndarray, "batch entries"]) -> None:
         """Write out each mixture. If it is convex, an entry on which all its vectors agree keeps that very number."""
         patterns, inverse = np.unique(self.places, axis=0, return_inverse=True)
         for k, pattern in enumerate(patterns):
@@ -41,10 +42,11 @@ class Mixtures(NamedTuple):
             if not is_used.any():
                 continue
             parts = np.array([vectors[place] for place in pattern[is_used].tolist()])
+            weights = self.weights[members][:, is_used]
+            is_convex = (np.abs(weights.sum(1) - 1) <= len(parts) * ROUNDING).all()
             common = parts[0] * is_convex
             differing = np.flatnonzero((parts != common).any(0))
             out[members] = common
-            weights = self.weights[members][:, is_used]
             out[np.ix_(members, differing)] = np.einsum("bs,se->be", weights, parts[:, differing])
 
 

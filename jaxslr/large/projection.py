@@ -6,6 +6,7 @@ the two is the next LP, whose cut and vertex serve all instances.
 """
 
 from dataclasses import replace
+from enum import Enum
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -14,7 +15,7 @@ from jaxslr import batches, reasons
 from jaxslr.exact.objective import Objectives, estimate
 from jaxslr.fields import Instances, Traits
 from jaxslr.large.forms import Space
-from jaxslr.large.highs import HighsError, Outcome, Solver
+from jaxslr.large.highs import HighsError, Outcome, Solver, Vector
 from jaxslr.large.mixtures import Found, Mixtures, Projected
 from jaxslr.large.regions import Index, Regions
 from jaxslr.large.shadow import Homogeneous, Nearest, Shadow
@@ -24,19 +25,38 @@ from jaxslr.reasons import Cause, Places, Reason
 from jaxslr.regions import denominator_ranges
 from jaxslr.runtime.scheduler import Context
 from jaxslr.subproblems import Findings
-from jaxslr.tolerances import ACTIVE, FEASIBLE, LEVEL, LP_SHARE, PRIMAL_FEASIBILITY, SEARCH_SHARE, SPREAD, VAST_EDGE
+from jaxslr.tolerances import (
+    ACTIVE,
+    EPS,
+    FEASIBLE,
+    LEVEL,
+    LP_SHARE,
+    PRIMAL_FEASIBILITY,
+    SEARCH_SHARE,
+    VAST_EDGE,
+)
 
 ROWS = 64, 256, 1024, 4096  # of the small problems. Idle ones cost less than compiling for another shape
 KEPT_ENTRIES = 2**25  # in the vertices and the multipliers of one shadow
 LEAST_PROGRAMS = 200  # that a shadow may have, however large its region
 FIRST_SAMPLE = 8  # a few instances find most of the cuts, so they go first
 SAMPLE_GROWTH = 16
+FIRST_BUDGET = 256  # nodes for one small problem. Until its target is a real point, that need not be the very best
+BUDGET_GROWTH = 8
 DEEP = 0.1  # a cut that takes this share of a target's distance is worth a new round
 FIRMNESS = 1e4  # a mixture must meet the limits, and only come near its target, so those count this much more
 
 WITNESSED = Cause.RUNAWAY, Cause.POLE, Cause.CHANGES_SIGN, Cause.ALWAYS_ZERO
 
 Mask = Bool[np.ndarray, " chosen"]
+
+
+class Progress(Enum):
+    """What an LP toward a target has given."""
+
+    CUT_OFF = 0  # a cut that the target breaks
+    NEARER = 1  # a generator that brings the mixtures nearer to it
+    NONE = 2
 
 
 class OutOfCuts(Exception):
@@ -71,7 +91,9 @@ class Search:
             unattained=reasons.no_reasons(count),
         )
         self.value = np.full(count, np.inf)  # at each instance's best mixture, as minimised
+        self.budget = np.full(count, float(FIRST_BUDGET))
         self.is_open = np.ones(count, bool)
+        self.has_sides = True  # every denominator of the first instance keeps to one side of zero
         self.witness: Float[np.ndarray, "2 variables+1"] | None = None
 
     def run(self, allowance: Float[np.ndarray, " batch"]) -> Projected:
@@ -81,7 +103,7 @@ class Search:
         try:
             self._enclose()
             sample = FIRST_SAMPLE
-            while self.is_open.any():
+            while not (self.has_sides and self._has_known_pole()) and self.is_open.any():
                 index = np.sort(order[:sample][self.is_open[order[:sample]]])
                 if len(index):
                     self._round(index, allowance[index] - self.found.nodes[index])
@@ -106,9 +128,10 @@ class Search:
         dens, places = np.unique(np.column_stack([first.den[0], first.den0[0]]), axis=0, return_index=True)
         for den, k in zip(dens, places):
             sides = [(den, least[k]), (-den, -greatest[k])]
-            for side in sides[::-1] if greatest[k] <= 0 else sides:
-                if den[:-1].any() and self.shadow.find_side(*side):
-                    break
+            if greatest[k] <= 0:
+                sides.reverse()
+            if den[:-1].any() and not any(self.shadow.find_side(*side) for side in sides):
+                self.has_sides = False
 
         size = np.abs(self.space.forms) @ self.shadow.solver.unit
         for axis, lb, ub, typical in zip(np.eye(len(size)), first.lb[0], first.ub[0], size):
@@ -124,24 +147,31 @@ class Search:
     def _round(self, index: Index, allowance: Float[np.ndarray, " chosen"]) -> None:
         """Solve these instances on the cuts, and follow up their targets."""
         found = self.found
-        tolerance = self.options.tolerance(self.value[index])
-        # While the gaps are wide, the targets need not be the very best.
-        accuracy = np.nan_to_num(LP_SHARE * (self.value[index] - found.bound[index]) / tolerance, posinf=0).min()
-        accuracy = min(max(accuracy, SEARCH_SHARE / 2), SPREAD)
-        options = replace(self.options, atol=accuracy * self.options.atol, rtol=accuracy * self.options.rtol)
+        options = replace(self.options, atol=self.options.atol / 2, rtol=self.options.rtol / 2)
         cuts = len(self.shadow.cuts)
-        outer = solved(self._on_cuts(index), self.traits, options, allowance, self.context)
+        outer = solved(
+            self._on_cuts(index), self.traits, options, np.minimum(allowance, self.budget[index]), self.context
+        )
+        was_cut_short = outer.nodes >= self.budget[index]
 
         found.bound[index] = np.fmax(found.bound[index], np.where(outer.bound < np.inf, outer.bound, -np.inf))
         found.nodes[index] += np.maximum(outer.nodes, 1)
         self.context.report(0, np.max(self.value[index] - found.bound[index]))
         is_late = reasons.caused_by(outer.reason, Cause.OUT_OF_TIME)
         has_target = outer.has_point & ~reasons.caused_by(outer.reason, *WITNESSED, Cause.UNDECIDED)
-        self.is_open[index[~has_target & ~is_late]] = False
+        is_cut_off = np.zeros(len(index), bool)
         if has_target.any():
-            self._follow(index, outer, has_target, cuts, is_final=accuracy < 1)
+            is_cut_off = self._follow(index, outer, has_target, cuts)
         elif self.regions.count == 1:
-            self._follow_witness(outer)
+            is_cut_off[0] = self._follow_witness(outer)
+
+        # Where the cuts stay as they are, only more nodes can help.
+        is_closed = self.value[index] - found.bound[index] <= SEARCH_SHARE * self.options.tolerance(self.value[index])
+        needs_nodes = was_cut_short & ~is_closed & ~is_cut_off & ~reasons.present(outer.reason)
+        self.budget[index[needs_nodes]] *= BUDGET_GROWTH
+        self.is_open[index] = is_cut_off | needs_nodes | is_late
+        is_slow = reasons.caused_by(outer.reason, Cause.SLOW) & ~is_cut_off
+        found.reason[index[is_slow]] = outer.reason[is_slow]
         if is_late.any():
             raise TimeoutError
 
@@ -159,51 +189,50 @@ class Search:
         instances = batches.take(self.space.instances, index)
         return instances._replace(A_ub=batches.stretched(A_ub[None], len(index)), b_ub=b_ub)
 
-    def _follow(self, index: Index, outer: Findings, is_waiting: Mask, cuts: int, is_final: bool) -> None:
-        """Find a real point for each target, or a cut that takes it away. `cuts` is how many the targets meet."""
+    def _follow(self, index: Index, outer: Findings, is_waiting: Mask, cuts: int) -> Mask:
+        """Find a real point for each target, or a cut that takes it away, and return which are cut off.
+
+        `cuts` is how many the targets meet.
+        """
         aims = self._values(index, outer.x)
         aims += LP_SHARE * self.options.tolerance(aims) / (1 if self.regions.count > 1 else 50)
         is_waiting = is_waiting.copy()
+        is_cut_off = np.zeros(len(index), bool)
         while is_waiting.any():
             waiting = np.flatnonzero(is_waiting)
             targets = self._with_limits_used(index[waiting], outer.x[waiting])
             nearest = self.shadow.nearest(np.append(targets[0], 1))
             is_met = self._offer(nearest, index[waiting], targets, aims[waiting], outer, waiting, cuts)
-            met = index[waiting[is_met]]
-            gap = self.value[met] - self.found.bound[met]
-            self.is_open[met] = (gap > SEARCH_SHARE * self.options.tolerance(self.value[met])) & (not is_final)
             is_waiting[waiting[is_met]] = False
             if is_met[0]:
                 continue
 
             known = len(self.shadow.cuts)
-            verdict = self._separate(np.append(targets[0], 1), nearest)
-            if verdict != "nearer":
-                is_waiting[waiting[0]] = False
-            if verdict == "stuck":
-                self.is_open[index[waiting[0]]] = False
-            others = waiting[1:]
-            is_waiting[others] &= ~_breaks(
-                self.shadow.cuts[known:], np.column_stack([outer.x[others], np.ones(len(others))])
-            )
+            progress = self._separate(np.append(targets[0], 1), nearest)
+            breaks = _breaks(self.shadow.cuts[known:], np.column_stack([outer.x[waiting], np.ones(len(waiting))]))
+            breaks[0] = progress == Progress.CUT_OFF
+            is_cut_off[waiting] = breaks & ~is_met
+            is_waiting[waiting[breaks]] = False
+            is_waiting[waiting[0]] = progress == Progress.NEARER
+        return is_cut_off
 
-    def _separate(self, target: Homogeneous, nearest: Nearest) -> str:
-        """Solve the LP toward a target. It may cut the target off, give a generator that is nearer, or do neither."""
+    def _separate(self, target: Homogeneous, nearest: Nearest) -> Progress:
+        """Solve the LP toward a target."""
         shadow = self.shadow
         if not nearest.distance > 0:
-            return "stuck"
+            return Progress.NONE
         if shadow.programs >= self.most_programs:
             raise OutOfCuts
         known = len(shadow.cuts)
         least = shadow.probe(nearest.direction)
         new_cuts = shadow.cuts[known:]
         if _breaks(new_cuts, target[None])[0] and -(new_cuts[0] @ target) >= DEEP * nearest.distance:
-            return "cut off"
+            return Progress.CUT_OFF
         image = shadow.images[-1]
         is_new = not (shadow.images[:-1] == image).all(1).any()
         height = nearest.direction @ (image[:-1] - image[-1] * target[:-1])
         is_nearer = height < 0 if least.outcome == Outcome.RAY else target[-1] == 1 and height < nearest.distance / 2
-        return "nearer" if is_new and is_nearer else "stuck"
+        return Progress.NEARER if is_new and is_nearer else Progress.NONE
 
     def _values(self, index: Index, y: Float[np.ndarray, "chosen forms"]) -> Float[np.ndarray, " chosen"]:
         """Return the objectives as minimised, or infinity where a denominator may be zero."""
@@ -289,44 +318,74 @@ class Search:
         moves = np.any([self.shadow.generators[k] != 0 for k in rays], axis=0)
         return Reason(cause, (Places("x", tuple(np.flatnonzero(moves).tolist())),))
 
-    def _follow_witness(self, outer: Findings) -> None:
-        """Find the real points that show what the cuts suggest, a pole or a ray; or a cut that does away with it."""
+    def _follow_witness(self, outer: Findings) -> bool:
+        """Find the real points that show what the cuts suggest, a pole or a ray. Returns whether a cut rules it out."""
         [why] = outer.reason
         shadow = self.shadow
         if why is not None and why.cause == Cause.UNDECIDED and not shadow.is_vertex.all():
             self.found.reason[0] = self._along(Cause.UNDECIDED, np.flatnonzero(~shadow.is_vertex))
         if why is None or why.cause not in WITNESSED or not outer.has_witness[0]:
-            return
+            return False
         mixtures = []
         for target in _cleaned(outer.witness[0], outer.unit[0]):
             nearest = shadow.nearest(target)
-            while not self._reaches(nearest, target, why):
+            while not self._reaches(nearest, target):
                 verdict = self._separate(target, nearest)
-                if verdict != "nearer":
-                    self.is_open[0] = verdict == "cut off"
-                    return
+                if verdict != Progress.NEARER:
+                    return verdict == Progress.CUT_OFF
                 nearest = shadow.nearest(target)
             mixtures.append(nearest)
+        if why.cause == Cause.RUNAWAY:
+            why = self._along(Cause.RUNAWAY, mixtures[1].support)
+        inner, edge = (each.weights @ shadow.images[each.support] for each in mixtures)
+        if why.cause == Cause.POLE and not self._falls_at_pole(edge[None], inner).any():
+            why = Reason(Cause.UNDECIDED_POLE, why.details)
         points = [each.weights @ np.array([shadow.generators[k] for k in each.support]) for each in mixtures]
-        self.witness = np.column_stack([points, outer.witness[0, :, -1]])
-        self.found.reason[0] = self._along(why.cause, mixtures[1].support) if why.cause == Cause.RUNAWAY else why
+        self._write_witness(points, outer.witness[0, :, -1])
+        self.found.reason[0] = why
+        return False
 
-    def _reaches(self, nearest: Nearest, target: Homogeneous, why: Reason) -> bool:
+    def _reaches(self, nearest: Nearest, target: Homogeneous) -> bool:
         """Return whether a mixture shows what its target does."""
         images = self.shadow.images[nearest.support]
         y = nearest.weights @ images
         terms = nearest.weights @ np.abs(images)
         if target[-1] == 0:
             return bool((np.abs(y - target) <= LEVEL * terms).all())
-        if (np.abs(y - target)[:-1] > FEASIBLE * (terms[:-1] + nearest.unit)).any():
-            return False
-        if why.cause != Cause.POLE:
-            return True
-        # A numerator that only the cuts' margins keep from zero makes no pole.
+        return bool((np.abs(y - target)[:-1] <= FEASIBLE * (terms[:-1] + nearest.unit)).all())
+
+    def _falls_at_pole(
+        self, edges: Float[np.ndarray, "edges forms+1"], inner: Homogeneous
+    ) -> Bool[np.ndarray, "edges ratios"]:
+        """Return, for each edge toward which the first instance's objective falls without limit, the ratios that do.
+
+        On the way from an inner point, a ratio whose denominator vanishes at the edge grows like N(edge) / D(inner).
+        """
         small = self.space.instances
-        [ratios] = why.details
-        num = np.column_stack([small.num[0], small.num0[0]])[list(ratios.entries)]
-        return bool((np.abs(num @ (y - target)) <= np.abs(num @ target) / 2).all())
+        num = self.traits.sign * small.weights[0, :, None] * np.column_stack([small.num[0], small.num0[0]])
+        den = np.column_stack([small.den[0], small.den0[0]])
+        vanishes = np.abs(edges @ den.T) <= 32 * EPS * np.abs(edges) @ np.abs(den).T
+        rates = edges @ num.T / (den @ inner) + FEASIBLE * np.abs(edges) @ np.abs(num).T / np.abs(den @ inner)
+        rates = np.where(vanishes, rates, 0)
+        total = rates.max(1) if self.traits.is_worst_ratio else rates.sum(1)
+        return (rates < 0) & (total < 0)[:, None] & (den @ inner != 0).all()
+
+    def _has_known_pole(self) -> bool:
+        """Return whether the objective falls without limit toward a known vertex. If so, no bound can hold."""
+        shadow = self.shadow
+        vertices = np.flatnonzero(shadow.is_vertex)
+        everywhere = np.where(shadow.is_vertex, 1 / len(vertices), np.arange(len(shadow.images)) >= shadow.slacks)
+        falls = self._falls_at_pole(shadow.images[vertices], everywhere @ shadow.images)
+        if not falls.any():
+            return False
+        edge = falls.any(1).argmax()
+        self._write_witness([everywhere @ np.array(shadow.generators), shadow.generators[vertices[edge]]], np.ones(2))
+        self.found.reason[:] = Reason(Cause.POLE, (Places("ratio", tuple(np.flatnonzero(falls[edge]).tolist())),))
+        self.found.bound[:] = -np.inf
+        return True
+
+    def _write_witness(self, points: list[Vector], last: Float[np.ndarray, " 2"]) -> None:
+        self.witness = np.column_stack([points, last])
 
 
 def _breaks(

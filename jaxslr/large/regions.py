@@ -47,6 +47,17 @@ class Regions:
         hi[self.varying] = self.hi[k]
         return self._region(lo, hi)
 
+    def add_typical(self) -> int:
+        """Add a region with the median of each limit, and return its place. Among knock-outs that is the wild type."""
+        middle = self.count // 2
+        self.lo = np.vstack([self.lo, np.partition(self.lo, middle, axis=0)[middle]])
+        self.hi = np.vstack([self.hi, np.partition(self.hi, middle, axis=0)[middle]])
+        return self.count
+
+    def differences(self, first: int, second: int) -> int:
+        """Return how many labels have other limits in one region than in another."""
+        return int(np.count_nonzero((self.lo[first] != self.lo[second]) | (self.hi[first] != self.hi[second])))
+
     def varying_forms(self) -> Float[np.ndarray, "varying variables"]:
         """Return the linear form that each varying label limits."""
         rows, variables = self.matrix.shape

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslr.large.dinkelbach import touches_zero
 from jaxslr.large.highs import Duals, Form, Least, Outcome, Solver, Vector
-from jaxslr.tolerances import CANCELLED, OUTWARD, SPREAD, TOUCHING
+from jaxslr.tolerances import CANCELLED, SPREAD, TOUCHING
 
 Homogeneous = Float[np.ndarray, " forms+1"]
 
@@ -75,7 +75,7 @@ class Shadow:
         self.generators.append(least.x)
         if least.bound > -np.inf and direction.any():
             self.cuts = np.vstack([self.cuts, self._cut(direction, form, least)])
-            self.multipliers.append(least.duals)
+            self.multipliers.append(least.duals.astype(float))
         return least
 
     def find_side(self, den: Homogeneous, least_on_box: float) -> bool:
@@ -108,8 +108,9 @@ class Shadow:
             bottoms = vertices @ den
             at_pole = bottoms <= TOUCHING * (np.abs(vertices) @ np.abs(den))
             clearance = (vertices[at_pole] @ cut).min(initial=np.inf)
-            if 0 < clearance <= 2 * margin and not at_pole.all():
-                cut = cut + clearance * SPREAD / bottoms[~at_pole].max() * den
+            steady = (self.images @ den).max()
+            if 0 < clearance <= 2 * margin and steady > 0:
+                cut = cut + clearance * SPREAD / steady * den
                 cut[-1] -= clearance
         return cut
 
@@ -146,7 +147,7 @@ class Shadow:
         residual = weights @ steps - (0 if is_point else wanted[:-1])
         edges = steps[1:] - images[chosen[1:], -1:] * steps[:1] if is_point else steps
         normal = _orthogonal(residual, edges)
-        direction = np.where(np.abs(normal) > OUTWARD / 100, normal, 0) / unit
+        direction = np.where(np.abs(normal) > CANCELLED, normal, 0) / unit
         return Nearest(usable[chosen], weights, unit, direction, float(normal @ residual))
 
     def weights_on(

@@ -112,8 +112,16 @@ def lagrangian(
 
     is_costless = size == 0
     reduced = cost - y @ region.rows
+    cost_size = size
+    is_extended = y.dtype.itemsize > 8  # on the host, multipliers may have more digits than float64
+    if is_extended:
+        y = y.astype(float)
     size = size + xp.abs(y) @ columns.magnitudes
-    error = (columns.nonzeros + 2 * len(constants) + 8) * EPS * size
+    error = plain_error = (columns.nonzeros + 2 * len(constants) + 8) * EPS * size
+    if is_extended:
+        of_product = (columns.nonzeros + 2) * float(xp.finfo(reduced.dtype).eps) * size
+        reduced = reduced.astype(float)
+        error = (2 * len(constants) + 8) * EPS * cost_size + of_product + 2 * EPS * xp.abs(reduced)
 
     cancelled = xp.abs(reduced) <= CANCELLED * size
     if region.is_large:  # after many pivots, duals that should be zero carry the noise of the largest that cancel
@@ -123,7 +131,7 @@ def lagrangian(
 
     # No multipliers cancel a column exactly, so on an infinite edge such noise is charged over the working box only.
     # A vast finite edge gets that excuse only for its own rounding, and only where no LPs can have shortened it.
-    is_rounding = (xp.abs(reduced) <= error) & (region.is_large | xp.isinf(region.hi - region.lo))
+    is_rounding = (xp.abs(reduced) <= plain_error) & (region.is_large | xp.isinf(region.hi - region.lo))
     excused_from = xp.where(is_rounding, VAST_EDGE, xp.where(cancelled, xp.inf, xp.nan))
     below = xp.minimum(region.hi, 0)
     above = xp.maximum(region.lo, 0)

@@ -88,7 +88,8 @@ def size_of(instances: Instances, traits: Traits, approach: Approach) -> Size:
 
 
 def _stands_alone(traits: Traits, approach: Approach) -> bool:
-    return traits.is_best_ratio and approach.goal == Goal.OPTIMUM and approach.attempt <= Attempt.SIMPLIFIED
+    is_early = approach.attempt in (Attempt.DINKELBACH, Attempt.LPS_ONLY, Attempt.SIMPLIFIED)
+    return traits.is_best_ratio and approach.goal == Goal.OPTIMUM and is_early
 
 
 def _with_one_ratio(instances: Instances, subproblems: Subproblems, alone: bool) -> Instances:
