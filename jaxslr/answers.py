@@ -12,6 +12,8 @@ from jaxslr.fields import Instances
 from jaxslr.reasons import Cause, Reason, Reasons, Vocabulary
 from jaxslr.result import Result, Status
 
+MOST_COPIED = 2**22  # entries
+
 
 class BatchTooLarge(MemoryError, ValueError):
     """The results of a batch do not fit into memory."""
@@ -30,7 +32,10 @@ class Answers(NamedTuple):
 
     @staticmethod
     def not_started(count: int, like: Instances, maximize: bool) -> "Answers":
-        """Return the answers that stand if the time runs out first. Raises BatchTooLarge."""
+        """Return the answers that stand if the time runs out first. Raises BatchTooLarge.
+
+        The points and the duals may be vast, so `in_words` fills in only those that stay without a value.
+        """
         variables = like.lb.shape[1]
         rows = like.b_ub.shape[1] + like.b_eq.shape[1]
         needed = 8 * count * (variables + rows + len(Answers._fields))
@@ -39,11 +44,11 @@ class Answers(NamedTuple):
                 raise MemoryError
             return Answers(
                 reason=np.full(count, Reason(Cause.NO_POINT_IN_TIME)),
-                x=np.full((count, variables), np.nan),
+                x=np.empty((count, variables)),
                 value=np.full(count, np.nan),
                 bound=np.full(count, np.inf if maximize else -np.inf),
                 nodes=np.zeros(count, int),
-                duals=np.full((count, rows), np.nan),
+                duals=np.empty((count, rows)),
                 exact=np.full(count, None),
             )
         except MemoryError:
@@ -58,6 +63,8 @@ class Answers(NamedTuple):
 
     def in_words(self, inequalities: int) -> Result:
         """Return the answers as a flat Result, whose messages name the arrays of a Problem."""
+        self.x[np.isnan(self.value)] = np.nan
+        self.duals[np.isnan(self.value)] = np.nan
         return Result(
             status=self.status,
             message=reasons.messages(self.reason, Vocabulary()),
@@ -66,12 +73,17 @@ class Answers(NamedTuple):
             bound=self.bound,
             nodes=self.nodes,
             verified=self.exact.astype(bool),
-            dual_ub=np.ascontiguousarray(self.duals[:, :inequalities]),
-            dual_eq=np.ascontiguousarray(self.duals[:, inequalities:]),
+            dual_ub=_part(self.duals[:, :inequalities]),
+            dual_eq=_part(self.duals[:, inequalities:]),
             _exact=self.exact,
             _conflict=reasons.translated(lambda reason: reason.conflict, self.reason, None),
             _reason=self.reason,
         )
+
+
+def _part(columns: Float[np.ndarray, "batch rows"]) -> Float[np.ndarray, "batch rows"]:
+    """Return some columns as an array of their own, unless they are too many to be worth a copy."""
+    return np.ascontiguousarray(columns) if columns.size <= MOST_COPIED else columns
 
 
 def _physical_memory() -> float:

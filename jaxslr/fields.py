@@ -219,6 +219,26 @@ def subset(instances: Instances, index: np.ndarray) -> Instances:
     return instances if in_order else batches.take(instances, index)
 
 
+def used_variables(instances: Instances, x: Float[np.ndarray, "batch variables"]) -> np.ndarray:
+    """Return the variables that are not zero at some point, or that some instance does not let be; and at least one."""
+    given = distinct(instances)
+    is_used = (x != 0).any(0) | (given.lb > 0).any(0) | (given.ub < 0).any(0)
+    is_used[0] = True
+    return np.flatnonzero(is_used)
+
+
+def with_variables(instances: Instances, chosen: np.ndarray) -> Instances:
+    """Return sparse instances with only these variables, as if the others were zero, and without rows of 0 <= 0."""
+    given = distinct(instances)
+    narrow = {name: getattr(given, name)[..., chosen] for name in ("num", "den", "c", "lb", "ub")}
+    for matrix, side in (("A_ub", "b_ub"), ("A_eq", "b_eq")):
+        A = sparse.rows_of(getattr(given, matrix).mT, chosen).mT
+        b = getattr(given, side)
+        matters = A.used_rows.any(0) | (b != 0).any(0)
+        narrow |= {matrix: sparse.rows_of(A, matters), side: b[:, matters]}
+    return repeated(given._replace(**narrow), len(instances.c0))
+
+
 def distinct(instances: Instances) -> Instances:
     """Return the same data with a leading axis of length 1 on each field that the instances share."""
     return Instances(*map(batches.distinct, instances))

@@ -65,7 +65,8 @@ def _shared_out(block: Block, case: Case, context: Context) -> list[Block]:
     sound = np.flatnonzero(~reasons.present(case.fault))
     projected = large.shared(fields.subset(case.instances, sound), case.traits, case.options, context)
     size = case.instances.size
-    step = max(1, JUDGED_ENTRIES // (size.variables + size.rows))
+    entries = JUDGED_ENTRIES * (2 if case.options.exact else 1)  # a block's instances share their exact solves
+    step = max(1, entries // (size.variables + size.rows))
     blocks = []
     for first in range(0, case.size, step):
         part = np.flatnonzero((first <= sound) & (sound < first + step))

@@ -7,6 +7,7 @@ A rational point is held in homogeneous coordinates: the integers (z, d), with d
 import math
 import time
 from collections.abc import Collection
+from functools import lru_cache
 
 import numpy as np
 from flint import fmpq, fmpz
@@ -97,6 +98,7 @@ def rounding_error(size: Float[np.ndarray, "*batch"], terms: int) -> Float[np.nd
     return (terms + 2) * (limits.eps * size + limits.tiny)
 
 
+@lru_cache(4096)  # the entries of real matrices repeat
 def rational(value: float) -> fmpq:
     """Return the finite float as a rational, exactly."""
     return fmpq(*value.as_integer_ratio())

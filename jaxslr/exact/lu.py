@@ -6,7 +6,8 @@ Markowitz's rule. What is left when that gets dear is the dense nucleus, which i
 right-hand side.
 """
 
-from collections.abc import Mapping
+import heapq
+from collections.abc import Mapping, Sized
 from typing import NamedTuple
 
 from flint import fmpq, fmpq_mat, fmpz, fmpz_mat, nmod_mat
@@ -123,8 +124,10 @@ def _eliminate(given: Mapping[int, Vector], count: int, deadline: float) -> tupl
     # Places that may hold a singleton.
     candidates = [(i, j) for i, row in rows.items() if len(row) == 1 for j in row]
     candidates += [(i, j) for j, column in columns.items() if len(column) == 1 for i in column]
+    short_rows = _Shortest(rows)
+    short_columns = _Shortest(columns)
     while True:
-        place = candidates.pop() if candidates else _sparsest(rows, columns)
+        place = candidates.pop() if candidates else _sparsest(rows, columns, short_rows.find(), short_columns.find())
         if place is None:
             return pivots, rows
         i, j = place
@@ -136,6 +139,8 @@ def _eliminate(given: Mapping[int, Vector], count: int, deadline: float) -> tupl
         in_column = {k: rows[k].pop(j) for k in columns.pop(j) if k != i}
         pivot = Pivot(i, j, value, in_row, in_column)
         pivots.append(pivot)
+        short_rows.changed.update(in_column)
+        short_columns.changed.update(in_row)
         for k, entry in pivot.in_column.items():
             if in_row:
                 subtract(rows[k], entry / pivot.value, in_row)
@@ -153,12 +158,35 @@ def _eliminate(given: Mapping[int, Vector], count: int, deadline: float) -> tupl
                 candidates.append((min(present), label))
 
 
-def _sparsest(rows: Mapping[int, Vector], columns: Mapping[int, set[int]]) -> tuple[int, int] | None:
-    """Return the place of least fill in the shortest row and the shortest column, or None if that is too much."""
-    if not any(rows.values()):
+class _Shortest:
+    """Finds the shortest of some rows, or columns, as elimination changes them."""
+
+    def __init__(self, lines: Mapping[int, Sized]) -> None:
+        self._lines = lines
+        self._heap: list[tuple[int, int]] = []  # each length that a line has had
+        self.changed = set(lines)
+
+    def find(self) -> int | None:
+        """Return the shortest line that is not empty."""
+        lines = self._lines
+        for key in self.changed:
+            if lines.get(key):
+                heapq.heappush(self._heap, (len(lines[key]), key))
+        self.changed.clear()
+        while self._heap:
+            length, key = self._heap[0]
+            if len(lines.get(key, ())) == length:
+                return key
+            heapq.heappop(self._heap)
         return None
-    _, row = min((len(row), i) for i, row in rows.items() if row)
-    _, column = min((len(column), j) for j, column in columns.items() if column)
+
+
+def _sparsest(
+    rows: Mapping[int, Vector], columns: Mapping[int, set[int]], row: int | None, column: int | None
+) -> tuple[int, int] | None:
+    """Return the place of least fill in the shortest row and the shortest column, or None if that is too much."""
+    if row is None or column is None:
+        return None
     places = [(row, j) for j in rows[row]] + [(i, column) for i in columns[column]]
     fill, i, j = min(((len(rows[i]) - 1) * (len(columns[j]) - 1), i, j) for i, j in places)
     return (i, j) if fill <= MOST_FILL else None

@@ -3,10 +3,13 @@
 import contextlib
 import math
 from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxslr import fields
 from jaxslr.batches import distinct, take
 from jaxslr.exact.arithmetic import require_time
 from jaxslr.exact.enclosure import basic_points, enclose
@@ -46,9 +49,44 @@ def verify(
     has at x, and has |value - bound| <= tolerance.
 
     `nonbasic` is the basis to start from: label j < n is variable j, then come the rows of A_ub and of A_eq.
-    A wrong one only costs pivots. None, or a row of -1, stands for the active set of x. Instances share work if their
+    A wrong one only costs pivots. None, or a row of -1, stands for the active set of x, which a large
+    region always starts from. Instances share work if their
     bases are equal and A_ub and A_eq have stride 0. `deadline` is a value of `time.monotonic()`.
     """
+    if not instances.is_sparse:
+        return _verified(instances, reduce, x, bound, tolerance, nonbasic, deadline)
+
+    # Most variables of a large region are zero. Only an instance that has no exact point without them needs them.
+    used = fields.used_variables(instances, x)
+    verdicts = _verified(fields.with_variables(instances, used), reduce, x[:, used], bound, tolerance, None, deadline)
+    for k in np.flatnonzero(verdicts.exact.astype(bool)):
+        verdicts.exact[k] = partial(widened, verdicts.exact[k], used, x.shape[1])
+    index = np.flatnonzero(verdicts.outcome == Outcome.INCONSISTENT)
+    if len(index) and len(used) < x.shape[1]:
+        again = _verified(
+            fields.subset(instances, index), reduce, x[index], bound[index], tolerance[index], None, deadline
+        )
+        verdicts.write(index, *again)
+    return verdicts
+
+
+def widened(entry: Any, used: Int[np.ndarray, " used"], variables: int) -> tuple[int, ...]:
+    """Return an entry of `Result._exact` that had only some variables, with zeros for the others."""
+    numerator, denominator, divisor, *coordinates = entry() if callable(entry) else entry
+    point = np.zeros(variables, object)
+    point[used] = coordinates
+    return numerator, denominator, divisor, *point
+
+
+def _verified(
+    instances: Instances,
+    reduce: str,
+    x: Float[np.ndarray, "batch variables"],
+    bound: Float[np.ndarray, " batch"],
+    tolerance: Float[np.ndarray, " batch"],
+    nonbasic: Int[np.ndarray, "batch variables"] | None,
+    deadline: float,
+) -> Verdicts:
     finite = _finite(instances, x, bound, tolerance)
     # An instance stays OUT_OF_TIME until some check has settled it.
     verdicts = Verdicts(np.full(len(x), None), np.where(finite, Outcome.OUT_OF_TIME, Outcome.NOT_FINITE))

@@ -43,7 +43,7 @@ class Points(NamedTuple):
     size: Float[np.ndarray, " batch"]  # of the terms that add up to it
     leader: Int[np.ndarray, " batch"]  # the ratio that counts, if only one does
     duals: Float[np.ndarray, "batch rows"]
-    nonbasic: Int[np.ndarray, "batch variables"]
+    nonbasic: Int[np.ndarray, "batch variables"]  # on a large region it has no columns
     unattained: Reasons  # where x is only on its way to infinity or to a 0/0
     exact: Shaped[np.ndarray, " batch"]  # an exactly feasible point with this value, if one has been found
 
@@ -95,7 +95,7 @@ class Standing(NamedTuple):
             size=np.zeros(count),
             leader=np.zeros(count, int),
             duals=np.full((count, rows), np.nan),
-            nonbasic=np.full((count, variables), -1),
+            nonbasic=np.full((count, 0 if case.instances.is_sparse else variables), -1),
             unattained=reasons.no_reasons(count),
             exact=np.full(count, None),
         )

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslr import batches, exact, fields, sparse
 from jaxslr.exact import Outcome
-from jaxslr.exact.objective import Objectives, estimate
+from jaxslr.exact.objective import Estimate, Objectives, estimate
 from jaxslr.fields import Instances
 from jaxslr.judge.case import Case, Points, Standing
 from jaxslr.runtime.trees import kept, put, take
@@ -59,13 +59,13 @@ def _least_for_each(owner: Index, key: Float[np.ndarray, " chosen"]) -> Bool[np.
 def _checked(case: Case, instances: Instances, findings: Findings) -> Points:
     """Return the points of the findings with their values, or exact ones beside them, or else none."""
     whole = case.traits.whole(findings.x.shape[1])
-    x, is_feasible = feasible(instances, findings.x, findings.unit, whole)
-
-    # The truly feasible point may be a rounding error away, except in the variables that are whole or on a bound.
-    is_exact = whole | (x == instances.lb) | (x == instances.ub)
-    radius = np.where(is_exact, 0, ON_BOUND * findings.unit + ROUNDING * np.abs(x))
-    value, error, size, leader = estimate(Objectives.of(instances, case.traits.reduce), x, radius)
+    evaluated = _evaluated_sparsely if instances.is_sparse else _evaluated
+    x, is_feasible, (value, error, size, leader) = evaluated(
+        instances, findings.x, findings.unit, whole, case.traits.reduce
+    )
     nonbasic = findings.nonbasic
+    if instances.is_sparse:
+        nonbasic = nonbasic[:, :0]
     if case.traits.is_worst_ratio:  # its descent does not end on a basis of the region
         nonbasic = np.full_like(nonbasic, -1)
     no_exact = np.full(len(x), None)
@@ -82,6 +82,30 @@ def _checked(case: Case, instances: Instances, findings: Findings) -> Points:
         stands_as_it_is = is_unsettled & is_feasible[index] & np.isfinite(value + error)[index]
         points.discard(index[~points.exact[index].astype(bool) & ~stands_as_it_is])
     return points
+
+
+def _evaluated(
+    instances: Instances, x: X, unit: X, whole: Bool[np.ndarray, " variables"], reduce: str
+) -> tuple[X, Bool[np.ndarray, " batch"], Estimate]:
+    """Return the points as `feasible` leaves them, whether they are feasible, and the objective there."""
+    x, is_feasible = feasible(instances, x, unit, whole)
+    # The truly feasible point may be a rounding error away, except in the variables that are whole or on a bound.
+    is_exact = whole | (x == instances.lb) | (x == instances.ub)
+    radius = np.where(is_exact, 0, ON_BOUND * unit + ROUNDING * np.abs(x))
+    return x, is_feasible, estimate(Objectives.of(instances, reduce), x, radius)
+
+
+def _evaluated_sparsely(
+    instances: Instances, x: X, unit: X, whole: Bool[np.ndarray, " variables"], reduce: str
+) -> tuple[X, Bool[np.ndarray, " batch"], Estimate]:
+    """Do the same on a large region, and change x in place. Most variables are zero at all its points, and add nothing."""
+    used = fields.used_variables(instances, x)
+    narrow = x[:, used]
+    unit = batches.stretched(batches.distinct(unit)[:, used], len(x))
+    checked, is_feasible, value = _evaluated(fields.with_variables(instances, used), narrow, unit, whole[used], reduce)
+    changed = np.flatnonzero((checked != narrow).any(1))
+    x[np.ix_(changed, used)] = checked[changed]
+    return x, is_feasible, value
 
 
 def feasible(
@@ -116,9 +140,9 @@ def rows_hold(instances: Instances, x: X) -> Bool[np.ndarray, " batch"]:
         excess = batches.apply(A, x) - b
         if is_equality:
             excess = np.abs(excess)
-        if instances.is_sparse:
+        if instances.is_sparse:  # the terms of all rows cost no more than their values
             terms = batches.apply(batches.magnitude(A), np.abs(x))
-            holds &= (excess <= FEASIBLE * np.maximum(terms, np.abs(b))).all(1)
+            holds &= (excess <= FEASIBLE * np.maximum(terms, batches.magnitude(b))).all(1)
             continue
         instance, row = np.nonzero(~(excess <= FEASIBLE * np.abs(b)))
         terms = np.abs(A[instance, row] * x[instance]).sum(1)

@@ -46,7 +46,8 @@ def verdicts(case: Case, standing: Standing, subproblems: Subproblems) -> tuple[
         is_final |= has_stopped
 
     has_bound = ~has_ended & (bound < NO_VALUE)
-    is_ordinary = best.found & ~reasons.present(best.unattained)
+    duals = 0.0 - best.duals if case.traits.maximize else best.duals + 0.0  # neither gives -0.0
+    duals[~best.found | reasons.present(best.unattained)] = np.nan
     is_verified = is_closed & ~reasons.present(why) & case.options.exact
     answers = Answers(
         reason=why,
@@ -54,7 +55,7 @@ def verdicts(case: Case, standing: Standing, subproblems: Subproblems) -> tuple[
         value=np.where(best.found, case.traits.sign * best.value, np.nan),
         bound=case.traits.sign * np.where(has_bound, np.minimum(bound, best.value), -np.inf),
         nodes=np.maximum(standing.nodes, is_closed),
-        duals=np.where(is_ordinary[:, None], case.traits.sign * best.duals + 0.0, np.nan),
+        duals=duals,
         exact=np.where(is_verified, best.exact, np.array(None)),
     )
     if case.traits.epigraphs:

@@ -26,9 +26,9 @@ from jaxslr.reasons import Cause, Reason
 from jaxslr.reductions import subproblem
 from jaxslr.reductions.subproblem import Restated
 from jaxslr.runtime.scheduler import Context
+from jaxslr.runtime.trees import put
 from jaxslr.sizes import LEAST_LARGE_REGION
 from jaxslr.subproblems import Attempt, Findings
-from jaxslr.tolerances import ACTIVE
 
 __all__ = ["Projected", "is_one_ratio", "least_points", "search", "shared", "suits"]
 
@@ -75,7 +75,7 @@ def shared(instances: Instances, traits: Traits, options: Options, context: Cont
     try:
         found = projection.Search(space, regions, Solver(regions.hull, space.forms, context), traits, options, context)
         if needs_only_lps:  # it must not cost more than the LPs that it saves
-            found.most_programs = min(found.most_programs, count // 2)
+            found.shadow.most_programs = min(found.shadow.most_programs, count // 2)
         return found.run(np.full(count, options.node_limit or np.inf))
     except (EmptyRegion, HighsError):
         return None
@@ -86,13 +86,13 @@ def search(block: Restated, allowance: Allowance, context: Context, projected: P
     problems, record = subproblem.apply(block, context)
     instances = problems.instances
     size = instances.size
-    findings = Findings.blank(len(allowance), size.variables, size.rows)
     if block.approach.attempt == Attempt.SHARED:
         assert projected is not None
-        _expand(projected, instances, findings, np.arange(len(allowance)))
+        findings = projected.findings(instances)
         findings.reason[~reasons.caused_by(findings.reason, Cause.OUT_OF_TIME)] = None  # the next attempt will tell
         return findings
 
+    findings = Findings.blank(len(allowance), size.variables, size.rows)
     findings = findings._replace(unit=findings.unit.copy())
     is_empty = np.broadcast_to(problems.empty, len(allowance))
     findings.reason[is_empty] = Reason(Cause.NO_POINT)
@@ -138,7 +138,7 @@ def _project_each(problems: Restated, allowance: Allowance, context: Context, fi
             solver = solver or Solver(regions.hull, space.forms, context)
             solver.move_to(regions.hull)
             found = projection.Search(space, regions, solver, problems.traits, problems.options, context)
-            _expand(found.run(allowance[[k]]), instance, findings, rows[[k]])
+            put(findings, rows[[k]], found.run(allowance[[k]]).findings(instance))
         except HighsError as error:
             findings.reason[row] = Reason(Cause.HIGHS_FAILED, error.args)
         except EmptyRegion as error:
@@ -147,34 +147,8 @@ def _project_each(problems: Restated, allowance: Allowance, context: Context, fi
             [findings.duals[row]] = error.args
         else:
             findings.paused[row] = findings.nodes[row] >= allowance[k]
-            if found.witness is not None:
-                findings.witness[row] = found.witness
+            if found.witness and found.witness.points is not None:
+                findings.witness[row] = found.witness.points
         if reasons.caused_by(findings.reason[[row]], Cause.OUT_OF_TIME)[0]:
             findings.reason[rows[k:]] = findings.reason[row]
             return
-
-
-def _expand(projected: Projected, instances: Instances, findings: Findings, rows: Index) -> None:
-    """Write what a shadow has shown into these rows of the findings, in the region's own variables."""
-    found = projected.found
-    size = instances.size
-    x = np.full((len(rows), size.variables), np.nan)
-    found.points.expand(projected.generators, x)
-    duals = np.zeros((len(rows), size.rows))
-    found.duals.expand(projected.multipliers, duals)
-
-    is_row = projected.varying < size.rows
-    duals[:, projected.varying[is_row]] += found.prices[:, is_row]
-    for column in projected.varying[~is_row] - size.rows:
-        for bound in (instances.lb[:, column], instances.ub[:, column]):
-            is_on_bound = np.abs(x[:, column] - bound) <= ACTIVE * np.abs(x[:, column])
-            x[is_on_bound, column] = bound[is_on_bound]
-
-    findings.x[rows] = x
-    findings.duals[rows] = duals
-    if findings.unit.flags.writeable:
-        findings.unit[rows] = projected.unit
-    findings.bound[rows] = found.bound
-    findings.nodes[rows] = found.nodes
-    findings.reason[rows] = found.reason
-    findings.unattained[rows] = found.unattained

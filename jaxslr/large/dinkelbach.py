@@ -167,7 +167,7 @@ class Sweep:
         self.shares_denominators = len(given.den) == len(given.den0) == 1 and (
             self.shares_objective or not given.c.any()
         )
-        # For each instance, a positive bound below each denominator times its side, once that is known.
+        # For each denominator its side, and how near to zero it comes in each instance; NaN until that is known.
         self.sides: dict[int, tuple[float, Float[np.ndarray, " batch"]]] = {}
         self.solver: Solver
         self.last: int | None = None  # the instance whose limits it has
@@ -217,8 +217,10 @@ class Sweep:
         sides, least_den = np.array(signs).T
         ratios = ratios.turned(sides).without_penalties(self.solver.unit, self.regions.hull.lo)
 
+        # Below the optimum, the LP would go all the way to a 0/0 if there is one.
+        level = self.level if least_den.all() else max(self.level, 0.0)
         optimum = Optimum()
-        for optimum in descent(self.solver, ratios, least_den, self.level, self.options):
+        for optimum in descent(self.solver, ratios, least_den, level, self.options):
             self._write(self.rows[k : k + 1], ratios, optimum, is_relaxed=bool(self.traits.integers))
         assert optimum.last is not None
         if optimum.last.least.outcome == Outcome.EMPTY:
@@ -266,9 +268,9 @@ class Sweep:
             return
         least_den = np.column_stack([self.sides[i][1][others] for i in range(len(ratios.den))])
         bounds = self.regions.bounds(self.solver, step.form, step.least.duals, others)
-        floors = _floor(step.level, bounds, least_den @ step.shares)
+        floors = _proven(self.solver, ratios, least_den, step, optimum, bounds)
         tolerance = self.options.tolerance(np.array(optimum.value + ratios.offset))
-        is_served = (least_den > 0).all(1) & (optimum.value - floors <= LP_SHARE * tolerance)
+        is_served = (least_den >= 0).all(1) & (optimum.value - floors <= SEARCH_SHARE * tolerance)
         if is_served.any():
             self._write(self.rows[others[is_served]], ratios, optimum._replace(floor=floors[is_served]))
             self.is_waiting[others[is_served]] = False
@@ -295,7 +297,7 @@ class Sweep:
         if i not in self.sides:
             self.sides[i] = _sign_on_box(den, self.regions.hull, len(self.is_waiting))
         side, known = self.sides[i]
-        if known[k] > 0:
+        if known[k] >= 0:
             return side, known[k]
 
         for each in (side, -side):
@@ -304,22 +306,21 @@ class Sweep:
             if least.outcome == Outcome.EMPTY:
                 self._write_emptiness(k, least.duals)
                 return None
-            if least.bound > 0:
+            if least.bound > 0 or (least.outcome == Outcome.VERTEX and touches_zero(self.solver, form, least)):
                 self._share_sign(k, i, each, form, least)
-                return each, least.bound
-            if least.outcome == Outcome.VERTEX and touches_zero(self.solver, form, least):
-                return each, 0.0
+                return each, max(least.bound, 0)
         return None
 
     def _share_sign(self, k: int, i: int, side: float, form: Form, least: Least) -> None:
         """Keep what one instance's proof of a sign says of the waiting ones."""
         old_side, known = self.sides[i]
-        known = known * (side == old_side)
-        others = np.flatnonzero(self.is_waiting & (known == 0))
+        known = np.where(side == old_side, known, np.nan)
+        others = np.flatnonzero(self.is_waiting & np.isnan(known))
         if self.shares_denominators and len(others) > 1:
             bounds = self.regions.bounds(self.solver, form, least.duals, others)
-            known[others] = np.where(bounds >= USEFUL_SHARE * least.bound, bounds, 0)
-        known[k] = least.bound
+            enough = USEFUL_SHARE * least.bound if least.bound > 0 else -self.solver.noise(form, least.x)
+            known[others] = np.where(bounds >= enough, np.maximum(bounds, 0), np.nan)
+        known[k] = max(least.bound, 0)
         self.sides[i] = side, known
 
     # Whole numbers
@@ -384,13 +385,13 @@ class Sweep:
 def _sign_on_box(
     den: Float[np.ndarray, "1 columns"], hull: Polytope, count: int
 ) -> tuple[float, Float[np.ndarray, " batch"]]:
-    """Return the side of zero that the bounds suggest, and for each instance the clearance that they prove, or 0."""
+    """Return the side of zero that the bounds suggest, and for each instance the clearance that they prove, or NaN."""
     [least], [greatest] = intervals.ranges(den, np.append(hull.lo, 1), np.append(hull.hi, 1))
     side = -1.0 if greatest <= 0 else 1.0
     clearance = max(least, -greatest, 0)
     # A mere guard against zero would make a poor divisor for the LP's rounding.
     is_firm = SPREAD * clearance >= min(np.abs(den[0, :-1]).max(), greatest - least)
-    return side, np.full(count, clearance * is_firm)
+    return side, np.full(count, clearance if is_firm and clearance > 0 else np.nan)
 
 
 def touches_zero(solver: Solver, form: Form, least: Least) -> bool:
@@ -423,7 +424,8 @@ def descent(solver: Solver, ratios: Ratios, least_den: PerRatio, level: float, o
             optimum = optimum.with_point(ratios, least.x)
             if ray is not None and ratios.at(least.x) == np.inf:  # from a 0/0, a ray attains its limit at once
                 optimum = optimum.with_point(ratios, least.x + ray)
-            optimum = optimum._replace(floor=max(optimum.floor, _proven(solver, ratios, least_den, step, optimum)))
+            floor = _proven(solver, ratios, least_den, step, optimum, np.array(least.bound))
+            optimum = optimum._replace(floor=max(optimum.floor, float(floor)))
             reached = optimum.value
         yield optimum
 
@@ -436,16 +438,23 @@ def descent(solver: Solver, ratios: Ratios, least_den: PerRatio, level: float, o
         is_reached = level < np.inf
 
 
-def _proven(solver: Solver, ratios: Ratios, least_den: PerRatio, step: Step, optimum: Optimum) -> float:
-    """Return the bound below the ratio that a step proves."""
+def _proven(
+    solver: Solver,
+    ratios: Ratios,
+    least_den: Float[np.ndarray, "*batch ratios"],
+    step: Step,
+    optimum: Optimum,
+    bound: Float[np.ndarray, "*batch"],
+) -> Float[np.ndarray, "*batch"]:
+    """Return the bound below the ratio that follows from one on a step's form."""
     if step.level == np.inf:
-        return -np.inf
-    divisor = least_den @ step.shares
+        return np.full_like(bound, -np.inf)
     # Where D can vanish, no float64 multipliers show that e = 0. An e of rounding size is taken at a steady D.
     if not least_den.all() and optimum.x is not None and touches_zero(solver, step.form, step.least):
-        steady = np.where(least_den > 0, least_den, ratios.denominators(optimum.x) / SPREAD)
-        divisor = steady @ step.shares
-    return float(_floor(step.level, np.array(step.least.bound), divisor))
+        is_rounding = bound >= -solver.noise(step.form, step.least.x)
+        steady = is_rounding[..., None] * ratios.denominators(optimum.x) / SPREAD
+        least_den = np.where(least_den == 0, steady, least_den)
+    return _floor(step.level, bound, least_den @ step.shares)
 
 
 def _floor(

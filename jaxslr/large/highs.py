@@ -39,6 +39,7 @@ OPTIONS = {
     "primal_feasibility_tolerance": HIGHS_FEASIBILITY,
     "dual_feasibility_tolerance": HIGHS_FEASIBILITY,
     "mip_feasibility_tolerance": HIGHS_FEASIBILITY,
+    "simplex_dual_edge_weight_strategy": 1,  # Devex, since exact weights for a given basis cost more than a warm solve
     "small_matrix_value": 1e-12,  # the least that it allows
     "large_matrix_value": np.inf,
 }

@@ -5,6 +5,7 @@ enclose the shadow. The mixtures of vertices and rays, its generators, lie withi
 homogeneous: their last coordinate is 1 for a point and 0 for a ray.
 """
 
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +13,29 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslr.large.dinkelbach import touches_zero
 from jaxslr.large.highs import Duals, Form, Least, Outcome, Solver, Vector
-from jaxslr.tolerances import CANCELLED, SPREAD, TOUCHING
+from jaxslr.tolerances import ACTIVE, CANCELLED, SPREAD, TOUCHING
+
+RECENT = 16  # generators that set the units of distance
+SHORTLIST = 48  # generators that join a least-squares fit at a time
+DEEP = 0.1  # a cut that takes this share of a target's distance is worth a new round
 
 Homogeneous = Float[np.ndarray, " forms+1"]
 
 
 class EmptyRegion(Exception):
     """The region has no point. The argument is Farkas's ray."""
+
+
+class OutOfCuts(Exception):
+    """The shadow has had as many LPs as it may."""
+
+
+class Progress(Enum):
+    """What an LP toward a target has given."""
+
+    CUT_OFF = 0  # a cut that the target breaks
+    NEARER = 1  # a generator that brings the mixtures nearer to it
+    NONE = 2
 
 
 class Nearest(NamedTuple):
@@ -42,7 +59,11 @@ class Shadow:
     """
 
     def __init__(
-        self, solver: Solver, forms: Float[np.ndarray, "forms variables"], slacks: Float[np.ndarray, "slacks forms"]
+        self,
+        solver: Solver,
+        forms: Float[np.ndarray, "forms variables"],
+        slacks: Float[np.ndarray, "slacks forms"],
+        most_programs: int,
     ) -> None:
         """`slacks` are directions in which a target may be missed at no loss, as a limit may be left unused."""
         self.solver = solver
@@ -53,6 +74,7 @@ class Shadow:
         self.generators: list[Vector] = [np.zeros(forms.shape[1])] * len(slacks)
         self.slacks = len(slacks)
         self.programs = 0  # LPs so far
+        self.most_programs = most_programs
         self._poles: list[Homogeneous] = []  # denominators that touch zero, turned to be positive
 
     @property
@@ -77,6 +99,23 @@ class Shadow:
             self.cuts = np.vstack([self.cuts, self._cut(direction, form, least)])
             self.multipliers.append(least.duals.astype(float))
         return least
+
+    def separate(self, target: Homogeneous, nearest: Nearest) -> Progress:
+        """Solve the LP from the nearest mixture toward a target. Raises OutOfCuts."""
+        if not nearest.distance > 0:
+            return Progress.NONE
+        if self.programs >= self.most_programs:
+            raise OutOfCuts
+        known = len(self.cuts)
+        least = self.probe(nearest.direction)
+        cuts = self.cuts[known:]
+        if broken(cuts, target[None]).any() and -(cuts[0] @ target) >= DEEP * nearest.distance:
+            return Progress.CUT_OFF
+        image = self.images[-1]
+        is_new = not (self.images[:-1] == image).all(1).any()
+        height = nearest.direction @ (image[:-1] - image[-1] * target[:-1])
+        is_nearer = height < 0 if least.outcome == Outcome.RAY else target[-1] == 1 and height < nearest.distance / 2
+        return Progress.NEARER if is_new and is_nearer else Progress.NONE
 
     def find_side(self, den: Homogeneous, least_on_box: float) -> bool:
         """Return whether a denominator is proven not to be negative, and note it if it touches zero."""
@@ -117,21 +156,19 @@ class Shadow:
     def nearest(self, target: Homogeneous) -> Nearest:
         """Return the nearest mixture, by nonnegative least squares (Lawson and Hanson, 1974).
 
-        Each form is measured by how far the generators typically lie from the target. As they gather around the
+        Each form is measured by how far the recent generators typically lie from the target. As they gather around the
         optimum, that becomes the size of the part that matters.
         """
-        from scipy.optimize import nnls
-
         is_point = target[-1] == 1
         usable = np.flatnonzero(is_point | ~self.is_vertex)
         images = self.images[usable]
         offsets = images[:, :-1] - images[:, -1:] * target[:-1]
-        unit = _typical_sizes(offsets[self.is_vertex] if is_point else self.images[:, :-1], target[:-1])
+        unit = _typical_sizes((offsets[self.is_vertex] if is_point else self.images[:, :-1])[-RECENT:], target[:-1])
         columns = np.column_stack([offsets / unit, images[:, -1]])
-        lengths = np.linalg.norm(columns, axis=1).clip(np.finfo(float).tiny)
+        lengths = np.sqrt(np.einsum("gf,gf->g", columns, columns)).clip(np.finfo(float).tiny)
         columns /= lengths[:, None]
         wanted = np.append(np.zeros(len(unit)), 1) if is_point else np.append(target[:-1] / unit, 0)
-        amounts = nnls(columns.T, wanted, maxiter=100 * len(wanted))[0] if len(usable) else np.zeros(0)
+        amounts = _nonnegative_fit(columns, wanted)
 
         chosen = np.flatnonzero(amounts > CANCELLED / 1000 * amounts.max(initial=0))
         weights = amounts[chosen] / lengths[chosen]
@@ -166,6 +203,35 @@ class Shadow:
         weights = np.column_stack([1 - (others * is_vertex[1:]).sum(1), others])
         weights[weights * np.append(1, np.where(is_vertex[1:], 1, lengths)) < CANCELLED / 10] = 0
         return weights / (weights * is_vertex).sum(1, keepdims=True)
+
+
+def broken(
+    cuts: Float[np.ndarray, "cuts forms+1"], targets: Float[np.ndarray, "batch forms+1"]
+) -> Bool[np.ndarray, "batch cuts"]:
+    """Return which cuts each target breaks by more than the kernels' tolerance."""
+    room = np.einsum("bf,cf->bc", targets, cuts)
+    return room < -ACTIVE * np.einsum("bf,cf->bc", np.abs(targets), np.abs(cuts))
+
+
+def _nonnegative_fit(
+    columns: Float[np.ndarray, "generators forms+1"], wanted: Homogeneous
+) -> Float[np.ndarray, " generators"]:
+    """Return the amounts >= 0 of the columns whose sum is nearest to what is wanted.
+
+    It needs only a few of them, so it starts with those that point most that way, and adds any that would help.
+    """
+    from scipy.optimize import nnls
+
+    amounts = np.zeros(len(columns))
+    is_listed = np.zeros(len(columns), bool)
+    gains = np.einsum("gf,f->g", columns, wanted) + 2 * np.abs(wanted).sum()
+    while (gains > 0).any():
+        best = np.argpartition(-gains, min(SHORTLIST, len(gains) - 1))[:SHORTLIST]
+        is_listed[best[gains[best] > 0]] = True
+        listed = columns[is_listed]
+        amounts[is_listed], _ = nnls(listed.T, wanted, maxiter=100 * len(wanted))
+        gains = np.where(is_listed, 0, np.einsum("gf,f->g", columns, wanted - amounts[is_listed] @ listed))
+    return amounts
 
 
 def _typical_sizes(
