@@ -20,7 +20,7 @@ import numpy as np
 from experiments import figures, highs, peers, regions, scaling, timing
 from experiments.families import FAMILIES
 from jaxslr import Problem, Status
-from jaxslr.runtime.workers import cores
+from jaxslr.runtime.executor import cores
 
 STARTS = 5
 MISS = 1e-4  # a local optimum this far above the global one is another optimum, not a loose tolerance

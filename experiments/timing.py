@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxslr
 from jaxslr import Problem, Result
-from jaxslr.runtime.workers import cores
+from jaxslr.runtime.executor import cores
 
 
 class Run(NamedTuple):

@@ -70,14 +70,14 @@ def read_optimum(problem: Problem, result: Result) -> Optimum:
     if problem._traits.reduce != "sum" and solved.any():
         shares[solved] = _shares(problem, result, solved, ratios[solved], reciprocals[solved])
     scales = shares * problem.weights * reciprocals
-    terms: list[tuple[Field, Field]] = [
+    terms: list[tuple[Field, sparse.Matrix]] = [
         (scales, problem.num),
         (-scales * ratios, problem.den),
         (-result.dual_ub, sparse.own(problem.A_ub)),
         (-result.dual_eq, sparse.own(problem.A_eq)),
     ]
     reduced_costs = problem.c + sum(sparse.times(A.mT, y) for y, A in terms)
-    size = np.abs(problem.c) + sum(sparse.times(abs(A).mT, np.abs(y)) for y, A in terms)
+    size = np.abs(problem.c) + sum(sparse.times(abs(A.mT), np.abs(y)) for y, A in terms)
     minimised = reduced_costs if problem.sense == "min" else -reduced_costs
     slope = np.where(abs(reduced_costs) > NEGLIGIBLE * size, minimised, 0)
     slope = np.where(problem.integrality, 0, slope)  # an integer is held by being one, and not by a bound

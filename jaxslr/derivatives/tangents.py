@@ -124,7 +124,7 @@ def _rows(data: Problem, x: Float[Field, "*batch variables"]) -> Float[Array, "*
 def _slack(d: Problem, x: Float[Field, "*batch variables"]) -> Float[Array, "*batch rows"]:
     """Return the change of b - A x for all the rows, with x held still."""
 
-    def slack(A: sparse.Matrix, b: Field) -> Array:
+    def slack(A: sparse.Matrix, b: Field) -> Field:
         if sparse.is_scipy(A):  # it is no leaf, and so is the matrix itself in place of its change
             return jnp.broadcast_to(b, jnp.broadcast_shapes(b.shape, (*x.shape[:-1], 1)))
         return b - (sparse.times(A, x) if isinstance(A, sparse.Sparse) else _times(A, x))

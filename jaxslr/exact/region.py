@@ -1,6 +1,6 @@
 """The part of each feasible region that lies beside a floating-point point, and a basis to start from there."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from jaxslr.batches import apply, distinct, end_to_end, stretched
 from jaxslr.exact.arithmetic import packed, require_time, rounding_error
 from jaxslr.exact.simplex import Polyhedron
-from jaxslr.sparse import Sparse, rows_of
+from jaxslr.sparse import Sparse, rows_of, rows_scaled
 from jaxslr.tolerances import ACTIVE, BESIDE, GOOD_PIVOT, ON_BOUND
 
 
@@ -184,14 +184,13 @@ def _well_conditioned(
     free = np.flatnonzero(~held[:n])
     active = np.flatnonzero(held[n:])
     block = rows_of(rows_of(A, active).mT, free)
-    terms = block.with_values(block.values * x[free][block.pattern.rows]).mT
-    terms = terms.with_values(
-        np.nan_to_num(terms.values / terms.by_row(np.maximum, np.abs(terms.values))[terms.pattern.rows])
-    )
+    terms = rows_scaled(block, x[free]).mT
+    largest = terms.by_row(np.maximum, np.abs(terms.values))
+    terms = rows_scaled(terms, 1 / np.where(largest > 0, largest, 1))
     if not terms.values.any():
         return held
 
-    highs = highspy.Highs()
+    highs: Any = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     highs.addVars(len(free), np.zeros(len(free)), np.ones(len(free)))
     sides = np.zeros(len(active))

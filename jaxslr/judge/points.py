@@ -98,7 +98,7 @@ def _evaluated(
 def _evaluated_sparsely(
     instances: Instances, x: X, unit: X, whole: Bool[np.ndarray, " variables"], reduce: str
 ) -> tuple[X, Bool[np.ndarray, " batch"], Estimate]:
-    """Do the same on a large region, and change x in place. Most variables are zero at all its points, and add nothing."""
+    """Do the same on a large region, without the many variables that are zero at every point. It changes x."""
     used = fields.used_variables(instances, x)
     narrow = x[:, used]
     unit = batches.stretched(batches.distinct(unit)[:, used], len(x))

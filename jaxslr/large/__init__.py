@@ -21,6 +21,7 @@ from jaxslr.large.mixtures import Projected
 from jaxslr.large.regions import Index, Regions, by_matrix
 from jaxslr.large.shadow import EmptyRegion
 from jaxslr.large.small import is_one_ratio
+from jaxslr.large.sweep import Sweep
 from jaxslr.options import Options
 from jaxslr.reasons import Cause, Reason
 from jaxslr.reductions import subproblem
@@ -101,11 +102,11 @@ def search(block: Restated, allowance: Allowance, context: Context, projected: P
         rows = group[~is_empty[group]]
         if not len(rows):
             continue
-        part = fields.subset(instances, rows)
+        part = problems._replace(instances=fields.subset(instances, rows))
         if block.approach.attempt == Attempt.DINKELBACH:
-            dinkelbach.Sweep(part, problems.traits, problems.options, context, findings, rows).run(allowance[rows])
+            Sweep(part, context, findings, rows).run(allowance[rows])
         else:
-            _project_each(problems._replace(instances=part), allowance[rows], context, findings, rows)
+            _project_each(part, allowance[rows], context, findings, rows)
     return findings if record is None else subproblem.undo(record, findings)
 
 

@@ -74,7 +74,7 @@ def _distinct_forms(
 ) -> tuple[Float[np.ndarray, "forms variables"], Float[np.ndarray, "rows forms"]]:
     """Return forms of which each row is an exact multiple of one, and those multiples. There is at least one form."""
     places: dict[bytes, int] = {}
-    forms = []
+    forms: list[np.ndarray] = []
     mixing = np.zeros((len(rows), max(len(rows), 1)))
     for k, row in enumerate(rows):
         entries = row[row != 0]

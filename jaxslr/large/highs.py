@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxslr.large.units import typical_size, units
 from jaxslr.lp import Polytope
 from jaxslr.lp.program import power_of_two
 from jaxslr.lp.safe import Columns, lagrangian
@@ -20,6 +21,7 @@ from jaxslr.sparse import Sparse
 from jaxslr.tolerances import (
     ANOTHER_POINT,
     DROP,
+    EPS,
     FEASIBLE,
     HIGHS_FEASIBILITY,
     HIGHS_GAP,
@@ -27,7 +29,6 @@ from jaxslr.tolerances import (
     UNDERFLOW_MARGIN,
 )
 
-SCALING_PASSES = 4
 # The size that a typical cost gets. A larger one is tried where HiGHS's tolerance has left the multipliers too coarse.
 COST_SIZES = 2.0**4, 2.0**14
 COST_RANGE = 2.0**16  # no cost is more than this many times what counts as typical
@@ -84,6 +85,7 @@ class Outcome(Enum):
     VERTEX = 0
     RAY = 1
     EMPTY = 2
+    NONE = 3  # a MIP that has given no point
 
 
 class Least(NamedTuple):
@@ -120,7 +122,7 @@ class Solver:
 
         self.context = context
         self.region = region
-        self.unit, self._row_unit = _units(region, forms, whole)
+        self.unit, self._row_unit = units(region, forms, whole)
         pattern = region.rows.pattern
         matrix = region.rows.with_values(region.rows.values * self.unit[pattern.columns] / self._row_unit[pattern.rows])
         self._extended = matrix.tocsr().astype(np.longdouble)
@@ -129,7 +131,7 @@ class Solver:
         self._deadline = max(context.deadline, context.started + LEAST_SECONDS)
         self._statuses = highspy.HighsModelStatus
 
-        self._highs = highspy.Highs()
+        self._highs: Any = highspy.Highs()
         for option in OPTIONS.items():
             self._highs.setOptionValue(*option)
         rows, variables = pattern.shape
@@ -184,55 +186,46 @@ class Solver:
                 break
         return Least(Outcome.VERTEX, x, duals, bound)
 
-    def least_whole(self, form: Form, gap: float, start: Vector | None) -> Least:
-        """Minimise a form over the whole points, to within a gap. The bound is HiGHS's own, and there are no duals.
+    def least_whole(self, form: Form, gap: float, start: Vector | None, most_nodes: float) -> tuple[Least, int]:
+        """Minimise a form over the whole points, to within a gap, and count the nodes. The bound is HiGHS's own.
 
-        An infinite gap asks only for a good point. At the deadline it returns the best so far, if there is any.
+        An infinite gap asks only for a good point. A limit leaves the best point so far, if there is any.
         """
+        highs = self._highs
         slopes = form.slopes * self.unit
         factor = COST_SIZES[0] / _typical_cost(slopes)
         if gap > 0:
             factor = max(factor, HIGHS_GAP / gap)
-        self._highs.changeObjectiveOffset(factor * form.constants.sum())
-        self._highs.setOptionValue("mip_abs_gap", 0.0 if gap == np.inf else factor * gap)
-        self._highs.setOptionValue("mip_rel_gap", 0.5 if gap == np.inf else 0.0)
-        no_duals = np.full(len(self._row_unit), np.nan)
+        highs.changeObjectiveOffset(factor * form.constants.sum())
+        highs.setOptionValue("mip_abs_gap", 0.0 if gap == np.inf else factor * gap)
+        highs.setOptionValue("mip_rel_gap", 0.5 if gap == np.inf else 0.0)
+        highs.setOptionValue("mip_max_nodes", int(min(most_nodes, np.iinfo(np.int32).max)))
         try:
             status = self._run(factor * slopes, start)
         except TimeoutError:
-            if (
-                not np.isfinite(self._highs.getInfo().objective_function_value)
-                or not self._highs.getSolution().value_valid
-            ):
+            status = self._statuses.kTimeLimit
+            if not highs.getSolution().value_valid:
                 raise
-            status = self._statuses.kOptimal
+
+        info = highs.getInfo()
+        nodes = int(most_nodes) if status == self._statuses.kSolutionLimit else max(info.mip_node_count, 1)
+        nothing = Least(Outcome.NONE, np.full_like(slopes, np.nan), np.full_like(self._row_unit, np.nan), -np.inf)
         if status == self._statuses.kInfeasible:
-            return Least(Outcome.EMPTY, np.full_like(slopes, np.nan), no_duals, np.inf)
-        if status != self._statuses.kOptimal:
-            return Least(Outcome.RAY, np.full_like(slopes, np.nan), no_duals, -np.inf)
-        x = self.unit * np.array(self._highs.getSolution().col_value)
-        # It prunes what would gain less than its tolerance, which the gap covers.
-        bound = self._highs.getInfo().mip_dual_bound / factor - gap
-        return Least(Outcome.VERTEX, x, no_duals, bound)
-
-    @property
-    def nodes(self) -> int:
-        """The nodes of the last search among whole points."""
-        return max(self._highs.getInfo().mip_node_count, 1)
-
-    def limit_nodes(self, nodes: float) -> None:
-        """Let each further search among whole points have only so many nodes."""
-        self._highs.setOptionValue("mip_max_nodes", int(min(nodes, np.iinfo(np.int32).max)))
+            return nothing._replace(outcome=Outcome.EMPTY), nodes
+        if status == self._statuses.kUnbounded or not highs.getSolution().value_valid:
+            return nothing, nodes
+        x = self.unit * np.array(highs.getSolution().col_value)
+        bound = info.mip_dual_bound / factor - gap  # it prunes what would gain less than its tolerance, as the gap does
+        return nothing._replace(outcome=Outcome.VERTEX, x=x, bound=bound), nodes
 
     def proof(self, form: Form, duals: Duals, region: Polytope) -> Proof:
         """Return what any multipliers prove about a form, on any region with this matrix."""
         limits = self._limits if region is self.region else self._scaled(region)
         slopes = form.slopes * self.unit
         size = form.size * self.unit
+        vectors: tuple[Any, ...] = slopes, size, form.constants, duals * self._row_unit
         with using_numpy(0):
-            bound, y, reduced_costs = lagrangian(
-                limits, self._columns, slopes, size, form.constants, duals * self._row_unit
-            )
+            bound, y, reduced_costs = lagrangian(limits, self._columns, *vectors)
         prices = np.concatenate([y / self._row_unit, reduced_costs / self.unit])
         return Proof(float(bound) - UNDERFLOW_MARGIN, prices)
 
@@ -241,6 +234,13 @@ class Solver:
         terms = (form.size * np.abs(x)).sum() + np.abs(form.constants).sum()
         return FEASIBLE * float(terms + typical_size(form.size * self.unit))
 
+    def touches_zero(self, form: Form, least: Least) -> bool:
+        """Return whether a form is not negative where it is least, and proven not to be anywhere but for rounding."""
+        if least.outcome != Outcome.VERTEX:
+            return False
+        terms = (form.size * np.abs(least.x)).sum() + np.abs(form.constants).sum()
+        return form.at(least.x) >= -32 * EPS * terms and least.bound >= -self.noise(form, least.x)
+
     def _scaled(self, region: Polytope) -> Polytope:
         row_unit = self._row_unit
         lo = region.lo / self.unit
@@ -248,20 +248,20 @@ class Solver:
         return Polytope(self._extended, region.row_lo / row_unit, region.row_hi / row_unit, lo, hi)
 
     def _run(self, cost: Vector, start: Vector | None = None) -> Any:
-        """Solve with these costs, and return one of the statuses optimal, infeasible and unbounded."""
+        """Solve with these costs, and return the status: optimal, infeasible, unbounded, or out of nodes."""
         highs = self._highs
         statuses = self._statuses
         highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
         if start is not None:
             highs.setSolution(len(cost), np.arange(len(cost), dtype=np.int32), start / self.unit)
         highs.setOptionValue("simplex_strategy", CHOOSE_SIMPLEX if self.basis.valid else DUAL_SIMPLEX)
-        answers = statuses.kOptimal, statuses.kInfeasible, statuses.kUnbounded, statuses.kUnboundedOrInfeasible
+        answers = statuses.kOptimal, statuses.kInfeasible, statuses.kUnbounded, statuses.kSolutionLimit
         for _ in range(2):
             self._guarded(highs.run)
             status = highs.getModelStatus()
             if status in answers:
                 return status
-            if status in (statuses.kTimeLimit, statuses.kSolutionLimit):
+            if status == statuses.kTimeLimit:
                 raise TimeoutError
             # A warm start may fail where a cold one does not; and a thread that HiGHS knows keeps its count of threads.
             highs.clearSolver()
@@ -280,7 +280,11 @@ class Solver:
             return call()
 
     def _vertex(self, cost: Vector) -> tuple[Vector, Duals]:
-        """Return the optimal vertex, and its scaled duals, each after a step of iterative refinement."""
+        """Return the optimal vertex, and its scaled duals, each after a step of iterative refinement.
+
+        The duals have extended precision where the machine has it. In float64, the rounding of each reduced cost would
+        count along the whole of its edge, and cost the bound three digits.
+        """
         solution = self._highs.getSolution()
         if not solution.value_valid:
             raise HighsError("it gave no point")
@@ -357,63 +361,15 @@ def _solved(solve: Any, side: Duals) -> Duals:
     return size * solution if int(status) >= 0 else np.zeros_like(side)
 
 
-def _typical_cost(slopes: Vector) -> float:
-    return max(
-        typical_size(slopes), float(power_of_two(np.abs(slopes).max(keepdims=True) / COST_RANGE)[0]) * slopes.any()
-    )
-
-
-def typical_size(numbers: Float[np.ndarray, " numbers"]) -> float:
-    """Return a power of two near the median size of those that are not zero, or 1."""
-    sizes = np.abs(numbers[numbers != 0])
-    if not len(sizes):
-        return 1.0
-    middle = (len(sizes) - 1) // 2
-    return float(power_of_two(np.partition(sizes, middle)[middle, None])[0])
+def _typical_cost(sizes: Vector) -> float:
+    """Return the power of two by which costs of these sizes are divided."""
+    largest = np.abs(sizes).max(keepdims=True)
+    return max(typical_size(sizes), power_of_two(largest / COST_RANGE).item()) if largest else 1.0
 
 
 def _measured(matrix: Sparse) -> Columns:
     """Return what the safe bound needs to know of the matrix's columns."""
-    pattern = matrix.pattern
-    magnitudes = abs(matrix)
-    largest = np.zeros(pattern.shape[1])
-    np.maximum.at(largest, pattern.columns, magnitudes.values)
-    return Columns(magnitudes.tocsr(), np.bincount(pattern.columns, minlength=pattern.shape[1]), largest)
-
-
-def _units(
-    region: Polytope, forms: Float[np.ndarray, "forms variables"], whole: Bool[np.ndarray, " variables"] | None
-) -> tuple[Vector, Duals]:
-    """Return powers of two for the variables and the rows, in which the coefficients and the limits are near 1.
-
-    Each pass gives every row, and then every column, a geometric mean of 1. An integer keeps the unit 1.
-    """
-    height, width = region.rows.shape
-    is_entry = region.rows.values != 0
-    form_rows, form_columns = np.nonzero(forms)
-    rows = np.concatenate([region.rows.pattern.rows[is_entry], height + form_rows])
-    columns = np.concatenate([region.rows.pattern.columns[is_entry], form_columns])
-    logs = np.log2(np.abs(np.concatenate([region.rows.values[is_entry], forms[form_rows, form_columns]])))
-    # A form has a say only about the variables that are in no row.
-    weights = np.where(rows < height, 1, 2.0**-10)
-
-    def means(values: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
-        return np.bincount(places, weights * values, count) / np.maximum(np.bincount(places, weights, count), 2.0**-20)
-
-    of_columns = np.zeros(width)
-    for _ in range(SCALING_PASSES):
-        of_rows = means(logs + of_columns[columns], rows, height + len(forms))
-        of_columns = means(of_rows[rows] - logs, columns, width)
-
-    # One common factor is still free. The smaller limits set it, since large ones often stand for infinity.
-    units = np.concatenate([of_rows[:height], of_rows[:height], of_columns, of_columns])
-    limits = np.log2(np.abs(np.concatenate(region.limits))) - units
-    limits = limits[np.isfinite(limits)]
-    if len(limits):
-        of_columns += (
-            min(np.median(limits), limits.min() + 10) / 2 + min(np.median(limits), np.quantile(limits, 0.001)) / 2
-        )
-    if whole is not None:
-        of_columns[whole] = 0
-    of_rows = means(logs + of_columns[columns], rows, height + len(forms))
-    return np.exp2(np.rint(of_columns).clip(-300, 300)), np.exp2(np.rint(of_rows[:height]).clip(-300, 300))
+    columns = abs(matrix).mT
+    nonzeros: Any = np.diff(columns.pattern.starts)
+    largest: Any = columns.by_row(np.maximum, columns.values)
+    return Columns(abs(matrix).tocsr(), nonzeros, largest)

@@ -36,7 +36,7 @@ class Mixtures(NamedTuple):
         self.weights[index, :used] = weights
 
     def expanded(self, vectors: dict[int, np.ndarray], length: int) -> Float[np.ndarray, "batch length"]:
-        """Return each mixture, or zero. If it is convex, an entry on which all its vectors agree is that very number."""
+        """Return each mixture, or zero. In a convex one, an entry on which the vectors agree is that very number."""
         from scipy.sparse import csr_array
 
         members, slots = np.nonzero(self.places != NONE)

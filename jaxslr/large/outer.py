@@ -70,7 +70,7 @@ class Outer:
         return Targets(findings, of_upper - of_lower, np.take_along_axis(cuts, places, axis=1), weights)
 
     def pin(self, index: Index, targets: Float[np.ndarray, "chosen forms+1"]) -> Bool[np.ndarray, " chosen"]:
-        """Keep for each instance the cut that its target breaks most, among those not yet kept. Returns which have one."""
+        """Keep for each instance one more cut: the one that its target breaks most. Returns which have such a cut."""
         self._make_room()
         is_broken = broken(self.shadow.cuts, targets) & ~self._is_pinned[index]
         has_one = np.asarray(is_broken.any(1))

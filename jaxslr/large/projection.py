@@ -245,7 +245,7 @@ class Search:
         aims: Float[np.ndarray, " chosen"],
         targets: Targets,
     ) -> Mask:
-        """Try one mixture's generators for some rows of the targets. Returns where they give the value that is aimed at."""
+        """Try one mixture's generators for some rows of the targets. Returns where they meet the aim."""
         shadow = self.shadow
         index = index[rows]
         limited = self.space.limited

@@ -29,7 +29,6 @@ class Regions:
         self.count = len(instances.c0)
         self.matrix = sparse.stacked([given.A_ub[0], given.A_eq[0]])
         no_limit = np.full((1, given.b_ub.shape[1]), -np.inf)
-        # Bounds that cross do so by rounding.
         ends = [(no_limit, given.b_ub), (given.b_eq, given.b_eq), (given.lb, given.ub)]
         self._least = np.concatenate([lo.min(0) for lo, _ in ends])
         self._greatest = np.concatenate([hi.max(0) for _, hi in ends])

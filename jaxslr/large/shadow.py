@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.large.dinkelbach import touches_zero
 from jaxslr.large.highs import Duals, Form, Least, Outcome, Solver, Vector
 from jaxslr.tolerances import ACTIVE, CANCELLED, SPREAD, TOUCHING
 
@@ -126,7 +125,7 @@ class Shadow:
         bound = least.bound + den[-1]
         if bound > 0 or least.outcome == Outcome.RAY:
             return bound > 0
-        if not touches_zero(self.solver, form, least._replace(bound=bound)):
+        if not self.solver.touches_zero(form, least._replace(bound=bound)):
             return False
         self.cuts[-1] = den
         self._poles.append(den)

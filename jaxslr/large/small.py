@@ -1,7 +1,9 @@
 """Solving instances in the space of a few forms, by the reductions and the search that any small problem gets."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -48,7 +50,7 @@ def solved(instances: Instances, traits: Traits, options: Options, allowance: Al
     return findings
 
 
-def is_one_ratio(arrays: dict[str, np.ndarray], traits: Traits) -> bool:
+def is_one_ratio(arrays: Mapping[str, Any], traits: Traits) -> bool:
     """Return whether each subproblem is a single ratio, or linear. A linear term beside a ratio is a second term."""
     stands_alone = arrays["num"].shape[-2] == 1 or traits.is_best_ratio
     return stands_alone and not (fields.compact(arrays["c"]).any() and fields.compact(arrays["den"]).any())

@@ -64,7 +64,7 @@ def known_pole(shadow: Shadow, ratios: Ratios) -> Witness | None:
 
 
 def followed_up(shadow: Shadow, ratios: Ratios, outer: Findings) -> Witness | Progress:
-    """Return the real points that bear out what the cuts suggest for one instance, or else whether a cut rules it out."""
+    """Return the real points that bear out what the cuts suggest for one instance, or whether a cut rules it out."""
     [why] = outer.reason
     if why is not None and why.cause == Cause.UNDECIDED and not shadow.is_vertex.all():
         return Witness(_along(shadow, Cause.UNDECIDED, np.flatnonzero(~shadow.is_vertex)))

@@ -17,8 +17,9 @@ from jaxslr.runtime.scheduler import Batch, Order, Site
 # Pivots that take about as long as importing JAX and loading programs. Unlike seconds, they are the same on every run.
 STEPS: float = 5000
 STEP_ENTRIES = 100_000  # a step on so large a tableau takes twice as long as on a tiny one
-SUM_STEPS = 3000
-SWEEP_STEPS = 25
+LARGE_REGION = 4  # times as many, since its LPs would be lost too
+SUM_STEPS = 15_000  # for an instance of a large region, which takes dozens of small searches
+SWEEP_STEPS = 100  # and for one of a single ratio
 SHORT_LIMIT = 5.0  # seconds, which compiling would use up
 CALLS = 2  # for each shape; more of them are a loop
 
@@ -33,7 +34,7 @@ def attempt(batch: Batch, options: Options, deadline: Deadline, meter: Meter, co
     """
     calls = _calls[_shape(batch, options)]
     # On a large region, the kernels see only the space of a few forms.
-    steps = STEPS if batch.is_sparse else STEPS / (1 + batch.size.tableau / STEP_ENTRIES)
+    steps = LARGE_REGION * STEPS if batch.is_sparse else STEPS / (1 + batch.size.tableau / STEP_ENTRIES)
     if options.kernel == "ipm" or None in calls or len(calls) >= CALLS or _expected_steps(batch) > steps:
         return False
     rows = hash(tuple(sparse.entries(batch.arrays[name]).tobytes() for name in fields.MATRICES))
@@ -78,9 +79,7 @@ def _shape(batch: Batch, options: Options) -> tuple[object, ...]:
 def _expected_steps(batch: Batch) -> int:
     """Return more pivots than most such batches take."""
     ratios, rows, variables = batch.size
-    if (
-        batch.is_sparse
-    ):  # a sum takes dozens of small searches, a sweep a few pivots for each instance, and all else none
+    if batch.is_sparse:
         is_sum = ratios > 1 and batch.traits.reduce == "sum"
         return batch.count * (SUM_STEPS if is_sum else SWEEP_STEPS)
     if batch.traits.is_worst_ratio:
