@@ -1,14 +1,15 @@
 """The part of each feasible region that lies beside a floating-point point, and a basis to start from there."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.batches import apply, distinct, end_to_end, stretched
 from jaxslr.exact.arithmetic import packed, require_time, rounding_error
+from jaxslr.exact.bases import well_conditioned
 from jaxslr.exact.simplex import Polyhedron
-from jaxslr.sparse import Sparse, rows_of, rows_scaled
+from jaxslr.sparse import Sparse, rows_of
 from jaxslr.tolerances import ACTIVE, BESIDE, GOOD_PIVOT, ON_BOUND
 
 
@@ -119,7 +120,7 @@ def polyhedra(region: Neighbourhood, clean: bool) -> Polyhedra:
         start = np.where(start - lower < noise, lower, np.where(upper - start < noise, upper, start))
     nonbasic = np.concatenate([region.held_variables[0], region.held_rows[0, rows]])
     if isinstance(region.A, Sparse):
-        nonbasic = _well_conditioned(A, region.start[0], nonbasic)
+        nonbasic = well_conditioned(A, region.start[0], nonbasic)
     return Polyhedra(A, lower, upper, start, nonbasic)
 
 
@@ -169,43 +170,3 @@ def _active_set(constraints: Constraints, x: Float[np.ndarray, "batch variables"
     slack = constraints.b_ub - apply(constraints.A_ub, x)
     inequalities = slack <= ACTIVE * apply(abs(distinct(constraints.A_ub)), np.abs(x))
     return np.concatenate([variables, inequalities, np.ones(constraints.b_eq.shape, bool)], axis=1)
-
-
-def _well_conditioned(
-    A: Sparse, x: Float[np.ndarray, " variables"], held: Bool[np.ndarray, " labels"]
-) -> Bool[np.ndarray, " labels"]:
-    """Return a basis for an active set, as HiGHS's factorisation completes it.
-
-    Exact elimination would pivot on what rounded data leaves of a dependent row, and so land far from x.
-    """
-    import highspy
-
-    m, n = A.shape
-    free = np.flatnonzero(~held[:n])
-    active = np.flatnonzero(held[n:])
-    block = rows_of(rows_of(A, active).mT, free)
-    terms = rows_scaled(block, x[free]).mT
-    largest = terms.by_row(np.maximum, np.abs(terms.values))
-    terms = rows_scaled(terms, 1 / np.where(largest > 0, largest, 1))
-    if not terms.values.any():
-        return held
-
-    highs: Any = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.addVars(len(free), np.zeros(len(free)), np.ones(len(free)))
-    sides = np.zeros(len(active))
-    highs.addRows(
-        len(active), sides, sides, len(terms.values), terms.pattern.starts, terms.pattern.columns, terms.values
-    )
-    wish = highspy.HighsBasis()
-    wish.col_status = [highspy.HighsBasisStatus.kBasic] * len(free)
-    wish.row_status = [highspy.HighsBasisStatus.kLower] * len(active)
-    wish.alien = True  # it need not be square, or regular
-    highs.setBasis(wish)
-    status, basic = highs.getBasicVariables()
-    if status == highspy.HighsStatus.kError:
-        return held
-    nonbasic = held | (np.arange(n + m) < n)
-    nonbasic[free[basic[basic >= 0]]] = False
-    nonbasic[n + active[-1 - basic[basic < 0]]] = False
-    return nonbasic

@@ -14,7 +14,19 @@ import numpy as np
 from flint import fmpq
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxslr.exact.arithmetic import ZERO, Vector, cleared, dot, homogeneous, products, rational, require_time, subtract
+from jaxslr.exact.arithmetic import (
+    ZERO,
+    Vector,
+    cleared,
+    dot,
+    homogeneous,
+    nearest,
+    products,
+    rational,
+    require_time,
+    subtract,
+)
+from jaxslr.exact.bases import repaired
 from jaxslr.exact.lu import Factors
 from jaxslr.lp import Polytope
 from jaxslr.sparse import Sparse, rows_of, times
@@ -24,6 +36,10 @@ from jaxslr.sparse import Sparse, rows_of, times
 LARGEST_PIVOTS_PER_ROW = 3
 # Each update lengthens every later solve, so after this many the basis is factored anew.
 MOST_UPDATES = 30
+# With so many rows, floating point suggests a new basis after each of these numbers of pivots.
+MANY_ROWS = 200
+REPAIRS_AT = 2, 4, 8, 32
+MOST_ROOM = 1e9  # a bound that is this many times farther than the worst violation is left out of that
 
 
 class Polyhedron(NamedTuple):
@@ -76,13 +92,13 @@ def feasible_point(
     """
     if (polyhedron.lower > polyhedron.upper).any():
         return Ray({})
-    factors = _factor(polyhedron, np.flatnonzero(~nonbasic).tolist(), deadline)
-    held = np.clip(start, polyhedron.lower, polyhedron.upper)
-    held[list(factors.labels)] = 0
-    point = Point(factors, held, factors.solve(_right_side(polyhedron.A, held, deadline)))
-    violated = _violated(polyhedron, point, factors.labels, deadline)
+    point = _basic_point(polyhedron, start, nonbasic, deadline)
+    violated = _violated(polyhedron, point, point.factors.labels, deadline)
     for pivots in itertools.count():
         require_time(deadline)
+        if violated and pivots in REPAIRS_AT and len(polyhedron.A) >= MANY_ROWS:
+            point = _repaired(polyhedron, point, violated, deadline)
+            violated = _violated(polyhedron, point, point.factors.labels, deadline)
         if not violated:
             break
         leaving = min(violated)
@@ -96,6 +112,47 @@ def feasible_point(
         if len(point.factors.updates) >= MOST_UPDATES:
             point = _refactored(polyhedron, point, deadline)
     return point
+
+
+def _basic_point(
+    polyhedron: Polyhedron, start: Float[np.ndarray, " labels"], nonbasic: Bool[np.ndarray, " labels"], deadline: float
+) -> Point:
+    """Return the point of a basis, which may violate bounds."""
+    factors = _factor(polyhedron, np.flatnonzero(~nonbasic).tolist(), deadline)
+    held = np.clip(start, polyhedron.lower, polyhedron.upper)
+    held[list(factors.labels)] = 0
+    return Point(factors, held, factors.solve(_right_side(polyhedron.A, held, deadline)))
+
+
+@np.errstate(all="ignore")
+def _repaired(polyhedron: Polyhedron, point: Point, violated: dict[int, float], deadline: float) -> Point:
+    """Return the point of the basis that floating point finds, once the violations are magnified."""
+    basic = sorted(point.factors.labels)
+    values = point.held.copy()
+    remainders = np.zeros(len(values))
+    for label in basic:
+        value = point.basic.get(label, ZERO)
+        values[label] = _rounded(value)
+        if not math.isfinite(values[label]):
+            return point
+        remainders[label] = _rounded(value - rational(values[label]))
+    room = (np.stack([polyhedron.lower, polyhedron.upper]) - values) - remainders
+    worst = np.maximum(room[0], -room[1])[list(violated)].max()
+    if not worst > 0:
+        return point
+    room = np.where(np.abs(room) < MOST_ROOM * worst, room / worst, [[-np.inf], [np.inf]])
+
+    found = repaired(polyhedron.A, room[0], room[1], np.isin(np.arange(len(values)), basic))
+    if found is None:
+        return point
+    is_basic, step = found
+    at_lower, at_upper = np.isclose(step, room)
+    start = np.select([at_lower, at_upper], [polyhedron.lower, polyhedron.upper], values)
+    return _basic_point(polyhedron, start, ~is_basic, deadline)
+
+
+def _rounded(value: fmpq) -> float:
+    return nearest(int(value.numerator), int(value.denominator))
 
 
 def _factor(polyhedron: Polyhedron, labels: list[int], deadline: float) -> Factors:

@@ -168,6 +168,10 @@ class Solver:
         if basis.valid:
             self._highs.setBasis(basis)
 
+    def forget_basis(self) -> None:
+        """Let the next LP start afresh, and so with HiGHS's presolve."""
+        self._highs.clearSolver()
+
     def least(self, form: Form) -> Least:
         """Minimise a form over the region."""
         slopes = np.where(np.abs(form.slopes) > DROP * form.size, form.slopes, 0) * self.unit
@@ -264,7 +268,7 @@ class Solver:
             if status == statuses.kTimeLimit:
                 raise TimeoutError
             # A warm start may fail where a cold one does not; and a thread that HiGHS knows keeps its count of threads.
-            highs.clearSolver()
+            self.forget_basis()
             highs.setOptionValue("simplex_strategy", DUAL_SIMPLEX)
             highs.setOptionValue("threads", 0)
         raise HighsError(f'its status was "{highs.modelStatusToString(status)}"')
