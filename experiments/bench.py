@@ -1,4 +1,4 @@
-"""jaxslr beside SCIP and SLSQP on six families, and beside HiGHS on a sweep: tables in Markdown, and plots.
+"""jaxslr beside SCIP and SLSQP on six families, and beside HiGHS on two sweeps: tables in Markdown, and plots.
 
     python -m experiments.bench [--device cpu|gpu] [--quick]
 
@@ -161,10 +161,10 @@ def report(comparisons: list[Comparison], plan: Plan, devices: Sequence[Any]) ->
     print_table("One instance alone, on the defaults.", ["Family", "jaxslr", "SCIP"], rows)
 
 
-def sweep_beside_highs(count: int, devices: Sequence[Any]) -> Iterator[str]:
+def sweep_beside_highs(count: int, devices: Sequence[Any], **sizes: int) -> Iterator[str]:
     """Print the table of a sweep over a sparse region, and give any disagreement."""
-    problem, loops = regions.oxygen_sweep(count), []
-    for _ in range(5):
+    problem, loops = regions.oxygen_sweep(count, **sizes), []
+    for _ in range(2 if sizes else 5):
         start = time.perf_counter()
         values = np.array([*highs.dinkelbach_loop(problem)])
         loops.append((time.perf_counter() - start) / count / cores())
@@ -227,6 +227,7 @@ def main() -> int:
     scaling.draw(folder / "scaling.png", devices, arguments.quick)
     faults = [fault for comparison in comparisons for fault in contradictions(comparison)]
     faults += sweep_beside_highs(2000, devices)
+    faults += sweep_beside_highs(1000 if arguments.quick else 10_000, devices, metabolites=1800, reactions=2600)
     print("\n".join(faults) or "No solver's point beats another's bound.")
     return int(bool(faults))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import highspy
 import numpy as np
 from scipy.optimize import linprog
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from jaxslr import Problem
 
@@ -53,7 +53,7 @@ def least_by_scan(q: Problem, slices: int = 12, zooms: int = 4) -> float:
 
 def dinkelbach_loop(q: Problem) -> Iterator[float]:
     """The least ratio of each instance of a batch in which only `ub` varies. HiGHS keeps its basis throughout."""
-    lp, rows, n = highspy.Highs(), csr_array(np.r_[q.A_ub, q.A_eq]), len(q.c)
+    lp, rows, n = highspy.Highs(), vstack([csr_array(q.A_ub), csr_array(q.A_eq)], "csr"), len(q.c)
     lp.setOptionValue("output_flag", False)
     lp.addVars(n, q.lb, q.ub[0])
     sides = np.r_[np.full(len(q.b_ub), -np.inf), q.b_eq], np.r_[q.b_ub, q.b_eq]

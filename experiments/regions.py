@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
+from scipy import sparse
 
 from jaxslr import Problem
 
@@ -62,9 +63,29 @@ def metabolism(rng: Generator, ratios: int = 1, metabolites: int = 70, reactions
     return Problem(num[:ratios], 0, den[:ratios], 0, A_eq=S, b_eq=0, lb=lb, ub=ub)
 
 
-def oxygen_sweep(count: int, seed: int = 0) -> Problem:
+def planted(rng: Generator, rows: int, variables: int) -> tuple[Problem, float]:
+    """One ratio on a random sparse region that is open in many directions, and its optimum.
+
+    A point and its multipliers are drawn first, and the numerator is then made to suit them. All numbers are small
+    multiples of powers of two, so the optimum is exact.
+    """
+    A = sparse.random_array((rows, variables), density=4 / variables, rng=rng, format="csr")
+    A.data = rng.choice([-3.0, -1, 1, 2], A.nnz)
+    x = rng.integers(0, 5, variables) * (rng.random(variables) < 0.4)
+    is_tight = rng.random(rows) < 0.5
+    prices = -rng.integers(0, 4, rows) * is_tight
+    reduced_costs = rng.integers(1, 4, variables) * (x == 0)
+    den = rng.integers(0, 3, variables)
+    optimum = rng.integers(-8, 8) / 4
+    num = optimum * den + prices @ A + reduced_costs
+    num0 = optimum * (den @ x + 1) - num @ x
+    return Problem(num[None], num0, den[None], 1, A_ub=A, b_ub=A @ x + ~is_tight), optimum
+
+
+def oxygen_sweep(count: int, seed: int = 0, **sizes: int) -> Problem:
     """One cell under `count` limits on its oxygen."""
-    cell = metabolism(np.random.default_rng(seed))
+    cell = metabolism(np.random.default_rng(seed), **sizes)
+    cell = replace(cell, A_eq=sparse.csr_array(cell.A_eq))
     return replace(cell, ub=np.where(np.arange(len(cell.ub)) == OXYGEN, np.linspace(0, 30, count)[:, None], cell.ub))
 
 

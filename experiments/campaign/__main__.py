@@ -9,6 +9,9 @@ import math
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from functools import partial
+from unittest import mock
 
 import numpy as np
 
@@ -18,9 +21,10 @@ from experiments.campaign.kinds import KINDS, LOW_RANK, signed
 from experiments.campaign.oracle import Truth, fault, highs_truth
 from experiments.campaign.whole_kinds import WHOLE_KINDS
 from experiments.campaign.worst_kinds import WORST_KINDS
-from experiments.regions import REGIONS
+from experiments.regions import REGIONS, metabolism, planning, planted, transport
 from jaxslr import Problem, Status
 from jaxslr.runtime import on_numpy
+from jaxslr.sizes import Size
 
 # For (ratios, rows, variables), the kinds, and the plain instances of each.
 SHAPES = {
@@ -38,6 +42,12 @@ SHAPES = {
 }
 REGIONS_EACH = 6  # of each kind of large region, with one ratio and with two
 NODE_LIMIT = 200_000
+# These go to HiGHS, and get no second attempt with the dense kernels.
+SPARSE_REGIONS = {
+    "transport": partial(transport, sources=36, sinks=46),
+    "planning": partial(planning, periods=40, products=5),
+    "metabolism": partial(metabolism, metabolites=300, reactions=400),
+}
 
 
 def draw(shape: tuple[int, int, int], each: int, seed: int) -> Iterator[tuple[str, Disguised, Truth]]:
@@ -50,13 +60,21 @@ def draw(shape: tuple[int, int, int], each: int, seed: int) -> Iterator[tuple[st
 
 
 def draw_regions(
-    region: Callable[..., Problem], ratios: int, each: int, seed: int
+    region: Callable[..., Problem], number: int, ratios: int, each: int, seed: int
 ) -> Iterator[tuple[str, Disguised, Truth]]:
     for k in range(each):
-        rng = np.random.default_rng([seed, REGIONS.index(region), ratios, k])
+        rng = np.random.default_rng([seed, number, ratios, k])
         truth = highs_truth(problem := region(rng, ratios))
         for disguise in DISGUISES:
-            yield f"{region.__name__} {ratios} {k} {disguise.__name__}", disguise(rng, problem), truth
+            yield f"region {number} {ratios} {k} {disguise.__name__}", disguise(rng, problem), truth
+
+
+def draw_planted(each: int, seed: int) -> Iterator[tuple[str, Disguised, Truth]]:
+    for k in range(each):
+        rng = np.random.default_rng([seed, k])
+        problem, optimum = planted(rng, rows=300, variables=400)
+        for disguise in DISGUISES:
+            yield f"planted {k} {disguise.__name__}", disguise(rng, problem), Truth(optimum, optimum)
 
 
 def main() -> None:
@@ -73,9 +91,13 @@ def main() -> None:
         f"shape {shape}": draw(shape, math.ceil(each * arguments.share), arguments.seed)
         for shape, (_, each) in SHAPES.items()
     }
-    for region, ratios in itertools.product(REGIONS, (1, 2)):
-        each = math.ceil(REGIONS_EACH * arguments.share)
-        groups[f"{region.__name__} with {ratios}"] = draw_regions(region, ratios, each, arguments.seed)
+    each = math.ceil(REGIONS_EACH * arguments.share)
+    regions = {region.__name__: region for region in REGIONS} | {
+        f"sparse {name}": r for name, r in SPARSE_REGIONS.items()
+    }
+    for (number, name), ratios in itertools.product(enumerate(regions), (1, 2)):
+        groups[f"{name} with {ratios}"] = draw_regions(regions[name], number, ratios, each, arguments.seed)
+    groups["sparse planted"] = draw_planted(each, arguments.seed)
     for group, drawn in groups.items():
         if arguments.only not in group:
             continue
@@ -83,7 +105,8 @@ def main() -> None:
         # One padded batch compiles once, where the kinds and disguises would make dozens of shapes.
         sizes = np.max([(len(q.num0), len(q.b_ub), len(q.b_eq), len(q.c)) for _, (q, _, _), _ in cases], axis=0)
         problems = [padded(disguised.problem, *sizes) for _, disguised, _ in cases]
-        results = jaxslr.solve(problems, kernel=arguments.kernel, node_limit=NODE_LIMIT)
+        with mock.patch.object(Size, "fits_dense_kernels", False) if "sparse" in group else nullcontext():
+            results = jaxslr.solve(problems, kernel=arguments.kernel, node_limit=NODE_LIMIT)
         for (name, (_, scale, shift), truth), problem, result in zip(cases, problems, results):
             wrong = fault(problem, result, truth, scale, shift)
             outcome = "wrong" if wrong else "closed" if result.status in truth.statuses else "open"
