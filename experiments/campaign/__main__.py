@@ -10,10 +10,12 @@ import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from unittest import mock
 
 import numpy as np
+from scipy.sparse import csr_array
 
 import jaxslr
 from experiments.campaign.disguises import DISGUISES, Disguised, padded
@@ -73,6 +75,7 @@ def draw_planted(each: int, seed: int) -> Iterator[tuple[str, Disguised, Truth]]
     for k in range(each):
         rng = np.random.default_rng([seed, k])
         problem, optimum = planted(rng, rows=300, variables=400)
+        problem = replace(problem, A_ub=csr_array(problem.A_ub).toarray())
         for disguise in DISGUISES:
             yield f"planted {k} {disguise.__name__}", disguise(rng, problem), Truth(optimum, optimum)
 

@@ -83,7 +83,7 @@ def fault(q: Problem, result: Result, truth: Truth, scale: float = 1, shift: flo
     if not result.gap <= gap or abs(q.objective(result.x) - result.value) > 0.01 * gap:
         return "the gap is open, or the value is not the objective at x"
     excess = np.concatenate([q.A_ub @ result.x - q.b_ub, abs(q.A_eq @ result.x - q.b_eq)])
-    size = abs(np.concatenate([q.A_ub, q.A_eq])) @ abs(result.x)
+    size = np.concatenate([abs(q.A_ub) @ abs(result.x), abs(q.A_eq) @ abs(result.x)])
     if (excess > 1e-8 * np.maximum(size, 1e-3)).any() or (result.x < q.lb).any() or (result.x > q.ub).any():
         return "x is infeasible"
     if (q.integrality * (result.x % 1)).any():

@@ -25,7 +25,7 @@ def well_conditioned(A: Sparse, x: Float[np.ndarray, " variables"], held: Labels
     if not terms.values.any():
         return held
     ends = np.zeros(len(free) + len(active))
-    highs = _started(_with_unit_rows(terms)[0], ends, ends, np.arange(len(ends)) < len(free))
+    highs = _started(with_unit_rows(terms)[0], ends, ends, np.arange(len(ends)) < len(free))
     is_basic = _basic(highs, terms)
     if is_basic is None:
         return held
@@ -40,19 +40,17 @@ def repaired(A: Sparse, lower: Ends, upper: Ends, is_basic: Labels) -> tuple[Lab
     The ends are the room that an exact point has, magnified until its violations are of size 1. So floating point can
     see them (Gleixner, Steffy and Wolter, 2016), and its pivots cost far less.
     """
-    scaled, row_unit = _with_unit_rows(A)
-    unit = np.concatenate([np.ones(A.shape[1]), row_unit])
-    highs = _started(scaled, lower / unit, upper / unit, is_basic)
+    highs = _started(A, lower, upper, is_basic)
     highs.setOptionValue("simplex_iteration_limit", MOST_ITERATIONS * len(A))
     highs.run()
     new_basis = _basic(highs, A)
     solution = highs.getSolution()
     if new_basis is None or not solution.value_valid:
         return None
-    return new_basis, unit * np.concatenate([solution.col_value, solution.row_value])
+    return new_basis, np.concatenate([solution.col_value, solution.row_value])
 
 
-def _with_unit_rows(A: Sparse) -> tuple[Sparse, Float[np.ndarray, " rows"]]:
+def with_unit_rows(A: Sparse) -> tuple[Sparse, Float[np.ndarray, " rows"]]:
     """Return the matrix with each row divided by its largest entry, and those."""
     largest = A.by_row(np.maximum, np.abs(A.values))
     largest[largest == 0] = 1

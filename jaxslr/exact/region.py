@@ -9,6 +9,8 @@ from jaxslr.batches import apply, distinct, end_to_end, stretched
 from jaxslr.exact.arithmetic import packed, require_time, rounding_error
 from jaxslr.exact.bases import well_conditioned
 from jaxslr.exact.simplex import Polyhedron
+from jaxslr.lp import Polytope
+from jaxslr.lp.units import units
 from jaxslr.sparse import Sparse, rows_of
 from jaxslr.tolerances import ACTIVE, BESIDE, GOOD_PIVOT, ON_BOUND
 
@@ -34,11 +36,13 @@ class Neighbourhood(NamedTuple):
     upper: Float[np.ndarray, "batch variables"]
     # The rows that might fail somewhere in the box. Floating point has proven the others slack.
     tight: Bool[np.ndarray, "batch rows"]
+    row_floor: Float[np.ndarray, "batch rows"]  # the box keeps each row above this, so no faint pivot can go far
     # The basis holds these variables and rows at their starting values, which are within their bounds.
     held_variables: Bool[np.ndarray, "batch variables"]
     held_rows: Bool[np.ndarray, "batch rows"]
     start: Float[np.ndarray, "batch variables"]
     row_start: Float[np.ndarray, "batch rows"]
+    unit: Float[np.ndarray, "#batch variables"]  # in which the box is a cube
 
     @property
     def has_basis(self) -> Bool[np.ndarray, " batch"]:
@@ -55,10 +59,11 @@ class Polyhedra(NamedTuple):
     upper: Float[np.ndarray, "members labels"]
     start: Float[np.ndarray, "members labels"]
     nonbasic: Bool[np.ndarray, " labels"]
+    unit: Float[np.ndarray, " variables"]
 
     def first(self) -> Polyhedron:
         """Return the first member's polyhedron."""
-        return Polyhedron(self.A, self.lower[0], self.upper[0])
+        return Polyhedron(self.A, self.lower[0], self.upper[0], self.unit)
 
     def take(self, members: Int[np.ndarray, " chosen"]) -> "Polyhedra":
         """Return these members alone."""
@@ -69,20 +74,27 @@ class Polyhedra(NamedTuple):
 def neighbourhood(
     constraints: Constraints, x: Float[np.ndarray, "batch variables"], held: Bool[np.ndarray, "batch labels"]
 ) -> Neighbourhood:
-    """Cut each region down to a small box around x, and mark the rows that matter there."""
+    """Cut each region down to a small box around x, and mark the rows that matter there.
+
+    Sparse regions must share their matrix. Their box has its units, or else the variables in small ones would have room
+    for thousands of pivots on what rounding has left of a dependent row.
+    """
     A = end_to_end(distinct(constraints.A_ub), distinct(constraints.A_eq))
     b = np.concatenate([constraints.b_ub, constraints.b_eq], axis=1)
     m, n = A.shape[1:]
     equality = np.broadcast_to(np.arange(m) >= constraints.b_ub.shape[1], b.shape)
 
-    radius = BESIDE * np.abs(x).max(1, keepdims=True, initial=1)
-    lower = np.maximum(constraints.lb, np.nan_to_num(x - radius))
-    upper = np.minimum(constraints.ub, np.nan_to_num(x + radius))
+    unit = np.ones((len(A), n))
+    if isinstance(A, Sparse):
+        unit[:], _ = units(Polytope(A[0], b[0], b[0], x[0], x[0]), np.zeros((0, n)))
+    radius = BESIDE * (np.abs(x) / unit).max(1, keepdims=True, initial=1)
+    lower = np.maximum(constraints.lb, np.nan_to_num(x - radius * unit))
+    upper = np.minimum(constraints.ub, np.nan_to_num(x + radius * unit))
 
     magnitude = abs(A)
     activity = apply(A, x)
     size = apply(magnitude, np.abs(x))
-    row_sums = apply(magnitude, np.ones((len(A), n)))
+    row_sums = apply(magnitude, unit)
     reach = 2 * radius * row_sums + rounding_error(size, n)  # 2 covers the rounding of the box and the sum
     slack = (b == np.inf) | (np.isfinite(activity) & (b - activity > reach))
     inside = ~equality & np.isfinite(activity) & (b - activity > ACTIVE * size)
@@ -94,10 +106,12 @@ def neighbourhood(
         lower=lower,
         upper=upper,
         tight=equality | ~slack,
+        row_floor=np.where(np.isfinite(activity - reach), np.minimum(activity - reach, row_start), -np.inf),
         held_variables=held[:, :n],
         held_rows=held[:, n:],
         start=np.clip(x, lower, upper),
         row_start=row_start,
+        unit=stretched(unit, len(x)),
     )
 
 
@@ -110,18 +124,20 @@ def polyhedra(region: Neighbourhood, clean: bool) -> Polyhedra:
     rows = region.tight.any(0) | region.held_rows[0]
     A = Sparse.of(rows_of(region.A[0], rows))
     b = region.b[:, rows]
-    lower = np.concatenate([region.lower, np.where(region.equality[0, rows], b, -np.inf)], axis=1)
+    row_lower = np.where(region.equality[0, rows], b, region.row_floor[:, rows])
+    lower = np.concatenate([region.lower, row_lower], axis=1)
     upper = np.concatenate([region.upper, b], axis=1)
     start = np.concatenate([region.start, region.row_start[:, rows]], axis=1)
+    unit = region.unit[0]
     if clean:
-        sizes = np.concatenate([np.ones(A.shape[1]), A.row_sums(np.abs(A.values))])
-        noise = ON_BOUND * np.abs(region.start).max(1, keepdims=True) * sizes
+        sizes = np.concatenate([unit, A.row_sums(np.abs(A.values) * unit[A.pattern.columns])])
+        noise = ON_BOUND * (np.abs(region.start) / unit).max(1, keepdims=True) * sizes
         start[np.abs(start) < noise] = 0
         start = np.where(start - lower < noise, lower, np.where(upper - start < noise, upper, start))
     nonbasic = np.concatenate([region.held_variables[0], region.held_rows[0, rows]])
     if isinstance(region.A, Sparse):
         nonbasic = well_conditioned(A, region.start[0], nonbasic)
-    return Polyhedra(A, lower, upper, start, nonbasic)
+    return Polyhedra(A, lower, upper, start, nonbasic, unit)
 
 
 @np.errstate(all="ignore")

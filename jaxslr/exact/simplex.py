@@ -26,7 +26,7 @@ from jaxslr.exact.arithmetic import (
     require_time,
     subtract,
 )
-from jaxslr.exact.bases import repaired
+from jaxslr.exact.bases import repaired, with_unit_rows
 from jaxslr.exact.lu import Factors
 from jaxslr.lp import Polytope
 from jaxslr.sparse import Sparse, rows_of, times
@@ -48,6 +48,7 @@ class Polyhedron(NamedTuple):
     A: Sparse
     lower: Float[np.ndarray, " labels"]
     upper: Float[np.ndarray, " labels"]
+    unit: Float[np.ndarray, " variables"]  # in which pivots are compared
 
     def column(self, label: int) -> Vector:
         """Return one column of [A, -I]."""
@@ -57,6 +58,10 @@ class Polyhedron(NamedTuple):
         entries = slice(*transposed.starts[label : label + 2])
         pairs = zip(transposed.columns[entries].tolist(), self.A.values[order[entries]].tolist())
         return {row: rational(value) for row, value in pairs if value}
+
+    def in_units(self, rows: Sparse) -> Sparse:
+        """Return some rows of A as they are in the variables' units."""
+        return rows.with_values(rows.values * self.unit[rows.pattern.columns])
 
     def broken_bound(self, label: int, value: fmpq) -> float | None:
         """Return the bound that this value of the label violates, if any."""
@@ -136,13 +141,15 @@ def _repaired(polyhedron: Polyhedron, point: Point, violated: dict[int, float], 
         if not math.isfinite(values[label]):
             return point
         remainders[label] = _rounded(value - rational(values[label]))
+    A, row_unit = with_unit_rows(polyhedron.in_units(polyhedron.A))
     room = (np.stack([polyhedron.lower, polyhedron.upper]) - values) - remainders
+    room /= np.concatenate([polyhedron.unit, row_unit])
     worst = np.maximum(room[0], -room[1])[list(violated)].max()
     if not worst > 0:
         return point
     room = np.where(np.abs(room) < MOST_ROOM * worst, room / worst, [[-np.inf], [np.inf]])
 
-    found = repaired(polyhedron.A, room[0], room[1], np.isin(np.arange(len(values)), basic))
+    found = repaired(A, room[0], room[1], np.isin(np.arange(len(values)), basic))
     if found is None:
         return point
     is_basic, step = found
@@ -238,7 +245,7 @@ def _tableau_row(
     deadline: float,
 ) -> Iterator[tuple[int, fmpq]]:
     """Yield the exact nonzeros of y [A, -I] at held labels: by index for Bland, or else the best pivot first."""
-    block = rows_of(polyhedron.A, rows)
+    block = polyhedron.in_units(rows_of(polyhedron.A, rows))
     n = polyhedron.A.shape[1]
     is_held = np.ones(len(point.held), bool)
     is_held[list(point.factors.labels)] = False
@@ -267,7 +274,8 @@ def conflict(region: Polytope, deadline: float) -> Bool[np.ndarray, " members"]:
     lower = np.concatenate([np.minimum(region.lo, region.hi), region.row_lo])
     upper = np.concatenate([region.hi, region.row_hi])
     nonbasic = np.arange(n + m) < n
-    found = feasible_point(Polyhedron(Sparse.of(region.rows), lower, upper), np.zeros(n + m), nonbasic, deadline)
+    polyhedron = Polyhedron(Sparse.of(region.rows), lower, upper, np.ones(n))
+    found = feasible_point(polyhedron, np.zeros(n + m), nonbasic, deadline)
     signs = np.zeros(n + m)
     if isinstance(found, Ray):
         for label, weight in found.weights.items():

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from jaxslr import sparse
 from jaxslr.fields import Instances, Traits
 from jaxslr.large.highs import Duals, Form, Least, Outcome, Solver, Vector
-from jaxslr.large.units import typical_size
+from jaxslr.lp.units import typical_size
 from jaxslr.lp import Polytope
 from jaxslr.options import Options
 from jaxslr.sparse import Pattern, Sparse

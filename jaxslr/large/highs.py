@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.large.units import typical_size, units
+from jaxslr.lp.units import typical_size, units
 from jaxslr.lp import Polytope
 from jaxslr.lp.program import power_of_two
 from jaxslr.lp.safe import Columns, lagrangian

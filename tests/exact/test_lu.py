@@ -27,7 +27,7 @@ def test_solves_are_exact_from_dependent_columns_and_after_updates(monkeypatch, 
     A = rng.normal(size=(m, n)) * 10.0 ** rng.integers(-9, 9, (m, n)) * (rng.random((m, n)) < 0.35)
     A[1], A[:, 1] = 2 * A[0], 0
     A[:, 2] = -A[:, 3]
-    column, whole = Polyhedron(Sparse.of(A), None, None).column, fractions(np.c_[A, -np.eye(m)])
+    column, whole = Polyhedron(Sparse.of(A), None, None, None).column, fractions(np.c_[A, -np.eye(m)])
     factors = lu.Factors({j: column(j) for j in [*range(11 + 2 * seed), n + 5]}, m, n, math.inf)
     for entering in rng.permutation(n + m)[:10].tolist():
         basic, solved = sorted(factors.labels), factors.solve(column(entering))
@@ -42,6 +42,6 @@ def test_solves_are_exact_from_dependent_columns_and_after_updates(monkeypatch, 
 
 def test_a_nucleus_too_large_for_the_time_left_is_not_begun(monkeypatch):
     monkeypatch.setattr(lu, "SECONDS_PER_CUBE", 1.0)
-    column = Polyhedron(Sparse.of(np.random.default_rng(0).normal(size=(20, 20))), None, None).column
+    column = Polyhedron(Sparse.of(np.random.default_rng(0).normal(size=(20, 20))), None, None, None).column
     with pytest.raises(TimeoutError):
         lu.Factors({j: column(j) for j in range(20)}, 20, 20, time.monotonic() + 1000)

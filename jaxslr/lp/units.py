@@ -3,8 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.lp import Polytope
-from jaxslr.lp.program import power_of_two
+from jaxslr.lp.program import Polytope, power_of_two
 
 PASSES = 4
 FORM_WEIGHT = 2.0**-10  # so that the objective has a say only about the variables that are in no row
@@ -21,7 +20,7 @@ def typical_size(numbers: Float[np.ndarray, "*shape"]) -> float:
 
 
 def units(
-    region: Polytope, forms: Float[np.ndarray, "forms variables"], whole: Bool[np.ndarray, " variables"] | None
+    region: Polytope, forms: Float[np.ndarray, "forms variables"], whole: Bool[np.ndarray, " variables"] | None = None
 ) -> tuple[Float[np.ndarray, " variables"], Float[np.ndarray, " rows"]]:
     """Return units for the variables and the rows, in which the coefficients and the limits are near 1.
 
