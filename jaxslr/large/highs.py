@@ -108,6 +108,7 @@ class Solver:
     """HiGHS, with one matrix. It keeps its basis as the limits and the costs change.
 
     The region's `rows` are one Sparse matrix. `forms` are those that will be minimised, which have a say in the units.
+    HiGHS is not told of any bound beyond `horizon` units, so it gives a ray where it would give a vertex out there.
     Every solve raises TimeoutError after the deadline, and HighsError if it fails.
     """
 
@@ -117,11 +118,13 @@ class Solver:
         forms: Float[np.ndarray, "forms variables"],
         context: Context,
         whole: Bool[np.ndarray, " variables"] | None = None,
+        horizon: float = np.inf,
     ) -> None:
         import highspy
 
         self.context = context
         self.region = region
+        self._horizon = horizon
         self.unit, self._row_unit = units(region, forms, whole)
         pattern = region.rows.pattern
         matrix = region.rows.with_values(region.rows.values * self.unit[pattern.columns] / self._row_unit[pattern.rows])
@@ -136,6 +139,7 @@ class Solver:
             self._highs.setOptionValue(*option)
         rows, variables = pattern.shape
         _, row_lo, row_hi, lo, hi = self._limits
+        lo, hi = self._opened(lo, hi)
         kinds = np.zeros(variables, np.int32) if whole is None else whole.astype(np.int32)
         by_rows = int(highspy.MatrixFormat.kRowwise)
         minimise = int(highspy.ObjSense.kMinimize)
@@ -154,7 +158,7 @@ class Solver:
         if len(rows):
             self._highs.changeRowsBounds(len(rows), rows, new.row_lo[rows], new.row_hi[rows])
         if len(columns):
-            self._highs.changeColsBounds(len(columns), columns, new.lo[columns], new.hi[columns])
+            self._highs.changeColsBounds(len(columns), columns, *self._opened(new.lo[columns], new.hi[columns]))
         self.region = region
         self._limits = new
 
@@ -251,6 +255,9 @@ class Solver:
         hi = region.hi / self.unit
         return Polytope(self._extended, region.row_lo / row_unit, region.row_hi / row_unit, lo, hi)
 
+    def _opened(self, lo: Vector, hi: Vector) -> tuple[Vector, Vector]:
+        return np.where(lo < -self._horizon, -np.inf, lo), np.where(hi > self._horizon, np.inf, hi)
+
     def _run(self, cost: Vector, start: Vector | None = None) -> Any:
         """Solve with these costs, and return the status: optimal, infeasible, unbounded, or out of nodes."""
         highs = self._highs
@@ -329,7 +336,7 @@ class Solver:
         """Return the ray of an LP that HiGHS has called unbounded."""
         _, has_ray, ray = self._guarded(self._highs.getPrimalRay)
         if not has_ray:  # it finds none without a basis, as for a matrix of zeros
-            is_open = np.isinf(np.where(cost > 0, self._limits.lo, self._limits.hi))
+            is_open = np.isinf(np.where(cost > 0, *self._opened(self._limits.lo, self._limits.hi)))
             ray = -np.sign(cost) * (is_open & (self._columns.largest == 0))
         if not ray.any():
             raise HighsError("it called the LP unbounded, but gave no ray")

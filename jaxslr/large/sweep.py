@@ -20,7 +20,7 @@ from jaxslr.reasons import Cause, Reason
 from jaxslr.reductions.subproblem import Restated
 from jaxslr.runtime.scheduler import Context
 from jaxslr.subproblems import Findings
-from jaxslr.tolerances import SEARCH_SHARE, SPREAD
+from jaxslr.tolerances import HORIZON, SEARCH_SHARE, SPREAD
 
 MANY_LIMITS = 3  # if so many vary, a typical region is solved first
 MANY_ROWS = 10_000  # with so many, presolve gains more than the basis that a denominator's LP has left
@@ -118,7 +118,9 @@ class Sweep:
         """Give HiGHS one instance's limits, and the basis of the last instance or else of the typical one."""
         regions = self.regions
         if self.last is None:
-            self.solver = Solver(regions[k], ratios.slopes, self.context)
+            # A step to a vast bound would lose all digits. An optimum out there is left to the next attempt.
+            horizon = np.inf if self.traits.integers else HORIZON
+            self.solver = Solver(regions[k], ratios.slopes, self.context, horizon=horizon)
         else:
             self.solver.move_to(regions[k])
             if self.typical and regions.differences(k, len(self.rows)) < regions.differences(k, self.last):
