@@ -16,8 +16,8 @@ from jaxtyping import Float
 from jaxslr import sparse
 from jaxslr.fields import Instances, Traits
 from jaxslr.large.highs import Duals, Form, Least, Outcome, Solver, Vector
-from jaxslr.lp.units import typical_size
 from jaxslr.lp import Polytope
+from jaxslr.lp.units import typical_size
 from jaxslr.options import Options
 from jaxslr.sparse import Pattern, Sparse
 from jaxslr.tolerances import EPS, LEVEL, LP_SHARE, OUTWARD, SPREAD, TOUCHING, VAST_EDGE, WORKING_EDGE

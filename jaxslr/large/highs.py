@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxslr.lp.units import typical_size, units
 from jaxslr.lp import Polytope
 from jaxslr.lp.program import power_of_two
 from jaxslr.lp.safe import Columns, lagrangian
+from jaxslr.lp.units import typical_size, units
 from jaxslr.runtime.primitives import using_numpy
 from jaxslr.runtime.scheduler import Context
 from jaxslr.sparse import Sparse
@@ -46,6 +46,7 @@ OPTIONS = {
 }
 CHOOSE_SIMPLEX = 0  # the primal one where the last vertex is still feasible
 DUAL_SIMPLEX = 1
+MANY_ROWS = 10_000  # from here on the primal simplex loses, since its pivots take time in proportion to the size
 
 Vector = Float[np.ndarray, " variables"]
 Duals = Float[np.ndarray, " rows"]
@@ -172,10 +173,6 @@ class Solver:
         if basis.valid:
             self._highs.setBasis(basis)
 
-    def forget_basis(self) -> None:
-        """Let the next LP start afresh, and so with HiGHS's presolve."""
-        self._highs.clearSolver()
-
     def least(self, form: Form) -> Least:
         """Minimise a form over the region."""
         slopes = np.where(np.abs(form.slopes) > DROP * form.size, form.slopes, 0) * self.unit
@@ -265,7 +262,8 @@ class Solver:
         highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
         if start is not None:
             highs.setSolution(len(cost), np.arange(len(cost), dtype=np.int32), start / self.unit)
-        highs.setOptionValue("simplex_strategy", CHOOSE_SIMPLEX if self.basis.valid else DUAL_SIMPLEX)
+        may_be_primal = len(self._row_unit) < MANY_ROWS and self.basis.valid
+        highs.setOptionValue("simplex_strategy", CHOOSE_SIMPLEX if may_be_primal else DUAL_SIMPLEX)
         answers = statuses.kOptimal, statuses.kInfeasible, statuses.kUnbounded, statuses.kSolutionLimit
         for _ in range(2):
             self._guarded(highs.run)
@@ -275,7 +273,7 @@ class Solver:
             if status == statuses.kTimeLimit:
                 raise TimeoutError
             # A warm start may fail where a cold one does not; and a thread that HiGHS knows keeps its count of threads.
-            self.forget_basis()
+            highs.clearSolver()
             highs.setOptionValue("simplex_strategy", DUAL_SIMPLEX)
             highs.setOptionValue("threads", 0)
         raise HighsError(f'its status was "{highs.modelStatusToString(status)}"')

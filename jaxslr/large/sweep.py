@@ -23,7 +23,6 @@ from jaxslr.subproblems import Findings
 from jaxslr.tolerances import HORIZON, SEARCH_SHARE, SPREAD
 
 MANY_LIMITS = 3  # if so many vary, a typical region is solved first
-MANY_ROWS = 10_000  # with so many, presolve gains more than the basis that a denominator's LP has left
 USEFUL_SHARE = 1 / 16  # another instance's bound on a denominator is kept if it is this share of its owner's
 PATIENCE = 8  # offers in vain, after which ever fewer are made
 
@@ -86,12 +85,9 @@ class Sweep:
         return self.rows[places[places < len(self.rows)]]
 
     def _solve(self, k: int, ratios: Ratios, allowance: Float[np.ndarray, " batch"]) -> None:
-        is_first = self.last is None
         self._move_to(k, ratios)
         if not all(self._has_sign(k, ratios, i) for i in range(len(ratios.den))):
             return
-        if is_first and len(self.regions.matrix) >= MANY_ROWS:
-            self.solver.forget_basis()
         sides = np.array([sign.side for sign in self.signs.values()])
         ratios = ratios.turned(sides).without_penalties(self.solver.unit, self.regions.hull.lo)
         [least_den] = self._clearances(np.array([k]))

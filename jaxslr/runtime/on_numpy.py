@@ -49,7 +49,7 @@ def attempt(batch: Batch, options: Options, deadline: Deadline, meter: Meter, co
     try:
         with borrowed_threads(cores()) if batch.is_sparse else nullcontext(Inline()) as executor:
             site = Site(executor, carry_out, capacity=lambda size: engine.layout.capacity)
-            scheduler.run([batch], options, deadline, Meter.silent(), site)
+            scheduler.run([batch], options, deadline, meter.on_trial(), site)
     except OutOfSteps:
         return False
     if (batch.answers.status == Status.NUMERICAL_ERROR).any() and not hurried:  # XLA rounds otherwise, and may succeed

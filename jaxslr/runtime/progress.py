@@ -31,14 +31,19 @@ class Meter:
         self._listener = listener
         self._start = time.monotonic()
         self._done = 0
+        self._most_done = 0  # with the instances on trial, so that the count that is shown never falls
         self._caller = threading.get_ident()
         self._shown = self._start
         self._by_thread: dict[int, tuple[int, float]] = {}
 
-    @staticmethod
-    def silent() -> "Meter":
-        """Return a meter that nobody listens to."""
-        return Meter(0, lambda now: None)
+    def on_trial(self) -> "Meter":
+        """Return a meter for work that may have to be done again. Its instances are shown here, but not counted."""
+
+        def show(trial: Progress) -> None:
+            self._most_done = max(self._most_done, self._done + trial.done)
+            self.show()
+
+        return Meter(0, show)
 
     def report(self, nodes: int, gap: float) -> None:
         """Note that this thread has bounded so many more boxes, and that its largest gap is now this."""
@@ -59,7 +64,8 @@ class Meter:
         gap = max((gap for _, gap in reports), default=float("inf"))
         nodes = sum(nodes for nodes, _ in reports)
         self._shown = time.monotonic()
-        self._listener(Progress(self._done, self._total, nodes, gap, self._shown - self._start))
+        done = max(self._done, self._most_done)
+        self._listener(Progress(done, self._total, nodes, gap, self._shown - self._start))
 
 
 @contextmanager

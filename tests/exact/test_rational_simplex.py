@@ -18,7 +18,10 @@ def find(A, lower, upper, start, labels, deadline=math.inf):
     lower, upper, start = (np.array(a, float) for a in (lower, upper, start))
     A = np.array(A, float).reshape(len(A), len(lower) - len(A))
     found = feasible_point(
-        Polyhedron(Sparse.of(A), lower, upper, np.ones(A.shape[1])), start, np.isin(np.arange(len(start)), labels), deadline
+        Polyhedron(Sparse.of(A), lower, upper, np.ones(A.shape[1])),
+        start,
+        np.isin(np.arange(len(start)), labels),
+        deadline,
     )
     if not isinstance(found, Ray):
         return [found.basic.get(j, rational(found.held[j])) for j in range(A.shape[1])]
