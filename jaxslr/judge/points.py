@@ -140,13 +140,11 @@ def rows_hold(instances: Instances, x: X) -> Bool[np.ndarray, " batch"]:
         excess = batches.apply(A, x) - b
         if is_equality:
             excess = np.abs(excess)
-        if instances.is_sparse:  # the terms of all rows cost no more than their values
-            terms = batches.apply(batches.magnitude(A), np.abs(x))
-            holds &= (excess <= FEASIBLE * np.maximum(terms, batches.magnitude(b))).all(1)
+        limits = batches.magnitude(b)
+        if (excess <= FEASIBLE * limits).all():
             continue
-        instance, row = np.nonzero(~(excess <= FEASIBLE * np.abs(b)))
-        terms = np.abs(A[instance, row] * x[instance]).sum(1)
-        holds[instance[~(excess[instance, row] <= FEASIBLE * terms)]] = False
+        terms = batches.apply(batches.magnitude(A), np.abs(x))
+        holds &= (excess <= FEASIBLE * np.maximum(terms, limits)).all(1)
     return holds
 
 
