@@ -141,6 +141,7 @@ class Solver:
         rows, variables = pattern.shape
         _, row_lo, row_hi, lo, hi = self._limits
         lo, hi = self._opened(lo, hi)
+        self._suits_primal = rows < MANY_ROWS  # until it fails
         kinds = np.zeros(variables, np.int32) if whole is None else whole.astype(np.int32)
         by_rows = int(highspy.MatrixFormat.kRowwise)
         minimise = int(highspy.ObjSense.kMinimize)
@@ -262,21 +263,31 @@ class Solver:
         highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
         if start is not None:
             highs.setSolution(len(cost), np.arange(len(cost), dtype=np.int32), start / self.unit)
-        may_be_primal = len(self._row_unit) < MANY_ROWS and self.basis.valid
+        may_be_primal = self._suits_primal and self.basis.valid
         highs.setOptionValue("simplex_strategy", CHOOSE_SIMPLEX if may_be_primal else DUAL_SIMPLEX)
         answers = statuses.kOptimal, statuses.kInfeasible, statuses.kUnbounded, statuses.kSolutionLimit
         for _ in range(2):
             self._guarded(highs.run)
             status = highs.getModelStatus()
-            if status in answers:
+            if status in answers and not (status == statuses.kUnbounded and self._has_false_ray()):
                 return status
             if status == statuses.kTimeLimit:
                 raise TimeoutError
             # A warm start may fail where a cold one does not; and a thread that HiGHS knows keeps its count of threads.
             highs.clearSolver()
+            self._suits_primal &= not may_be_primal
             highs.setOptionValue("simplex_strategy", DUAL_SIMPLEX)
             highs.setOptionValue("threads", 0)
         raise HighsError(f'its status was "{highs.modelStatusToString(status)}"')
+
+    def _has_false_ray(self) -> bool:
+        """Return whether HiGHS's ray runs into a bound, as that of its primal simplex may where bounds are vast."""
+        if not self.basis.valid:
+            return False
+        _, has_ray, ray = self._guarded(self._highs.getPrimalRay)
+        lo, hi = self._opened(self._limits.lo, self._limits.hi)
+        is_blocked = np.isfinite(np.where(ray > 0, hi, lo))
+        return bool(has_ray and (np.abs(ray[is_blocked]) > ANOTHER_POINT * np.abs(ray).max()).any())
 
     def _guarded(self, call: Any) -> Any:
         """Make a call that may take long. HiGHS reads its time limit as it goes, so lowering that ends the call."""

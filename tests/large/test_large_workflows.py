@@ -19,6 +19,7 @@ from scipy import sparse
 from experiments import regions
 from jaxslr import Model, Problem, Status, optimal_point, optimal_value, solve, solver
 from jaxslr.cli import main
+from jaxslr.large.highs import DUAL_SIMPLEX
 
 pytestmark = pytest.mark.usefixtures("numpy_engine")
 
@@ -107,6 +108,23 @@ def test_a_failure_of_highs_is_the_status_of_that_instance_alone(budgets, monkey
     result = solve(budgets)
     assert result.status.tolist() == [Status.OPTIMAL, Status.NUMERICAL_ERROR, Status.OPTIMAL]
     assert "HiGHS" in result[1].message and "Solve error" in result[1].message
+
+
+def test_a_ray_that_runs_into_a_bound_is_not_believed(enlarged, monkeypatch):
+    status_of = highspy.Highs.getModelStatus
+    doubted = []
+
+    def status(highs):
+        _, strategy = highs.getOptionValue("simplex_strategy")
+        if strategy == DUAL_SIMPLEX:
+            return status_of(highs)
+        doubted.append(highs)
+        return highspy.HighsModelStatus.kUnbounded
+
+    monkeypatch.setattr(highspy.Highs, "getModelStatus", status)
+    monkeypatch.setattr(highspy.Highs, "getPrimalRay", lambda highs: (0, True, np.ones(highs.getNumCol())))
+    result = solve(enlarged(Problem(np.eye(2), 0, np.eye(2), 1, A_ub=[[1, 1]], b_ub=2, sense="max")))
+    assert result.verified and result.value == pytest.approx(1, abs=1e-6) and len(doubted) == 1
 
 
 def test_blocks_travel_to_workers(budgets):
