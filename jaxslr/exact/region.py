@@ -36,13 +36,15 @@ class Neighbourhood(NamedTuple):
     upper: Float[np.ndarray, "batch variables"]
     # The rows that might fail somewhere in the box. Floating point has proven the others slack.
     tight: Bool[np.ndarray, "batch rows"]
-    row_floor: Float[np.ndarray, "batch rows"]  # the box keeps each row above this, so no faint pivot can go far
     # The basis holds these variables and rows at their starting values, which are within their bounds.
     held_variables: Bool[np.ndarray, "batch variables"]
     held_rows: Bool[np.ndarray, "batch rows"]
     start: Float[np.ndarray, "batch variables"]
     row_start: Float[np.ndarray, "batch rows"]
-    unit: Float[np.ndarray, "#batch variables"]  # in which the box is a cube
+    # Only the simplex needs these. Released pickles of a Result hold a neighbourhood without them.
+    # The box keeps each row above its floor, so that no faint pivot can go far.
+    row_floor: Float[np.ndarray, "batch rows"] = np.empty((1, 0))
+    unit: Float[np.ndarray, "#batch variables"] = np.empty((1, 0))  # in which the box is a cube
 
     @property
     def has_basis(self) -> Bool[np.ndarray, " batch"]:
