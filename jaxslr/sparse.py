@@ -250,6 +250,11 @@ def rows_scaled(matrices: Matrix, factors: Float[Any, "*#batch rows"]) -> Matrix
     return matrices * factors[..., None]
 
 
+def columns_scaled(matrix: Sparse, factors: Float[np.ndarray, " columns"]) -> Sparse:
+    """Multiply each column by its factor."""
+    return matrix.with_values(matrix.values * factors[matrix.pattern.columns])
+
+
 def stacked(blocks: Sequence[Matrix]) -> Matrix:
     """Return the blocks one below the other. The result is sparse if any is, and their batch axes broadcast."""
     batch = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))

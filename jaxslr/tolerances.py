@@ -4,6 +4,7 @@
 EPS = 2.0**-53  # the unit roundoff
 TINY = 1e-300  # keeps a divisor off zero
 ROUNDING = 4 * EPS  # numbers that agree this closely were meant to be equal, as 0.1 + 0.2 and 0.3 are
+ZERO_NOISE = 32 * EPS  # a denominator within this share of its terms from zero may be zero but for rounding
 OUTWARD = 1e-12  # an end of a box that took a few operations to compute moves outward by this share
 INFINITE = 1e100  # a limit beyond this stands for infinity, and a coefficient beyond it could overflow
 MINUTE = 2.0**-100  # a few products of smaller numbers can underflow

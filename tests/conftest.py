@@ -29,8 +29,15 @@ def first_calls():
     on_numpy._calls.clear()
 
 
-@pytest.fixture(params=["numpy", "jax"])
-def either_engine(request, monkeypatch):
-    """Runs a test twice: with all its solves on NumPy, and with all compiled."""
-    monkeypatch.setattr(on_numpy, "STEPS", float("inf") if request.param == "numpy" else -1)
+@pytest.fixture
+def numpy_engine(monkeypatch):
+    """All of a test's solves run on NumPy, and so compile nothing."""
+    monkeypatch.setattr(on_numpy, "STEPS", float("inf"))
     monkeypatch.setattr(on_numpy, "_shape", lambda *_: object())  # every call is a first one
+
+
+@pytest.fixture(params=["numpy", "jax"])
+def either_engine(request, numpy_engine, monkeypatch):
+    """Runs a test twice: with all its solves on NumPy, and with all compiled."""
+    if request.param == "jax":
+        monkeypatch.setattr(on_numpy, "STEPS", -1)

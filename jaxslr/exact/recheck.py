@@ -49,9 +49,9 @@ def verify(
     has at x, and has |value - bound| <= tolerance.
 
     `nonbasic` is the basis to start from: label j < n is variable j, then come the rows of A_ub and of A_eq.
-    A wrong one only costs pivots. None, or a row of -1, stands for the active set of x, which a large
-    region always starts from. Instances share work if their
-    bases are equal and A_ub and A_eq have stride 0. `deadline` is a value of `time.monotonic()`.
+    A wrong one only costs pivots. None, or a row of -1, stands for the active set of x, which a large region
+    always starts from. Instances share work if their bases are equal and A_ub and A_eq have stride 0.
+    `deadline` is a value of `time.monotonic()`.
     """
     if not instances.is_sparse:
         return _verified(instances, reduce, x, bound, tolerance, nonbasic, deadline)

@@ -11,7 +11,7 @@ from jaxslr.exact.bases import well_conditioned
 from jaxslr.exact.simplex import Polyhedron
 from jaxslr.lp import Polytope
 from jaxslr.lp.units import units
-from jaxslr.sparse import Sparse, rows_of
+from jaxslr.sparse import Sparse, rows_of, times
 from jaxslr.tolerances import ACTIVE, BESIDE, GOOD_PIVOT, ON_BOUND
 
 
@@ -132,7 +132,7 @@ def polyhedra(region: Neighbourhood, clean: bool) -> Polyhedra:
     start = np.concatenate([region.start, region.row_start[:, rows]], axis=1)
     unit = region.unit[0]
     if clean:
-        sizes = np.concatenate([unit, A.row_sums(np.abs(A.values) * unit[A.pattern.columns])])
+        sizes = np.concatenate([unit, times(abs(A), unit)])
         noise = ON_BOUND * (np.abs(region.start) / unit).max(1, keepdims=True) * sizes
         start[np.abs(start) < noise] = 0
         start = np.where(start - lower < noise, lower, np.where(upper - start < noise, upper, start))

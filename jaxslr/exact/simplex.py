@@ -29,7 +29,7 @@ from jaxslr.exact.arithmetic import (
 from jaxslr.exact.bases import repaired, with_unit_rows
 from jaxslr.exact.lu import Factors
 from jaxslr.lp import Polytope
-from jaxslr.sparse import Sparse, rows_of, times
+from jaxslr.sparse import Sparse, columns_scaled, rows_of, times
 
 # The largest pivot moves the point least, but may cycle. After this many such pivots for each row,
 # Bland's least-index rule takes over, which cannot.
@@ -58,10 +58,6 @@ class Polyhedron(NamedTuple):
         entries = slice(*transposed.starts[label : label + 2])
         pairs = zip(transposed.columns[entries].tolist(), self.A.values[order[entries]].tolist())
         return {row: rational(value) for row, value in pairs if value}
-
-    def in_units(self, rows: Sparse) -> Sparse:
-        """Return some rows of A as they are in the variables' units."""
-        return rows.with_values(rows.values * self.unit[rows.pattern.columns])
 
     def broken_bound(self, label: int, value: fmpq) -> float | None:
         """Return the bound that this value of the label violates, if any."""
@@ -141,7 +137,7 @@ def _repaired(polyhedron: Polyhedron, point: Point, violated: dict[int, float], 
         if not math.isfinite(values[label]):
             return point
         remainders[label] = _rounded(value - rational(values[label]))
-    A, row_unit = with_unit_rows(polyhedron.in_units(polyhedron.A))
+    A, row_unit = with_unit_rows(columns_scaled(polyhedron.A, polyhedron.unit))
     room = (np.stack([polyhedron.lower, polyhedron.upper]) - values) - remainders
     room /= np.concatenate([polyhedron.unit, row_unit])
     worst = np.maximum(room[0], -room[1])[list(violated)].max()
@@ -245,7 +241,7 @@ def _tableau_row(
     deadline: float,
 ) -> Iterator[tuple[int, fmpq]]:
     """Yield the exact nonzeros of y [A, -I] at held labels: by index for Bland, or else the best pivot first."""
-    block = polyhedron.in_units(rows_of(polyhedron.A, rows))
+    block = columns_scaled(rows_of(polyhedron.A, rows), polyhedron.unit)
     n = polyhedron.A.shape[1]
     is_held = np.ones(len(point.held), bool)
     is_held[list(point.factors.labels)] = False

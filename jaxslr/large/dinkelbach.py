@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from jaxslr import sparse
 from jaxslr.fields import Instances, Traits
+from jaxslr.large.forms import weighted_ratios
 from jaxslr.large.highs import Duals, Form, Least, Outcome, Solver, Vector
 from jaxslr.lp import Polytope
 from jaxslr.lp.units import typical_size
@@ -40,8 +41,7 @@ class Ratios(NamedTuple):
     @staticmethod
     def of(instances: Instances, k: int, traits: Traits) -> "Ratios | None":
         """Return one instance's objective in this form, or None if it adds terms with different denominators."""
-        num = traits.sign * instances.weights[k, :, None] * np.column_stack([instances.num[k], instances.num0[k]])
-        den = np.column_stack([instances.den[k], instances.den0[k]])
+        num, den = weighted_ratios(instances, k, traits)
         linear = traits.sign * np.append(instances.c[k], instances.c0[k])
         if traits.is_worst_ratio:
             return None if linear[:-1].any() else Ratios(num, np.abs(num), den, linear[-1])

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxslr import fields
 from jaxslr.batches import end_to_end
-from jaxslr.fields import Instances
+from jaxslr.fields import Instances, Traits
 from jaxslr.large.regions import Regions
 from jaxslr.lp import intervals
 
@@ -55,6 +55,15 @@ class Space(NamedTuple):
         side = 1.0 * (regions.lo == regions.lo[0]).all(0) - (regions.hi == regions.hi[0]).all(0)
         slacks = side[:, None] * np.sign(limited) * ~has_other_use
         return Space(forms, fields.repeated(in_y, regions.count), limited, slacks[slacks.any(1)])
+
+
+def weighted_ratios(
+    instances: Instances, k: int, traits: Traits
+) -> tuple[Float[np.ndarray, "ratios variables+1"], Float[np.ndarray, "ratios variables+1"]]:
+    """Return one instance's weighted numerators, as minimised, and its denominators. Constants are the last column."""
+    num = np.column_stack([instances.num[k], instances.num0[k]])
+    den = np.column_stack([instances.den[k], instances.den0[k]])
+    return traits.sign * instances.weights[k, :, None] * num, den
 
 
 def varying_columns(instances: Instances) -> Int[np.ndarray, " columns"]:

@@ -17,16 +17,16 @@ from jaxslr.lp.safe import Columns, lagrangian
 from jaxslr.lp.units import typical_size, units
 from jaxslr.runtime.primitives import using_numpy
 from jaxslr.runtime.scheduler import Context
-from jaxslr.sparse import Sparse
+from jaxslr.sparse import Sparse, columns_scaled, rows_scaled
 from jaxslr.tolerances import (
     ANOTHER_POINT,
     DROP,
-    EPS,
     FEASIBLE,
     HIGHS_FEASIBILITY,
     HIGHS_GAP,
     PRIMAL_FEASIBILITY,
     UNDERFLOW_MARGIN,
+    ZERO_NOISE,
 )
 
 # The size that a typical cost gets. A larger one is tried where HiGHS's tolerance has left the multipliers too coarse.
@@ -128,7 +128,7 @@ class Solver:
         self._horizon = horizon
         self.unit, self._row_unit = units(region, forms, whole)
         pattern = region.rows.pattern
-        matrix = region.rows.with_values(region.rows.values * self.unit[pattern.columns] / self._row_unit[pattern.rows])
+        matrix = rows_scaled(columns_scaled(region.rows, self.unit), 1 / self._row_unit)
         self._extended = matrix.tocsr().astype(np.longdouble)
         self._columns = _measured(matrix)
         self._limits = self._scaled(region)
@@ -245,7 +245,7 @@ class Solver:
         if least.outcome != Outcome.VERTEX:
             return False
         terms = (form.size * np.abs(least.x)).sum() + np.abs(form.constants).sum()
-        return form.at(least.x) >= -32 * EPS * terms and least.bound >= -self.noise(form, least.x)
+        return form.at(least.x) >= -ZERO_NOISE * terms and least.bound >= -self.noise(form, least.x)
 
     def _scaled(self, region: Polytope) -> Polytope:
         row_unit = self._row_unit
@@ -389,7 +389,8 @@ def _typical_cost(sizes: Vector) -> float:
 
 def _measured(matrix: Sparse) -> Columns:
     """Return what the safe bound needs to know of the matrix's columns."""
-    columns = abs(matrix).mT
+    magnitudes = abs(matrix)
+    columns = magnitudes.mT
     nonzeros: Any = np.diff(columns.pattern.starts)
     largest: Any = columns.by_row(np.maximum, columns.values)
-    return Columns(abs(matrix).tocsr(), nonzeros, largest)
+    return Columns(magnitudes.tocsr(), nonzeros, largest)

@@ -14,7 +14,7 @@ from jaxslr import batches, reasons
 from jaxslr.exact.objective import Objectives, estimate
 from jaxslr.fields import Traits
 from jaxslr.large import witnesses
-from jaxslr.large.forms import Space
+from jaxslr.large.forms import Space, weighted_ratios
 from jaxslr.large.highs import HighsError, Solver
 from jaxslr.large.mixtures import Found, Mixtures, Projected
 from jaxslr.large.outer import MOST_CUTS, Outer, Targets
@@ -55,7 +55,7 @@ class Search:
         self.shadow = Shadow(solver, space.forms, space.slacks, most_programs)
         self.outer = Outer(space, regions, self.shadow, traits, options)
         self.objectives = Objectives.of(space.instances, traits.reduce)
-        self.first_ratios = witnesses.Ratios.first_of(space.instances, traits)
+        self.first_ratios = witnesses.Ratios(*weighted_ratios(space.instances, 0, traits), traits.is_worst_ratio)
 
         count = regions.count
         self.found = Found(

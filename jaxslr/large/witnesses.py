@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslr.fields import Instances, Traits
 from jaxslr.large.regions import Index
 from jaxslr.large.shadow import Homogeneous, Nearest, Progress, Shadow
 from jaxslr.reasons import Cause, Places, Reason
 from jaxslr.subproblems import Findings
-from jaxslr.tolerances import EPS, FEASIBLE, LEVEL, PRIMAL_FEASIBILITY
+from jaxslr.tolerances import FEASIBLE, LEVEL, PRIMAL_FEASIBILITY, ZERO_NOISE
 
 WITNESSED = Cause.RUNAWAY, Cause.POLE, Cause.CHANGES_SIGN, Cause.ALWAYS_ZERO
 
@@ -29,12 +28,6 @@ class Ratios(NamedTuple):
     den: Float[np.ndarray, "ratios forms+1"]
     is_worst: bool
 
-    @staticmethod
-    def first_of(small: Instances, traits: Traits) -> "Ratios":
-        """Return those of the first instance."""
-        num = traits.sign * small.weights[0, :, None] * np.column_stack([small.num[0], small.num0[0]])
-        return Ratios(num, np.column_stack([small.den[0], small.den0[0]]), traits.is_worst_ratio)
-
     def falling(
         self, edges: Float[np.ndarray, "edges forms+1"], inner: Homogeneous
     ) -> Bool[np.ndarray, "edges ratios"]:
@@ -43,7 +36,7 @@ class Ratios(NamedTuple):
         On the way from an inner point, a ratio whose denominator vanishes at the edge grows like N(edge) / D(inner).
         """
         bottoms = self.den @ inner
-        vanishes = np.abs(edges @ self.den.T) <= 32 * EPS * np.abs(edges) @ np.abs(self.den).T
+        vanishes = np.abs(edges @ self.den.T) <= ZERO_NOISE * np.abs(edges) @ np.abs(self.den).T
         noise = FEASIBLE * np.abs(edges) @ np.abs(self.num).T
         rates = np.where(vanishes, edges @ self.num.T / bottoms + noise / np.abs(bottoms), 0)
         total = rates.max(1) if self.is_worst else rates.sum(1)

@@ -24,7 +24,6 @@ from jaxslr.search.normal import Normal, Scaled, intersection
 from jaxslr.subproblems import Attempt, Findings
 from jaxslr.tolerances import (
     ACTIVE,
-    EPS,
     FEASIBLE,
     LEEWAY,
     LP_SHARE,
@@ -33,6 +32,7 @@ from jaxslr.tolerances import (
     VANISHING,
     VAST_EDGE,
     WORKING_EDGE,
+    ZERO_NOISE,
 )
 
 STEPS = 10.0 ** -np.r_[:12, 12:60:3]  # away from a point that is undefined
@@ -178,8 +178,8 @@ def _read_signs(
     region = take(normal.region, np.s_[:, None])
     is_exact = region.holds(ranges.points, 0).reshape(safe.shape)
     of_origin = apply_forms(np.abs(den[..., :-1]), np.abs(normal.origin / normal.unit))[:, None]
-    rounding = np.minimum(32 * EPS * (1 + np.abs(products).sum(3)), TOUCHING)
-    sides = _sides(safe, reached, np.where(is_exact, rounding, TOUCHING) + 32 * EPS * of_origin)
+    rounding = np.minimum(ZERO_NOISE * (1 + np.abs(products).sum(3)), TOUCHING)
+    sides = _sides(safe, reached, np.where(is_exact, rounding, TOUCHING) + ZERO_NOISE * of_origin)
 
     changes = sides.below & sides.above
     zero = ~sides.below & ~sides.above
@@ -228,7 +228,7 @@ def _signs_in_sweep(scaled: Scaled) -> tuple[Intervals, PerRatio]:
         safe, reached = _narrowed(safe, reached, den, hull, scaled.extremes)
     safe, reached = _narrowed(safe, reached, den, region, scaled.extremes)
 
-    sides = _sides(safe, np.where(np.isnan(reached), safe, reached), np.full(safe.shape, 32 * EPS))
+    sides = _sides(safe, np.where(np.isnan(reached), safe, reached), np.full(safe.shape, ZERO_NOISE))
     has_sign = (sides.below != sides.above) & ~sides.unproven
     scaled.findings.reason[batches.stretched(~has_sign[:, 0], len(scaled.findings.reason))] = Reason(Cause.ROUNDING)
     return safe, sides.below
@@ -245,8 +245,8 @@ def _narrowed(
     for end, sign in enumerate((1, -1)):
         near_end = sign * safe[:, end]
         far_end = sign * safe[:, 1 - end]
-        has_this_sign = sign * reached[:, end] >= -32 * EPS
-        other_sign = (sign * reached[:, 1 - end] <= 32 * EPS) & ~has_this_sign
+        has_this_sign = sign * reached[:, end] >= -ZERO_NOISE
+        other_sign = (sign * reached[:, 1 - end] <= ZERO_NOISE) & ~has_this_sign
         if ((near_end > 1 / SPREAD) | (far_end <= 0) | other_sign).all():
             continue
         least = sweep_minima(region, sign * den[:, 0], 0 * den[:, 0], extremes)

@@ -5,16 +5,8 @@ import pytest
 from scipy import sparse
 
 from jaxslr import Problem
-from jaxslr.runtime import on_numpy
 
 BALLAST = 2100  # rows and variables, which are too many for the dense kernels
-
-
-@pytest.fixture
-def numpy_engine(monkeypatch):
-    """The small problems on the cuts compile nothing."""
-    monkeypatch.setattr(on_numpy, "STEPS", float("inf"))
-    monkeypatch.setattr(on_numpy, "_shape", lambda *_: object())
 
 
 @pytest.fixture

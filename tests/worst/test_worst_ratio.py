@@ -13,15 +13,8 @@ from experiments.campaign.disguises import mirrored, padded, plain, repeated, un
 from experiments.campaign.oracle import fault
 from experiments.campaign.worst_kinds import WORST_KINDS, largest_whole, slowest_queue
 from jaxslr import Problem, Status, solve
-from jaxslr.runtime import on_numpy
 
 inf = math.inf
-
-
-@pytest.fixture
-def quick(monkeypatch):
-    monkeypatch.setattr(on_numpy, "STEPS", inf)
-    monkeypatch.setattr(on_numpy, "_shape", lambda *_: object())
 
 
 def exact_objective(q, x):
@@ -36,7 +29,7 @@ def exact_objective(q, x):
 
 
 @pytest.mark.parametrize("kind", WORST_KINDS)
-def test_each_kind_agrees_with_its_truth_in_disguise(kind, quick):
+def test_each_kind_agrees_with_its_truth_in_disguise(kind, numpy_engine):
     for k in range(3):
         problem, truth = kind(rng := np.random.default_rng([1, k]), 3, 2, 3)
         for q, scale, shift in (disguise(rng, problem) for disguise in (plain, mirrored, (units, repeated)[k % 2])):
@@ -56,7 +49,7 @@ def test_both_kernels_close_a_compiled_batch(kernel):
         assert result.status in truth.statuses and fault(q, result, truth) is None
 
 
-def test_a_rational_fit_equioscillates(quick):
+def test_a_rational_fit_equioscillates(numpy_engine):
     """By Chebyshev's theorem, the best fit of degrees 2 and 2 has its largest error 6 times, with alternating signs."""
     t = np.cos(np.linspace(0, np.pi, 41))
     f, powers = np.exp(t), np.vander(t, 3, increasing=True)
@@ -94,7 +87,7 @@ MINUS_ONE, MINUS_X, MINUS_Y = -np.array([ONE, X, Y])
         (two((ONE, X), (Y, ONE), reduce="min"), 0),  # a limit ties with a point
     ],
 )
-def test_open_regions_and_harmless_poles(problem, value, quick):
+def test_open_regions_and_harmless_poles(problem, value, numpy_engine):
     result = solve(problem)
     assert result.status == Status.OPTIMAL and result.verified and result.value == pytest.approx(value, abs=1e-9)
 
@@ -118,14 +111,14 @@ def test_open_regions_and_harmless_poles(problem, value, quick):
         (two((X, ONE), (Y, ONE), A_eq=[[2, 2]], b_eq=1, integrality=1), Status.INFEASIBLE, "whole numbers", None),
     ],
 )
-def test_statuses_are_those_of_a_sum(problem, status, words, limit, quick):
+def test_statuses_are_those_of_a_sum(problem, status, words, limit, numpy_engine):
     result = solve(problem)
     assert result.status == status and words in result.message and not result.verified
     assert np.isnan(result.value) if limit is None else result.bound <= limit <= result.value <= result.bound + 1e-6
 
 
 @pytest.mark.parametrize("reduce", ["max", "min"])
-def test_bad_instances_harm_no_other(reduce, quick):
+def test_bad_instances_harm_no_other(reduce, numpy_engine):
     problem = two(([0, 0, 4], [1, 0, 1]), ([0, 0, 4], [0, 1, 1]), A_ub=[[1, 1]], b_ub=[[2], [-1], [math.nan], [6]])
     result = solve(replace(problem, reduce=reduce))
     assert result.status.tolist() == [0, Status.INFEASIBLE, Status.INVALID_DATA, 0]
@@ -134,7 +127,7 @@ def test_bad_instances_harm_no_other(reduce, quick):
 
 @pytest.mark.parametrize("limit", [dict(node_limit=2), dict(time_limit=0)])
 @pytest.mark.parametrize("kind", [slowest_queue, largest_whole])
-def test_limits_leave_a_valid_bound(kind, limit, quick):
+def test_limits_leave_a_valid_bound(kind, limit, numpy_engine):
     known = [kind(np.random.default_rng(seed), 3, 2, 3) for seed in range(6)]
     results = [solve(problem, **limit) for problem, _ in known]
     assert all(fault(problem, result, truth) is None for (problem, truth), result in zip(known, results))
