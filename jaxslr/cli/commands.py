@@ -16,7 +16,7 @@ import click
 
 from jaxslr import examples
 from jaxslr.cli import check_interrupt
-from jaxslr.cli.sources import Axis, parse_setting
+from jaxslr.cli.sources import Axis, parse_setting, split_setting
 from jaxslr.io.files import encoding_named
 from jaxslr.io.spelling import REPORTS, report_words, shortened
 from jaxslr.options import KERNELS, METHODS, Options
@@ -59,6 +59,8 @@ def _all_reports(_context: click.Context, _option: click.Parameter, given: tuple
 
 
 _file_option = partial(click.option, type=_FILE, multiple=True, callback=_one_file)
+_maximize_option = click.option("--maximize", metavar="EXPR", help="An objective in place of the file's own.")
+_minimize_option = click.option("--minimize", metavar="EXPR", help="The same, to be minimised.")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -92,6 +94,8 @@ def example(name: str, out: Path | None) -> None:
 
 @commands.command()
 @click.argument("file", type=_FILE)
+@_maximize_option
+@_minimize_option
 @click.option("--set", "settings", type=_Parsed("NAME=VALUE", parse_setting), multiple=True, help="Set a parameter.")
 @click.option(
     "--sweep",
@@ -126,11 +130,12 @@ def example(name: str, out: Path | None) -> None:
 @click.option("--node-limit", type=_COUNT, metavar="N", help="A limit for each instance.")
 @click.option("--progress/--no-progress", default=None, help="Show a progress bar.  [default: on a terminal]")
 def solve(**given: Any) -> int:
-    """Solve FILE: a .toml model, or .json or .npz with Problem's fields.
+    """Solve FILE: a .toml model; an MPS, LP, SBML or cobrapy file; or .json or .npz with Problem's fields.
 
     \b
     jaxslr example transport > transport.toml
     jaxslr solve transport.toml --sweep toll=0:12:200 --out results.csv --plot results.png
+    jaxslr solve iML1515.xml --maximize "objective / -EX_glc__D_e"
 
     Exits with 0 if every instance has a definite answer, infeasible included; with 1 if some hit a limit,
     invalid data or a numerical error; and with 2 on bad usage or an unreadable file.
@@ -139,6 +144,25 @@ def solve(**given: Any) -> int:
 
     solver_options = {field.name: given.pop(field.name) for field in fields(Options)}
     return run_solve(Request(options=Options(**solver_options), **given))
+
+
+@commands.command()
+@click.argument("model", type=_FILE)
+@click.argument("file", type=_FILE)
+@_maximize_option
+@_minimize_option
+@click.option(
+    "--set",
+    "settings",
+    type=_Parsed("NAME=VALUE", split_setting),
+    multiple=True,
+    help="Set a parameter, or give the index of for_each its label.",
+)
+def export(**given: Any) -> None:
+    """Write one instance of MODEL as an .lp FILE for another solver, with a bilinear row for each ratio."""
+    from jaxslr.cli.export import run_export
+
+    run_export(**given)
 
 
 def run(arguments: Sequence[str]) -> int:

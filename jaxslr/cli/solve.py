@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from jaxslr.cli import check_interrupt
 from jaxslr.cli.checkpoint import Checkpoint, checkpointing
-from jaxslr.cli.sources import ArraySource, Axis, ModelSource, Source
+from jaxslr.cli.sources import ArraySource, Axis, ModelSource, Source, load_model
 from jaxslr.cli.summary import Summary
 from jaxslr.cli.sweep import Job, ShowProgress, Sweep, check_count, chunk_size_for, dask_cluster
 from jaxslr.io.output import WRITERS, check_sheet_size, replacing, write_csv
@@ -34,6 +34,8 @@ class Request:
     """The command's options, checked against each other before any work is done."""
 
     file: Path
+    maximize: str | None
+    minimize: str | None
     settings: Sequence[tuple[str, float]]
     axes: Sequence[Axis]
     table: Path | None
@@ -59,9 +61,9 @@ class Request:
             raise ValueError("--sheet, --encoding and --decimal describe a --table, but none is given")
         self._protect([self.file, self.table] if self.table else [self.file])
         if self.out_file:
-            _check_output("--out", self.out_file, WRITERS)
+            check_output("--out", self.out_file, WRITERS)
         if self.plot:
-            _check_output("--plot", self.plot, _PICTURE_SUFFIXES)
+            check_output("--plot", self.plot, _PICTURE_SUFFIXES)
 
     @property
     def to_stdout(self) -> bool:
@@ -73,11 +75,9 @@ class Request:
 
     def source(self) -> Source:
         """Read the input files, and return the instances that they describe."""
-        suffix = self.file.suffix.lower()
-        if suffix == ".toml":
-            return self._model_source()
-        if suffix not in (".json", ".npz"):
-            raise ValueError(f"{self.file}: the problem must be a .toml model, or a .json or .npz file")
+        model = load_model(self.file, self.maximize, self.minimize)
+        if model:
+            return self._model_source(model)
         if self.settings or self.axes or self.table:
             raise ValueError(f"{self.file} has no parameters; --set, --sweep and --table need a .toml model")
         return ArraySource(self.file, self.report)
@@ -89,8 +89,7 @@ class Request:
         options["report"] = ",".join(self.report) or None
         return {f"--{name.replace('_', '-')}": str(value) for name, value in options.items()}
 
-    def _model_source(self) -> ModelSource:
-        model = Model.load(self.file)
+    def _model_source(self, model: Model) -> ModelSource:
         self._protect(model._digests)
         with self._naming_the_model():
             settings = [(proper_name(model._poser, name, "set"), value) for name, value in self.settings]
@@ -110,15 +109,21 @@ class Request:
         except ValueError as error:
             raise ValueError(f"{self.file}: {error}") from None
 
-    def _protect(self, inputs: Iterable[Path]) -> None:
+    def _protect(self, inputs: Collection[Path]) -> None:
         """Raise ValueError if an output would overwrite one of these files."""
-        for given in filter(Path.exists, inputs):
-            for option, path in (("--out", self.out_file), ("--plot", self.plot)):
-                if path and path.exists() and path.samefile(given):
-                    raise ValueError(f"{option} {path} would overwrite the input {given}; choose another name")
+        for option, path in (("--out", self.out_file), ("--plot", self.plot)):
+            if path:
+                check_not_input(option, path, inputs)
 
 
-def _check_output(option: str, path: Path, suffixes: Collection[str]) -> None:
+def check_not_input(option: str, path: Path, inputs: Iterable[Path]) -> None:
+    """Raise ValueError if this option's file is one of the inputs."""
+    for given in filter(Path.exists, inputs):
+        if path.exists() and path.samefile(given):
+            raise ValueError(f"{option} {path} would overwrite the input {given}; choose another name")
+
+
+def check_output(option: str, path: Path, suffixes: Collection[str]) -> None:
     """Raise ValueError if this option's file could not be written."""
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"{option} {path}: the name must end in one of {', '.join(suffixes)}")

@@ -14,6 +14,7 @@ import pyarrow as pa
 from jaxtyping import Float, Int
 
 from jaxslr import fields
+from jaxslr.bases import is_base
 from jaxslr.io.arrays import read_arrays
 from jaxslr.io.files import digest_of
 from jaxslr.io.output import Column, Details, Prices, tabulate
@@ -93,8 +94,13 @@ class Axis(NamedTuple):
 
 def parse_setting(text: str) -> tuple[str, float]:
     """Read NAME=VALUE."""
-    name, value = _split(text, "NAME=VALUE")
+    name, value = split_setting(text)
     return name, _number(value)
+
+
+def split_setting(text: str) -> tuple[str, str]:
+    """Return the two sides of NAME=VALUE."""
+    return _split(text, "NAME=VALUE")
 
 
 def _check_commas(text: str, listed: tuple[float, ...]) -> None:
@@ -159,6 +165,7 @@ class Source(Protocol):
 
     count: int
     variables: int
+    base_columns: int  # the first variables, which come from a base
     coefficients: int  # of one instance
     has_table: bool
     fingerprint: dict[str, str]  # all that decides the instances, under names that the user knows
@@ -187,6 +194,25 @@ def out_of_time(count: int, variables: int, sense: str) -> Result:
         dual_ub=np.zeros((count, 0)),
         dual_eq=np.zeros((count, 0)),
     )
+
+
+def load_model(path: Path, maximize: str | None, minimize: str | None) -> Model | None:
+    """Return the model of a .toml file or of a base, with this objective if one is given. Other files have none."""
+    if maximize is not None and minimize is not None:
+        raise ValueError("give only one of --maximize and --minimize")
+    objective = {key: text for key, text in dict(maximize=maximize, minimize=minimize).items() if text is not None}
+    if path.suffix.lower() == ".toml":
+        return Model._load(path, objective)
+    if is_base(path):
+        return Model(base=path, maximize=maximize, minimize=minimize)
+    if path.suffix.lower() not in (".json", ".npz"):
+        raise ValueError(
+            f"{path}: the problem must be a .toml model; a base in .mps, .lp, .xml, .sbml or .json, perhaps gzipped;"
+            " or a .json or .npz file of arrays"
+        )
+    if objective:
+        raise ValueError(f"{path} has no names; --maximize and --minimize need a model or a base")
+    return None
 
 
 class ModelSource:
@@ -220,6 +246,7 @@ class ModelSource:
         self.count = math.prod(self._shape)
         self.has_table = table is not None
         self.variables = poser.symbols.columns
+        self.base_columns = len(model._base.columns) if model._base else 0
 
         given = {name for names in origins.values() for name in names}
         self.coefficients = _coefficients(poser, given - self._settings.keys()) + self._report.width
@@ -303,6 +330,8 @@ def _model_digests(model: Model) -> dict[str, str]:
     indexing = (dict(model.sets), sets_of_parameters, dict(model.expressions), model.for_each)
     if any(indexing):  # a model without any keeps the digest that the first release gave it
         statement += indexing
+    if model._base:
+        statement += (dict(model.limits), model._has_own_objective)
     digests = {f"the data in {path.name}": digest for path, digest in model._digests.items()}
     digests["the model"] = hashlib.sha256(repr(statement).encode()).hexdigest()
     for name in model._over:
@@ -332,6 +361,7 @@ class ArraySource:
 
     axes: Sequence[Axis] = ()
     has_table = False
+    base_columns = 0
 
     def __init__(self, path: Path, report: Collection[str]) -> None:
         self._arrays, self._settings = read_arrays(path)

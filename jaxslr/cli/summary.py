@@ -67,7 +67,7 @@ class Summary:
         if self.counts.total() != 1:
             return "\n".join(self._batch_lines())
         [only] = self._examples.values()
-        return "\n".join(_instance_lines(only.row, self._source.variables))
+        return "\n".join(_instance_lines(only.row, self._source))
 
     def _batch_lines(self) -> list[str]:
         total = f"{self.counts.total():,}"
@@ -84,20 +84,21 @@ class Summary:
         return lines
 
 
-def _instance_lines(table: pa.Table, variable_count: int) -> list[str]:
+def _instance_lines(table: pa.Table, source: Source) -> list[str]:
     """Describe a single instance: its status, its point, what explains that, and what is left out."""
     [row] = table.to_pylist()
     headline = f"{row['status']}: {row['message']}"
     if row["value"] is None:
         return [headline]
     names = answer_names(table)
-    variables = names[:variable_count]
-    reported = names[variable_count:]
+    variables = names[: source.variables]
+    reported = names[source.variables :]
     details = Details.of(table)
 
     zeros = set()
     if len(variables) > _LONG_LIST:
-        zeros = {name for name in variables if name.endswith("]") and row[name] == 0}
+        indexed = [name for name in variables if name.endswith("]")]
+        zeros = {name for name in variables[: source.base_columns] + indexed if row[name] == 0}
     answer = [_Fact(name, _number(row[name])) for name in variables if name not in zeros]
     answer.append(_Fact("value", _number(row["value"])))
     answer.append(_Fact("gap", "unknown" if row["gap"] is None else f"{row['gap']:.1e}"))

@@ -3,7 +3,6 @@
 import json
 import logging
 import math
-from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -13,7 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from jaxslr import fields
-from jaxslr.io.files import read_text, reading_as
+from jaxslr.io.files import parse_json, read_text, reading_as
 from jaxslr.io.spelling import shortened, unknown
 
 log = logging.getLogger(__name__)
@@ -95,31 +94,20 @@ def _holds_objects(archive: Any, name: str) -> bool:
 
 
 def _read_json(path: Path) -> dict[str, Any]:
+    document = parse_json(read_text(path))
+    if not isinstance(document, dict):
+        raise ValueError("it must hold one object with Problem's field names, such as num and den")
+    _check_names(document)
+    given = {}
     try:
-        document = json.loads(read_text(path), object_pairs_hook=_without_repeats, parse_int=float)
-        if not isinstance(document, dict):
-            raise ValueError("it must hold one object with Problem's field names, such as num and den")
-        _check_names(document)
-        given = {}
         for name, value in document.items():
             if name in _SETTINGS:
                 given[name] = value
             elif value is not None or name not in _OPTIONAL:
                 given[name] = _numbers(name, value)
-        return given
-    except json.JSONDecodeError as error:
-        raise ValueError(f"line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}") from None
     except RecursionError:
         raise ValueError("its brackets are nested too deeply") from None
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """Return a JSON object as a dict. Raise ValueError if it has a name twice."""
-    by_name = dict(pairs)
-    if len(by_name) < len(pairs):
-        [(repeated, _)] = Counter(name for name, _ in pairs).most_common(1)
-        raise ValueError(f"{shortened(repeated)} is given twice")
-    return by_name
+    return given
 
 
 def _numbers(name: str, value: Any) -> Any:

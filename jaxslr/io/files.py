@@ -1,20 +1,24 @@
-"""Opening users' files: text in whichever encoding it was saved, and binary files that may be damaged."""
+"""Opening users' files: text in whichever encoding it was saved, perhaps gzipped, and files that may be damaged."""
 
 import codecs
 import errno
+import gzip
 import hashlib
 import io
+import json
 import logging
+import os
 import re
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 from zipfile import BadZipFile
 
-from jaxslr.io.spelling import AmbiguousTable, quoted, shortened
+from jaxslr.io.spelling import AmbiguousTable, nearest, quoted, shortened
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +47,7 @@ _NOT_WESTERN = re.compile(
     r"|ñ(?![aeiouáéíóú])|õ(?!e)|ã(?![oes]|\b)|\bÈ[a-z]|è[aiouí]|[íi]è\b|[kwz]ê|ê[kwz]|œ(?![uid])|î(?![tlnmc])|âj"
 )
 _SAMPLED_LINES = 1000
+_GZIP_MARK = b"\x1f\x8b"
 
 # zipfile raises RuntimeError, or a subclass, for a password or a method that it does not know.
 _SYMPTOMS_OF_DAMAGE = (BadZipFile, zlib.error, EOFError, KeyError, RuntimeError, OSError)
@@ -52,6 +57,42 @@ def digest_of(path: Path) -> str:
     """Return the file's SHA-256 digest, which tells a resumed run whether the file has changed."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def no_such_file(path: Path) -> str:
+    """Return the message about a missing file, with the nearest name in its folder."""
+    neighbours = os.listdir(path.parent) if path.parent.is_dir() else []
+    match = nearest(path.name, neighbours)
+    message = f"{path}: there is no such file"
+    return f"{message}; did you mean {quoted(match)}?" if match else message
+
+
+def plain_suffix(path: Path) -> str:
+    """Return the suffix in lower case that the file would have once unzipped."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def check_size(path: Path, most_bytes: int) -> None:
+    """Raise ValueError if the file is larger than this once unzipped, or cannot be unzipped. It keeps no content."""
+    size = path.stat().st_size
+    if size > most_bytes:
+        raise ValueError(f"it has {size:,} bytes, over the limit of {most_bytes:,}")
+    if _is_gzipped(path):
+        with reading_as("gzip file"), gzip.open(path) as file:
+            if file.seek(most_bytes + 1) > most_bytes:
+                raise ValueError(f"unzipped, it is over the limit of {most_bytes:,} bytes")
+
+
+def _is_gzipped(path: Path) -> bool:
+    """Tell by the content too, since a browser may unzip a download and keep its name."""
+    if path.suffix.lower() != ".gz":
+        return False
+    with path.open("rb") as file:
+        return file.read(len(_GZIP_MARK)) == _GZIP_MARK
+
+
+def _open(path: Path, mode: str, **options: Any) -> Any:
+    return gzip.open(path, mode, **options) if _is_gzipped(path) else path.open(mode, **options)
 
 
 @contextmanager
@@ -79,16 +120,35 @@ def read_text(path: Path) -> str:
     return text.replace("\xa0", " ").strip("\ufeff\x1a")
 
 
+def parse_json(text: str) -> Any:
+    """Return what a JSON text holds, with every number as a float. Raises ValueError with the place and the cause."""
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats, parse_int=float)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}") from None
+    except RecursionError:
+        raise ValueError("its brackets are nested too deeply") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return a JSON object as a dict. Raise ValueError if it has a name twice."""
+    by_name = dict(pairs)
+    if len(by_name) < len(pairs):
+        [(repeated, _)] = Counter(name for name, _ in pairs).most_common(1)
+        raise ValueError(f"{shortened(repeated)} is given twice")
+    return by_name
+
+
 def open_text(path: Path, encoding: str | None = None, may_guess: bool = False) -> TextIO:
     """Open a text file, having checked that it decodes to its end. `encoding` is for files with no byte-order mark."""
-    with path.open("rb") as file:
+    with _open(path, "rb") as file:
         start = file.read(4096)
     encoding = _marked_encoding(start) or encoding or _unmarked_utf16(start)
     if encoding is None:
         encoding = "utf-8" if _decodes(path, "utf-8") else _code_page(path, may_guess)
     elif not _decodes(path, encoding):
         raise ValueError(f"it is not valid {encoding} text; save it as UTF-8")
-    return path.open(encoding=encoding, newline="")
+    return _open(path, "rt", encoding=encoding, newline="")
 
 
 def _marked_encoding(start: bytes) -> str | None:
@@ -110,7 +170,7 @@ def _unmarked_utf16(start: bytes) -> str | None:
 
 def _decodes(path: Path, encoding: str) -> bool:
     try:
-        with path.open(encoding=encoding, newline="") as file:
+        with _open(path, "rt", encoding=encoding, newline="") as file:
             while file.read(1 << 20):
                 pass
     except UnicodeError:
@@ -120,7 +180,7 @@ def _decodes(path: Path, encoding: str) -> bool:
 
 def _code_page(path: Path, may_guess: bool) -> str:
     """Return the code page in which the text reads well, with a note. Ask the user if the text is too short to tell."""
-    with path.open(encoding="latin-1") as file:
+    with _open(path, "rt", encoding="latin-1") as file:
         beyond_ascii = (line.encode("latin-1") for line in file if not line.isascii())
         lines = list(islice(beyond_ascii, _SAMPLED_LINES))
     sample = b"".join(lines)
@@ -165,5 +225,5 @@ def _likeliest_code_page(sample: bytes) -> tuple[str, bool]:
 
 
 def _first_bad_line(path: Path) -> int:
-    with path.open(encoding="utf-8", errors="replace") as file:
+    with _open(path, "rt", encoding="utf-8", errors="replace") as file:
         return next(number for number, line in enumerate(file, 1) if "\ufffd" in line)

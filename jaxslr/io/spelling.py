@@ -8,6 +8,7 @@ from typing import Literal
 REPORTS = ("duals", "slacks", "expressions")
 
 _LONGEST_NAME = 200  # comparing names takes quadratic time
+_FEW_NAMES = 20  # among more, the nearest is often not the one that was meant
 _REMEDIES = {
     "decimal": "pass --decimal point or comma",
     "encoding": "name its code page with --encoding, or save as UTF-8",
@@ -36,20 +37,24 @@ def canonical(name: str) -> str:
 
 def nearest(name: str, known: Iterable[str]) -> str | None:
     """Return the known name that `name` is probably a misspelling of, if there is one."""
+    return next(iter(_nearest_few(name, known, 1)), None)
+
+
+def _nearest_few(name: str, known: Iterable[str], most: int) -> list[str]:
     by_folded = {candidate.casefold()[:_LONGEST_NAME]: candidate for candidate in known}
-    matches = difflib.get_close_matches(name.casefold()[:_LONGEST_NAME], by_folded, n=1)
-    return by_folded[matches[0]] if matches else None
+    matches = difflib.get_close_matches(name.casefold()[:_LONGEST_NAME], by_folded, n=most)
+    return [by_folded[match] for match in matches]
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:
-    """Return a complaint about an unknown name, which suggests the nearest known one or else lists them all."""
+    """Return a complaint about an unknown name, which suggests the nearest known ones or else lists them all."""
     known = list(known)
     complaint = f"unknown {kind} {quoted(name)}"
     if not known:
         return f"{complaint}; there are none"
-    match = nearest(str(name), known)
-    if match:
-        return f"{complaint}; did you mean {quoted(match)}?"
+    matches = _nearest_few(str(name), known, 3 if len(known) > _FEW_NAMES else 1)
+    if matches:
+        return f"{complaint}; did you mean {' or '.join(map(quoted, matches))}?"
     return f"{complaint}; known are {shortened(', '.join(known))}"
 
 

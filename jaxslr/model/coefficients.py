@@ -189,10 +189,10 @@ def assembled(
     terms: list[tuple[Places | int, Coefficient]] = []  # each with its places in the flattened matrix
     constants = _Accumulator(height)
     for affine, places in blocks:
-        rows = int(places[0]) if len(places) == 1 else np.asarray(places, int)
+        rows = int(places[0]) if len(places) == 1 else as_array(places)
         for key, value in affine.items():
             if isinstance(key, Terms):
-                term_rows = np.asarray(places, int)[key.members]
+                term_rows = as_array(places)[key.members]
                 terms.append((term_rows * width + key.columns, value))
             elif key == ONE:
                 constants.add(rows, value)
@@ -229,10 +229,15 @@ def consecutive(lengths: Sequence[int]) -> list[range]:
     return [range(start, stop) for start, stop in pairwise(accumulate(lengths, initial=0))]
 
 
-def vector(values: Sequence[Coefficient], lengths: Sequence[int]) -> Coefficient:
-    """Return the values end to end. This is faster than `joined` for many values, of which few are traced."""
+def as_array(places: Places | range) -> Places:
+    """Return the places as an array. NumPy itself would go through a range one by one."""
+    return np.arange(places.start, places.stop) if isinstance(places, range) else places
+
+
+def vector(values: Sequence[Coefficient], places: Sequence[Places | range]) -> Coefficient:
+    """Return one array with each value at its places. This is faster than `joined` if few values are traced."""
     affines: list[Affine] = [{ONE: value} for value in values]
-    _, constants = assembled(zip(affines, consecutive(lengths)), sum(lengths), 0)
+    _, constants = assembled(zip(affines, places), sum(map(len, places)), 0)
     return constants
 
 

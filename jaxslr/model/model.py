@@ -12,25 +12,29 @@ from typing import Any
 
 import numpy as np
 
+from jaxslr.bases import base_of_cobra_model, read_base
 from jaxslr.fields import is_float32
-from jaxslr.io.files import read_text
+from jaxslr.io.files import digest_of, read_text
 from jaxslr.io.spelling import canonical, shortened, unknown
-from jaxslr.model import limits
-from jaxslr.model.declarations.parameters import Declared, Parameters, checked_default
-from jaxslr.model.declarations.symbols import (
+from jaxslr.model.declarations.base import COLUMN, OBJECTIVE, ROW, BaseNames
+from jaxslr.model.declarations.keys import (
     Bound,
+    Domain,
     Key,
-    Symbols,
-    check_distinct,
     checked_constraints,
     checked_domain,
+    checked_limits,
     checked_set,
     checked_table,
     checked_text,
 )
+from jaxslr.model.declarations.parameters import Declared, Parameters, checked_default
+from jaxslr.model.declarations.symbols import Symbols, check_distinct
+from jaxslr.model.limits import MOST_CHARACTERS
+from jaxslr.model.limits import check as check_limit
 from jaxslr.model.posing.draft import Statement, reading
 from jaxslr.model.posing.poser import Poser
-from jaxslr.model.sets import Labels, Set, entries
+from jaxslr.model.sets import ABSENT, Labels, Set, entries
 from jaxslr.model.syntax.parser import parse
 from jaxslr.model.syntax.tree import Syntax
 from jaxslr.options import NEVER
@@ -40,8 +44,9 @@ from jaxslr.sizes import MOST_NUMBERS
 log = logging.getLogger(__name__)
 
 _NOTHING: Mapping[Any, Any] = MappingProxyType({})
-_TOP_KEYS = ("maximize", "minimize", "subject_to", "for_each")
-_TABLES = ("sets", "data", "variables", "parameters", "expressions")
+_TOP_KEYS = ("maximize", "minimize", "subject_to", "for_each", "base")
+_TABLES = ("sets", "data", "variables", "limits", "parameters", "expressions")
+_VALUES_OF_TOP_KEYS = {"for_each": " in ", "base": r"(?i)\.(mps|lp|xml|sbml|json)(\.gz)?$"}
 _TOML_KEY = re.compile(r"""^[ \t]*([\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*=(?!=)""", re.MULTILINE)
 _UNQUOTED_KEY_WITH_SETS = re.compile(r"^[ \t]*(\w+\[[^\]\n]*\])[ \t]*=", re.MULTILINE)
 
@@ -50,7 +55,7 @@ class Model:
     """A sum of linear ratios written as algebra, with parameters to sweep.
 
     Args:
-        maximize, minimize: The objective; give one of them.
+        maximize, minimize: The objective; give one of them, or neither for that of the base.
         subject_to: Constraints with `<=`, `>=` or `==`, each linear or one ratio against a constant, and perhaps
             with a `for` after it. A dict gives them names.
         variables: `[lower, upper]` by name, such as "x" or "ship[i in mills, towns]". A bound is a number, an
@@ -61,6 +66,9 @@ class Model:
         data: The file of a table, by the set that its rows label or by the parameter that it holds.
         expressions: Expressions by the names that others may use for them.
         for_each: "o in banks" makes an instance for each member, along the batch's first axis.
+        base: A linear model to build on: the path of an MPS, LP, SBML or cobrapy file, or a `cobra.Model`. A name
+            of the base among `variables` gets new bounds.
+        limits: New `[lower, upper]` for rows of the base, by name.
 
     Raises:
         ValueError: With the expression or the table's cell and the cause, if this is not such a problem.
@@ -70,9 +78,12 @@ class Model:
     sets: Mapping[str, Set] = _NOTHING
     expressions: Mapping[str, str] = _NOTHING
     for_each: str | None = None
+    limits: Mapping[str, Domain] = _NOTHING
+    _base: BaseNames | None = None
+    _has_own_objective = True  # or else it is the base's
     _over: Mapping[str, tuple[Set, ...]] = _NOTHING  # the sets of each parameter that has any
     _words: Mapping[str, tuple[Set, Labels]] = _NOTHING  # the tables' columns of text
-    _digests: Mapping[Path, str] = _NOTHING  # of the tables
+    _digests: Mapping[Path, str] = _NOTHING  # of the tables and the base
     _in_float32: Sequence[str] = ()
 
     def __init__(
@@ -87,37 +98,54 @@ class Model:
         data: Mapping[str, Any] | None = None,
         expressions: Mapping[str, str] | None = None,
         for_each: str | None = None,
+        base: Any = None,
+        limits: Mapping[str, Sequence[Bound | None]] | None = None,
     ) -> None:
-        if (maximize is None) == (minimize is None):
-            raise ValueError("a model needs exactly one of maximize and minimize")
-        self.sense = "min" if maximize is None else "max"
-        self.objective = checked_text(f"{self.sense}imize", minimize if maximize is None else maximize)
+        if base is not None:
+            self._read_base(base)
+        self._define_objective(maximize, minimize)
         self.subject_to = checked_constraints(subject_to)
         variables = checked_table("variables", variables)
         self.variables = {key: checked_domain(key, given) for key, given in variables.items()}
+        self.limits = {key: checked_limits(key, given) for key, given in checked_table("limits", limits).items()}
         expressions = checked_table("expressions", expressions)
         self.expressions = {key: checked_text(f"expression {key}", text) for key, text in expressions.items()}
         self.for_each = None if for_each is None else checked_text("for_each", for_each)
-        if not self.variables:
+        if not (self.variables or self._base):
             raise ValueError("a model needs variables, each as name = [lower, upper]")
+        if self.limits and not self._base:
+            raise ValueError("limits are for the rows of a base; without one, write them in subject_to")
         length = sum(len(text) for _, text in self._texts())
-        limits.check(length, limits.MOST_CHARACTERS, "its expressions have {} characters")
+        check_limit(length, MOST_CHARACTERS, "its expressions have {} characters")
 
         declared_sets = [checked_set(name, given) for name, given in checked_table("sets", sets).items()]
-        self.sets = {each.name: each for each in declared_sets}
+        data = checked_table("data", data)
+        of_base = self._base.sets() if self._base else {}
+        self.sets = {name: each for name, each in of_base.items() if name not in data}  # a table's own set wins
+        self.sets |= {each.name: each for each in declared_sets}
         self.parameters: dict[str, Any] = {}
-        self._define_parameters(checked_table("parameters", parameters), checked_table("data", data))
+        self._define_parameters(checked_table("parameters", parameters), data)
 
         percentages = self._percentages  # this parses every expression, and names one that is wrong
         self._poser.check()
+        if self._base:
+            self._check_names(self._base)
         if percentages:
             log.info(f"in the model, {shortened(percentages[0], 40)}% is read as a percentage")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Model":
-        """Read a TOML file whose keys are the arguments of Model. Its tables are found beside it."""
+        """Read a TOML file whose keys are the arguments of Model. Its tables and its base are found beside it."""
+        return cls._load(path, {})
+
+    @classmethod
+    def _load(cls, path: str | os.PathLike[str], objective: Mapping[str, str]) -> "Model":
+        """Read a TOML file. `objective` may hold a maximize or a minimize, in place of the file's."""
         try:
-            return cls(**_read_file(Path(path)))
+            arguments = _read_file(Path(path))
+            if objective:
+                arguments |= {"maximize": None, "minimize": None, **objective}
+            return cls(**arguments)
         except ValueError as error:
             raise ValueError(f"{path}: {shortened(str(error), 500)}") from None
         except RecursionError:
@@ -157,10 +185,44 @@ class Model:
             name: f"{np.shape(value)}" if name in self._over else value for name, value in self.parameters.items()
         }
         names = f"variables={list(self.variables)}, parameters={values}"
+        if self._base:
+            names = f"a base of {len(self._base.rows):,} rows and {len(self._base.columns):,} columns, {names}"
         return f"Model({self.sense}imize={shortened(self.objective)!r}, {len(self.subject_to)} constraints, {names})"
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_poser"}
+
+    def _read_base(self, given: Any) -> None:
+        if isinstance(given, str | os.PathLike):
+            path = Path(given)
+            self._base = BaseNames(read_base(path))
+            self._digests = {path: digest_of(path)}
+        else:
+            self._base = BaseNames(base_of_cobra_model(given))
+
+    def _define_objective(self, maximize: str | None, minimize: str | None) -> None:
+        if self._base and maximize is None and minimize is None:
+            self.sense = self._base.base.sense
+            self.objective = OBJECTIVE
+            self._has_own_objective = False
+            if not self._base.has_objective:
+                log.warning("the base has no objective, so any feasible point is optimal; give maximize or minimize")
+            return
+        if (maximize is None) == (minimize is None):
+            raise ValueError("a model needs exactly one of maximize and minimize")
+        self.sense = "min" if maximize is None else "max"
+        self.objective = checked_text(f"{self.sense}imize", minimize if maximize is None else maximize)
+
+    def _check_names(self, base: BaseNames) -> None:
+        """Raise ValueError for a new variable or constraint whose name was probably meant as one of the base's."""
+        used = {name for syntax in self._syntaxes() for name in syntax.names}
+        for name in self._poser.symbols.variables:
+            if name not in used:
+                base.check_unused(name)
+        for constraint in self._statement.constraints():
+            key = constraint.key
+            if isinstance(key, Key) and not key.sets and base.rows.find_exactly(key.name) != ABSENT:
+                raise ValueError(f"{constraint.place} is a row of the base; rename it, or change that row in [limits]")
 
     def _define_parameters(self, defaults: Mapping[str, Any], data: Mapping[str, Any]) -> None:
         """Read the tables, which may add sets, and then the other parameters."""
@@ -169,7 +231,7 @@ class Model:
         declared = [Declared(key.name, key.over(self.sets), value) for key, value in zip(keys, defaults.values())]
         declared += from_tables
         size = sum(entries(each.sets) for each in declared)
-        limits.check(size, MOST_NUMBERS, "its parameters have {} entries")
+        check_limit(size, MOST_NUMBERS, "its parameters have {} entries")
         self.parameters = {each.name: checked_default(each.name, each.value, each.sets) for each in declared}
         self._over = {each.name: each.sets for each in declared if each.sets}
         check_distinct([each.name for each in declared])
@@ -178,7 +240,9 @@ class Model:
         """Take in the sets and the words of the tables in [data], and return their parameters."""
         from jaxslr.model.declarations.data import Data  # this imports Arrow, which other models do not need
 
-        taken = {canonical(Key.parse("variables", text).name) for text in (*self.variables, *self.expressions)}
+        taken = {canonical(str(text).partition("[")[0].strip()) for text in (*self.variables, *self.expressions)}
+        if self._base:
+            taken |= {COLUMN, ROW, *self._base.identifiers}
         indexed = {name for syntax in self._syntaxes() for name in syntax.indexed}
         tables = Data(self.sets, wanted=indexed - taken)
         for text, given in data.items():
@@ -189,7 +253,7 @@ class Model:
                 raise ValueError(f"{shortened(key.name)} is defined in [parameters], and by {origin} too; delete one")
         self.sets = tables.sets
         self._words = tables.words
-        self._digests = tables.digests
+        self._digests = {**self._digests, **tables.digests}
         self._in_float32 = tables.in_float32
         # A column that happens to be called like a variable is left out. A table of that name is an error.
         return [each for each in tables.parameters if each.name not in taken or each.name in tables.with_own_table]
@@ -199,10 +263,11 @@ class Model:
         yield f"{self.sense}imize", self.objective
         for constraint in self._statement.constraints():
             yield constraint.place, constraint.text
-        for key, (lower, upper, *_) in self.variables.items():
-            for bound in (lower, upper):
-                if isinstance(bound, str):
-                    yield f"bound of {shortened(str(key))}", bound
+        for kind, table in (("bound", self.variables), ("limit", self.limits)):
+            for key, (lower, upper, *_) in table.items():
+                for end in (lower, upper):
+                    if isinstance(end, str):
+                        yield f"{kind} of {shortened(str(key))}", end
         for key, text in self.expressions.items():
             yield f"expression {shortened(str(key))}", text
 
@@ -218,18 +283,20 @@ class Model:
 
     @property
     def _statement(self) -> Statement:
-        return Statement(self.sense, self.objective, self.subject_to)
+        return Statement(self.sense, self.objective if self._has_own_objective else None, self.subject_to)
 
     @cached_property
     def _poser(self) -> Poser:
-        symbols = Symbols(self.sets, self.variables, self.parameters, self._words, self.expressions)
+        symbols = Symbols(
+            self.sets, self.variables, self.parameters, self._words, self.expressions, self._base, self.limits
+        )
         parameters = Parameters(self.parameters, self._over, self._in_float32)
         return Poser(self._statement, symbols, parameters, self.for_each)
 
 
 def _read_file(path: Path) -> dict[str, Any]:
     """Return the arguments of Model that a TOML file holds. Raises ValueError with the cause."""
-    limits.check(path.stat().st_size, 4 * limits.MOST_CHARACTERS, "it has {} bytes")
+    check_limit(path.stat().st_size, 4 * MOST_CHARACTERS, "it has {} bytes")
     text = read_text(path)
     try:
         arguments = tomllib.loads(text)
@@ -243,14 +310,18 @@ def _read_file(path: Path) -> dict[str, Any]:
     if isinstance(arguments.get("subject_to"), dict):
         _check_no_top_key("subject_to", arguments["subject_to"])
     data = {key: _found_from(path.parent, given) for key, given in arguments.get("data", {}).items()}
+    if "base" in arguments:
+        if not isinstance(arguments["base"], str):
+            raise ValueError(f"base must be the name of a file in quotes, not {shortened(repr(arguments['base']))}")
+        arguments["base"] = path.parent / arguments["base"]
     return arguments | {"data": data}
 
 
 def _check_no_top_key(name: str, table: Mapping[str, Any]) -> None:
     """Raise ValueError if a key that belongs at the top of the file has slipped into this table."""
     for key in _TOP_KEYS:
-        # A parameter or a variable may be called for_each.
-        if key in table and (key != "for_each" or " in " in str(table[key])):
+        # A parameter or a variable may be called for_each or base.
+        if key in table and re.search(_VALUES_OF_TOP_KEYS.get(key, ""), str(table[key])):
             raise ValueError(f"{key} stands inside [{name}]; move it to the top of the file")
 
 

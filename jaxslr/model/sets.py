@@ -66,6 +66,10 @@ class Set:
             return ABSENT
         return self.find_numbers(np.array([number])).item()
 
+    def find_exactly(self, label: str) -> int:
+        """Return the position of the label that is spelt just so, or ABSENT."""
+        return self._exact.get(canonical(label).strip(), ABSENT)
+
     def find_numbers(self, numbers: Float[np.ndarray, "*shape"]) -> Int[np.ndarray, "*shape"]:
         """Return the position of the label that equals each number, or ABSENT."""
         if self.numbers is None or not len(self):

@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxslr import sparse
 from jaxslr.io.output import Column, Details, Prices, affine_at
 from jaxslr.io.spelling import shortened
 from jaxslr.model import limits
-from jaxslr.model.coefficients import Places
+from jaxslr.model.coefficients import ONE, Places, Terms, segment_reduce
+from jaxslr.model.declarations.base import BaseNames
 from jaxslr.model.declarations.parameters import Values
 from jaxslr.model.declarations.symbols import CONSTANT, Expression, Symbols
-from jaxslr.model.posing import constraints
+from jaxslr.model.posing import constraints, forms
+from jaxslr.model.posing.base import BaseRows
 from jaxslr.model.posing.constraints import EQUALITY, INEQUALITY, Constraint
 from jaxslr.model.posing.draft import reading
 from jaxslr.model.posing.forms import Form
@@ -22,8 +25,10 @@ from jaxslr.model.posing.poser import Posed, Poser
 from jaxslr.model.posing.reader import InExpressionError, Reader
 from jaxslr.model.sets import Members, entries, entry_name, unflattened
 from jaxslr.model.syntax.parser import parse
-from jaxslr.model.syntax.tree import Chain
+from jaxslr.model.syntax.tree import Chain, Entry
+from jaxslr.problem import Problem
 from jaxslr.result import Result
+from jaxslr.tolerances import ACTIVE
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +52,7 @@ class Report(NamedTuple):
     def planned(cls, poser: Poser, words: Collection[str]) -> "Report":
         """Return the report that these words ask for. Raises ValueError for an expression that has no value."""
         written = poser.at_defaults.written if "duals" in words or "slacks" in words else []
-        labels = [constraint.label(member) for constraint in written for member in range(constraint.members.size)]
+        labels = [constraint.label(member) for constraint in written for member in range(constraint.size)]
         named = poser.symbols.expressions if "expressions" in words else {}
         if "expressions" in words and not named:
             log.warning("the model has no [expressions] to report")
@@ -82,15 +87,16 @@ class Report(NamedTuple):
         return prices + [(title, np.full(count, np.nan)) for each in self.expressions for title in each.titles]
 
 
-def details(posed: Posed, objective: str, result: Result) -> Details:
+def details(posed: Posed, objective: str | None, result: Result) -> Details:
     """Return the ratios and the binding constraints of a batch of one."""
     described = [
-        (constraint.label(member), shortened(constraint.text, 80))
+        (constraint.label(member), constraint.written(member))
         for constraint in posed.draft.written
-        for member in range(constraint.members.size)
+        for member in range(constraint.size)
     ]
     binding = prices_as_written(posed, result).binding(described)
-    return Details(_evaluator(posed, result).ratios(objective), binding)
+    ratios = [] if objective is None else _evaluator(posed, result).ratios(objective)
+    return Details(ratios, binding)
 
 
 def prices_as_written(posed: Posed, result: Result) -> Prices:
@@ -102,26 +108,70 @@ def prices_as_written(posed: Posed, result: Result) -> Prices:
     draft = posed.draft
     arrays = posed.arrays
     duals, slacks = Prices.of_rows(posed.problem, result)
-    written = [constraint for constraint in draft.written if constraint.members.size]
+    written = [constraint for constraint in draft.written if constraint.size]
     if not written:
         return Prices(duals[:, :0], slacks[:, :0])
 
     kinds = (INEQUALITY, EQUALITY)
     numbers = np.concatenate([constraints.numbers(draft.of_kind(kind)) for kind in kinds])
+    denominators = np.concatenate([arrays.sign_of[kind] for kind in kinds])
+    for block, prices in zip(draft.bound_rows, _prices_of_bounds(posed, result, duals)):
+        numbers = np.append(numbers, block.numbers)
+        denominators = np.append(denominators, np.full(len(block.numbers), -1))
+        duals = np.hstack([duals, prices.duals])
+        slacks = np.hstack([slacks, prices.slacks])
     rows = np.argsort(numbers)[: draft.written_rows]
-    denominators = np.concatenate([arrays.sign_of[kind] for kind in kinds])[rows]
     sizes = np.abs(affine_at(arrays.den, arrays.den0, result.x))
-    scale = np.column_stack([sizes, np.ones(len(sizes))])[:, denominators]  # the last column is for linear rows
-    directions = np.concatenate([np.tile(constraint.directions, constraint.members.size) for constraint in written])
+    scale = np.column_stack([sizes, np.ones(len(sizes))])[:, denominators[rows]]  # the last is for linear rows
+    directions = np.concatenate([constraint.directions for constraint in written])
     with np.errstate(all="ignore"):
         duals = duals[:, rows] * scale * directions
         slacks = slacks[:, rows] / np.where(scale > 0, scale, np.nan)
     return _of_nearer_limits(Prices(duals, slacks), written)
 
 
-def _of_nearer_limits(links: Prices, written: list[Constraint]) -> Prices:
+def _prices_of_bounds(posed: Posed, result: Result, row_duals: Float[np.ndarray, "batch rows"]) -> list[Prices]:
+    """Return the prices of the rows that were posed as bounds. Those that give one bound share its reduced cost."""
+    blocks = posed.draft.bound_rows
+    if not blocks:
+        return []
+    problem = posed.problem
+    reduced = _reduced_costs(problem, result, row_duals)
+    pressing = np.sign(reduced) * (1 if problem.sense == "max" else -1)  # 1 at an upper bound, and -1 at a lower one
+    holding = []
+    for block in blocks:
+        side = pressing[:, block.terms.columns]
+        holding.append((block.gives(1, problem.ub) & (side > 0)) | (block.gives(-1, problem.lb) & (side < 0)))
+    width = reduced.shape[1]
+    holders = sum(segment_reduce("add", 1.0 * own, block.terms.columns, width) for block, own in zip(blocks, holding))
+    shares = reduced / np.maximum(holders, 1)
+
+    prices = []
+    for block, own in zip(blocks, holding):
+        members = block.terms.members
+        columns = block.terms.columns
+        duals = segment_reduce("add", block.signs * own * shares[:, columns], members, len(block.numbers))
+        sides = segment_reduce("add", block.signs * result.x[:, columns], members, len(block.numbers))
+        slacks = block.limits - sides
+        prices.append(Prices(duals, np.where(slacks <= ACTIVE * np.abs(sides), 0.0, slacks)))
+    return prices
+
+
+def _reduced_costs(
+    problem: Problem, result: Result, row_duals: Float[np.ndarray, "batch rows"]
+) -> Float[np.ndarray, "batch variables"]:
+    """Return the part of a sum's gradient that the rows' duals leave to the bounds. Whole numbers have none."""
+    with np.errstate(all="ignore"):
+        factors = problem.weights / affine_at(problem.den, problem.den0, result.x)
+        slopes = problem.num - problem.ratios(result.x)[..., None] * problem.den
+        gradient = problem.c + (factors[..., None] * slopes).sum(-2)
+    rows = sparse.stacked([sparse.own(problem.A_ub), sparse.own(problem.A_eq)])
+    return np.where(problem.integrality, 0.0, gradient - affine_at(rows.mT, 0, row_duals))
+
+
+def _of_nearer_limits(links: Prices, written: list[Constraint | BaseRows]) -> Prices:
     """Return for each chain the prices of its nearer limit, or of the dearer of two that are as near."""
-    lengths = np.repeat([len(each.relations) for each in written], [each.members.size for each in written])
+    lengths = np.concatenate([each.links for each in written])
     starts = lengths.cumsum() - lengths
     slacks = np.minimum.reduceat(links.slacks, starts, axis=1)
     is_nearest = links.slacks == slacks.repeat(lengths, axis=1)
@@ -132,7 +182,7 @@ def _of_nearer_limits(links: Prices, written: list[Constraint]) -> Prices:
     kept = []
     for constraint in written:
         mask = True if constraint.kept is None else constraint.kept
-        kept.append(np.broadcast_to(mask, (len(slacks), constraint.members.size)))
+        kept.append(np.broadcast_to(mask, (len(slacks), constraint.size)))
     slacks[~np.concatenate(kept, axis=1)] = np.nan
     return Prices(np.where(np.isnan(slacks), np.nan, duals), slacks)
 
@@ -149,6 +199,7 @@ class Evaluator(Reader):
         }
         super().__init__(symbols.with_variables_fixed(), {**values, **point}, outer, [])
         self._as_written = symbols
+        self._x = x
         self._points = len(x)
         self._quotients: dict[str, float] | None = None
 
@@ -165,6 +216,16 @@ class Evaluator(Reader):
         with np.errstate(all="ignore"):
             self.expression(text, self.outer)
         return list(self._quotients.items())
+
+    def _of_base(self, scope: Scope, node: str | Entry, names: BaseNames) -> Form:
+        """Return the value at the points of what one of the base's names stands for."""
+        value = np.zeros((self._points, scope.members.size))
+        for key, factor in super()._of_base(scope, node, names).linear.items():
+            if isinstance(key, Terms):
+                value += segment_reduce("add", factor * self._x[:, key.columns], key.members, scope.members.size)
+            else:
+                value += factor if key == ONE else factor * self._x[:, key, None]
+        return forms.constant(value)
 
     def _chain(self, scope: Scope, chain: Chain) -> Form:
         """Work out a chain, and note its quotients on the way if `ratios` has asked for them."""

@@ -21,6 +21,7 @@ from jaxslr.model.answers.report import Report, details
 from jaxslr.model.answers.wording import explained
 from jaxslr.model.declarations.parameters import Parameters
 from jaxslr.model.posing.poser import Poser
+from jaxslr.model.sets import ABSENT
 from jaxslr.options import Deadline, Options
 from jaxslr.problem import Problem
 from jaxslr.result import Result, Status
@@ -87,7 +88,9 @@ class Cases(NamedTuple):
 def proper_name(poser: Poser, text: str, how: str) -> str:
     """Return the name as the output spells it. Raises ValueError unless it is a number that a run may change."""
     name, _, _ = text.partition("[")
-    if canonical(name.strip()) in poser.symbols.variables:
+    symbols = poser.symbols
+    is_of_base = symbols.base and symbols.base.columns.find_exactly(text) != ABSENT
+    if is_of_base or canonical(name.strip()) in symbols.variables:
         raise ValueError(f"{shortened(text)} is a variable; only parameters can be {how}")
     poser.check_free(text)
     return poser.parameters.number(text)

@@ -155,8 +155,11 @@ class _ModelVocabulary(Vocabulary):
 
     @cached_property
     def _numbers(self) -> dict[str, list[int]]:
-        """For each kind of row, the numbers that the rows have in the model."""
-        return {kind: constraints.numbers(self._draft.of_kind(kind)).tolist() for kind in (INEQUALITY, EQUALITY)}
+        """For each kind of row, the numbers that the rows have in the model. Those posed as bounds follow A_ub's."""
+        numbers = {kind: constraints.numbers(self._draft.of_kind(kind)).tolist() for kind in (INEQUALITY, EQUALITY)}
+        for block in self._draft.bound_rows:
+            numbers[INEQUALITY] += block.numbers.tolist()
+        return numbers
 
     @cached_property
     def _written_rows(self) -> int:
@@ -183,6 +186,30 @@ def _with_own_conflicts(why: Reasons, posed: Posed) -> Reasons:
     for conflict, members in groups.items():
         for own, chosen in _with_own_bounds(posed, conflict, np.array(members)):
             why[chosen] = Reason(Cause.CONFLICT, (own,))
+    return _with_bound_rows(why, posed) if posed.draft.bound_rows else why
+
+
+def _with_bound_rows(why: Reasons, posed: Posed) -> Reasons:
+    """Return the reasons with each bound of a conflict that a constraint gave replaced by that constraint."""
+    problem = posed.problem
+    sources = {}  # by instance, side and column: the row, counted as `_ModelVocabulary` counts it
+    first = problem.b_ub.shape[-1]
+    for block in posed.draft.bound_rows:
+        for side, bounds in ((-1, problem.lb), (1, problem.ub)):
+            gives = np.broadcast_to(block.gives(side, bounds), (len(why), len(block.terms.columns)))
+            for k, term in np.argwhere(gives).tolist():
+                sources[k, side, block.terms.columns[term]] = first + int(block.terms.members[term])
+        first += len(block.numbers)
+
+    has_conflict = reasons.caused_by(why, Cause.CONFLICT) | reasons.caused_by(why, Cause.CROSSED_BOUNDS)
+    for k in np.flatnonzero(has_conflict).tolist():
+        conflict = why[k].conflict
+        ends = [(k, -1, column) for column in conflict.lower] + [(k, 1, column) for column in conflict.upper]
+        rows = [sources[end] for end in ends if end in sources]
+        if rows:
+            lower = tuple(column for column in conflict.lower if (k, -1, column) not in sources)
+            upper = tuple(column for column in conflict.upper if (k, 1, column) not in sources)
+            why[k] = Reason(Cause.CONFLICT, (Conflict((*conflict.ub, *rows), conflict.eq, lower, upper),))
     return why
 
 

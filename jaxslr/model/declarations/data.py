@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxslr.io.files import encoding_named
+from jaxslr.io.files import encoding_named, no_such_file
 from jaxslr.io.labelled import DataNames, LabelledTable
 from jaxslr.io.numbers import is_number
 from jaxslr.io.sheet import Names, bound_columns, folded
-from jaxslr.io.spelling import AmbiguousTable, canonical, nearest, quoted, shortened, unknown
+from jaxslr.io.spelling import AmbiguousTable, canonical, quoted, shortened, unknown
 from jaxslr.io.table import DECIMAL_MARKS, Reading
 from jaxslr.model import limits
 from jaxslr.model.coefficients import Places
+from jaxslr.model.declarations.keys import Key
 from jaxslr.model.declarations.parameters import Declared
-from jaxslr.model.declarations.symbols import Key
 from jaxslr.model.sets import ABSENT, Labels, Set, entries, entry_labels, flattened, shape_of
 from jaxslr.sizes import MOST_NUMBERS
 
@@ -71,7 +71,7 @@ class Data:
             )
             self._read_table(table, key, path)
         except FileNotFoundError:
-            raise ValueError(_no_such_file(path)) from None
+            raise ValueError(no_such_file(path)) from None
         except AmbiguousTable as error:
             entry = f'{{ file = "{path.name}", {error.option} = "..." }}'
             raise ValueError(f"{path}: {error.cause}; {_REMEDIES[error.option]}; in [data], write {entry}") from None
@@ -262,13 +262,6 @@ def _source(key: str, given: Any) -> tuple[Path, Reading]:
     except (ValueError, LookupError) as error:
         raise ValueError(f"data {quoted(key)}: {error}") from None
     return Path(options["file"]), Reading(encoding, DECIMAL_MARKS[options.get("decimal")], options.get("sheet"))
-
-
-def _no_such_file(path: Path) -> str:
-    neighbours = os.listdir(path.parent) if path.parent.is_dir() else []
-    match = nearest(path.name, neighbours)
-    message = f"{path}: there is no such file"
-    return f"{message}; did you mean {quoted(match)}?" if match else message
 
 
 def _label_columns(titles: list[str], names: Sequence[str]) -> list[int]:

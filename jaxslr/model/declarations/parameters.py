@@ -10,7 +10,7 @@ import numpy as np
 from jaxslr.io.spelling import canonical, quoted, shortened, unknown
 from jaxslr.lazy_jax import is_traced
 from jaxslr.model.coefficients import Coefficient, Places, is_fixed, joined, namespace, taken
-from jaxslr.model.declarations.symbols import is_real
+from jaxslr.model.declarations.keys import is_real
 from jaxslr.model.sets import ABSENT, Positions, Set, entries, entry_name, shape_of
 
 _NAME_WITH_LABELS = re.compile(r"\s*(?P<name>[^\[]*?)\s*\[(?P<labels>.*)\]\s*", re.DOTALL)

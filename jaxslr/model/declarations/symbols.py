@@ -1,79 +1,23 @@
-"""What a model declares: the keys of its tables, and the names that they bring in."""
+"""The names that a model declares, and those of its base."""
 
-import math
-import re
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from copy import copy
 from graphlib import CycleError, TopologicalSorter
-from itertools import chain
-from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
 from jaxslr.io.spelling import canonical, quoted, shortened, unknown
 from jaxslr.model import limits
-from jaxslr.model.sets import Labels, Set, entries, entry_names, is_named, most_repeated, unnamed_index
+from jaxslr.model.coefficients import Places, as_array
+from jaxslr.model.declarations.base import COLUMN, OBJECTIVE, ROW, BaseNames
+from jaxslr.model.declarations.keys import Domain, Ends, Key
+from jaxslr.model.sets import Labels, Set, entries, entry_names, is_named, most_repeated
 from jaxslr.model.syntax.parser import parse
-from jaxslr.model.syntax.tree import Call, Chain, Entry, Loop, Node
+from jaxslr.model.syntax.tree import Call, Chain, Entry, Node
 
-Bound = float | str
-Domain = tuple[Bound, ...]  # (lower, upper), or (lower, upper, "integer")
 CONSTANT, LINEAR, RATIONAL = range(3)  # the degrees of an expression
-
-_NAME_WITH_BRACKETS = re.compile(r"\s*(?P<name>[^\s\[]+)\s*\[(?P<inside>.*)\]\s*", re.DOTALL)
-
-
-class Key(NamedTuple):
-    """A name as it is declared: x, x[mills, towns], or x[i in mills, j in towns]."""
-
-    name: str
-    indices: tuple[str, ...]
-    sets: tuple[str, ...]
-
-    @classmethod
-    def parse(cls, place: str, text: object) -> "Key":
-        """Read a key of the table called `place`. Raises ValueError with the cause."""
-        name = text
-        loops = []
-        match = _NAME_WITH_BRACKETS.fullmatch(text) if isinstance(text, str) else None
-        if match:
-            name = match["name"]
-            loops = [canonical(part).split() for part in match["inside"].split(",")]
-        if not all(isinstance(word, str) and word.isidentifier() for word in (name, *chain(*loops))):
-            raise ValueError(
-                f"{place}: {quoted(text)} is not a name; use letters, digits and _, and start with a letter"
-            )
-        sets_by_index = {}
-        for axis, words in enumerate(loops):
-            match words:
-                case [over]:
-                    sets_by_index[unnamed_index(axis)] = over
-                case [index, "in", over]:
-                    sets_by_index[index] = over
-                case _:
-                    raise ValueError(
-                        f"{place}: {quoted(text)} must read like x[mills, towns] or x[i in mills, j in towns]"
-                    )
-        if len(sets_by_index) < len(loops):
-            raise ValueError(f"{place}: {quoted(text)} gives two indices one name")
-        return cls(str(name), tuple(sets_by_index), tuple(sets_by_index.values()))
-
-    @property
-    def loops(self) -> list[Loop]:
-        """The `for` clauses that run over its entries."""
-        return [Loop(index, over) for index, over in zip(self.indices, self.sets)]
-
-    def over(self, sets: Mapping[str, Set]) -> tuple[Set, ...]:
-        """Return its own sets from among the model's. Raises ValueError if one is unknown, or they are too large."""
-        for name in self.sets:
-            if name not in sets:
-                raise ValueError(f"{shortened(self.name)} runs over an {unknown('set', name, sets)}")
-        own = tuple(sets[name] for name in self.sets)
-        limits.check(entries(own), limits.MOST_MEMBERS, shortened(self.name) + " would have {} entries")
-        return own
 
 
 class Variable(NamedTuple):
@@ -82,9 +26,6 @@ class Variable(NamedTuple):
     key: Key
     sets: tuple[Set, ...]
     columns: range
-    lower: Bound
-    upper: Bound
-    is_integer: bool
 
 
 class Expression(NamedTuple):
@@ -96,7 +37,7 @@ class Expression(NamedTuple):
 
 
 class Symbols:
-    """All the names of a model, each in its canonical spelling."""
+    """All the names of a model, each in its canonical spelling. A base's columns come before those of `variables`."""
 
     def __init__(
         self,
@@ -105,13 +46,22 @@ class Symbols:
         parameters: Iterable[str],
         words: Mapping[str, tuple[Set, Labels]],
         expressions: Mapping[str, str],
+        base: BaseNames | None,
+        row_limits: Mapping[str, Domain],
     ) -> None:
         self.sets = sets
         self.words = words  # the tables' columns of text: the set of the rows, and each row's word
-        self.columns = 0
+        self.base = base
+        self.columns = len(base.columns) if base else 0
         self.variables: dict[str, Variable] = {}
         self.expressions: dict[str, Expression] = {}
+        self.bounds: list[Ends] = []  # together they cover each column once
+        self.limits: list[Ends] = []  # and each row of the base
+        self._integers: list[Places | range] = []
 
+        if base:
+            variables = self._add_base(base, variables)
+            self.limits = base.all_limits(row_limits, sets)
         variable_keys = [Key.parse("variables", text) for text in variables]
         for key, domain in zip(variable_keys, variables.values()):
             self._add_variable(key, domain)
@@ -125,7 +75,10 @@ class Symbols:
         check_distinct([canonical(name) for name in names])
         self._names = dict.fromkeys(map(canonical, names))
 
-        self._degrees = dict.fromkeys(self.variables, LINEAR)
+        self.of_base = self._names_of_base(base) if base else {}
+        self._names |= self.of_base
+
+        self._degrees = dict.fromkeys([*self.variables, *self.of_base], LINEAR)
         for name in self._expressions_in_order():
             syntax = parse(self.expressions[name].text)
             self._degrees[name] = self.degree(syntax.sides[0])
@@ -135,11 +88,17 @@ class Symbols:
 
     def unknown(self, name: str, indices: Iterable[str] = ()) -> str:
         """Return the message about a name that is neither here nor one of these indices."""
-        return unknown("name", name, [*self._names, *filter(is_named, indices)])
+        advice = self.advice(name)
+        return advice or unknown("name", name, [*self._names, *filter(is_named, indices)])
+
+    def advice(self, name: str) -> str | None:
+        """Return how to write it, if an unknown name is the start of some of the base's."""
+        advice = self.base.with_brackets(name) if self.base else None
+        return advice and f"unknown name {quoted(name)}; {advice}"
 
     def check_index(self, name: str) -> None:
         """Raise ValueError if an index may not have this name."""
-        if name in self.variables or name in self.expressions:
+        if name in self.variables or name in self.expressions or name in self.of_base:
             raise ValueError(f"{shortened(name)} is a variable or an expression, and cannot be an index too")
 
     def degree(self, node: Node) -> int:
@@ -169,19 +128,48 @@ class Symbols:
 
     def column_names(self) -> list[str]:
         """Return the name of each column, such as ship[mill,north]."""
-        return [name for each in self.variables.values() for name in entry_names(each.key.name, each.sets)]
+        declared = [name for each in self.variables.values() for name in entry_names(each.key.name, each.sets)]
+        return [*self.base.base.columns, *declared] if self.base else declared
 
     def integrality(self) -> Bool[np.ndarray, " columns"]:
         """Return which columns are whole numbers."""
-        variables = self.variables.values()
-        return np.repeat([each.is_integer for each in variables], [len(each.columns) for each in variables])
+        is_integer = np.zeros(self.columns, bool)
+        for columns in self._integers:
+            is_integer[as_array(columns)] = True
+        return is_integer
 
     def _add_variable(self, key: Key, domain: Domain) -> None:
         lower, upper, *kind = domain
         sets = key.over(self.sets)
         columns = range(self.columns, self.columns + entries(sets))
-        self.variables[canonical(key.name)] = Variable(key, sets, columns, lower, upper, is_integer=bool(kind))
+        self.variables[canonical(key.name)] = Variable(key, sets, columns)
+        self.bounds.append(Ends(key, columns, lower, upper))
+        if kind:
+            self._integers.append(columns)
         self.columns = columns.stop
+
+    def _add_base(self, base: BaseNames, variables: Mapping[str, Domain]) -> dict[str, Domain]:
+        """Take in the base's columns, with the bounds that the model gives them. Return the variables that are new."""
+        new_variables = {}
+        self._integers.append(np.flatnonzero(base.base.integrality))
+        for text, domain in variables.items():
+            ends = base.new_ends(COLUMN, text, domain, self.sets)
+            if not ends:
+                new_variables[text] = domain
+                continue
+            self.bounds.append(ends)
+            if "integer" in domain[2:]:
+                self._integers.append(ends.places)
+        self.bounds.append(base.other_ends(COLUMN, self.bounds))
+        return new_variables
+
+    def _names_of_base(self, base: BaseNames) -> dict[str, None]:
+        """Return the names that the base gives. The model's own win over its three words, but not over its columns."""
+        for name in self._names:
+            if name in base.identifiers:
+                raise ValueError(f"{shortened(name)} is a variable of the base; give what you declare another name")
+        words = [word for word in (OBJECTIVE, COLUMN, ROW) if word not in self._names]
+        return dict.fromkeys([*words, *base.identifiers])
 
     def _expressions_in_order(self) -> list[str]:
         """Return the names of the expressions, each after those that it uses."""
@@ -198,83 +186,3 @@ def check_distinct(names: list[str]) -> None:
     """Raise ValueError if a name is declared twice."""
     if len(set(names)) < len(names):
         raise ValueError(f"{quoted(most_repeated(names))} names more than one variable or parameter")
-
-
-# The parts of a statement, as the user gives them. Each function raises ValueError if its part has the wrong form.
-
-
-def checked_table(place: str, given: object) -> Mapping[str, Any]:
-    """Return a table of names and values, which is empty if none was given."""
-    if given is not None and not isinstance(given, Mapping):
-        raise ValueError(f"{place} must be a table of names and values, not {shortened(repr(given))}")
-    return given or {}
-
-
-def checked_text(place: str, text: object) -> str:
-    """Return the text of an expression."""
-    if not isinstance(text, str):
-        raise ValueError(f"{place} must be an expression in quotes, not {shortened(repr(text))}")
-    return text
-
-
-def checked_constraints(given: object) -> tuple[str, ...] | dict[str, str]:
-    """Return the texts of the constraints, in a list or by name."""
-    if not isinstance(given, Mapping):
-        texts = given if isinstance(given, list | tuple) else [given]
-        return tuple(checked_text("each constraint in subject_to", text) for text in texts)
-    counts = Counter(canonical(constraint_key(str(key)).name) for key in given)
-    for name, count in counts.items():
-        if count > 1:
-            raise ValueError(f"subject_to: {quoted(name)} names more than one constraint")
-    return {str(key): checked_text(f"constraint {shortened(str(key))}", text) for key, text in given.items()}
-
-
-def constraint_key(text: str) -> Key:
-    """Return the key of a named constraint. No expression uses that name, so without sets it may be any words."""
-    if "[" in text or "]" in text or not text.strip():
-        return Key.parse("subject_to", text)
-    return Key(" ".join(text.split()), (), ())
-
-
-def checked_set(name: str, given: Any) -> Set:
-    """Return the set for a count, or for a list of labels."""
-    if Key.parse("sets", name).sets:
-        raise ValueError(f"sets: {quoted(name)} is not a name; a set has no indices")
-    try:
-        return Set(canonical(name), _labels_or_count(given))
-    except ValueError as error:
-        raise ValueError(f"set {shortened(name)}: {error}") from None
-
-
-def _labels_or_count(given: Any) -> list[str] | int:
-    if isinstance(given, Integral) and not isinstance(given, bool) and int(given) >= 0:
-        limits.check(int(given), limits.MOST_MEMBERS, "it has {} members")
-        return int(given)
-    if isinstance(given, Iterable) and not isinstance(given, str | Mapping | set):
-        labels = list(given)
-        if all(is_real(label) or (isinstance(label, str) and label.strip()) for label in labels):
-            return [str(label) for label in labels]
-    raise ValueError(f"it must be a list of labels or a count, not {shortened(repr(given))}")
-
-
-def checked_domain(name: str, given: Any) -> Domain:
-    """Return a variable's bounds, followed by "integer" if it is one."""
-    if isinstance(given, str) and given == "binary":
-        return 0.0, 1.0, "integer"
-    if isinstance(given, list | tuple | np.ndarray) and len(given) >= 2:
-        lower, upper, *kind = given
-        bounds = [-math.inf if lower is None else lower, math.inf if upper is None else upper]
-        if kind in ([], ["integer"]) and all(isinstance(bound, str) or is_real(bound) for bound in bounds):
-            bounds = [bound if isinstance(bound, str) else float(bound) for bound in bounds]
-            return (*bounds, "integer") if kind else tuple(bounds)
-    raise ValueError(
-        f'variable {shortened(str(name))} must be [lower, upper], such as [0, inf], or [lower, upper, "integer"],'
-        f' or "binary", not {shortened(repr(given))}'
-    )
-
-
-def is_real(value: object) -> bool:
-    """Return whether the value is a number that a float can hold."""
-    if isinstance(value, int):
-        return not isinstance(value, bool) and value.bit_length() < 1024
-    return isinstance(value, Real)

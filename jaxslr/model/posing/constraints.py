@@ -9,6 +9,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxslr.epigraphs import Epigraphs
 from jaxslr.io.spelling import shortened
@@ -61,6 +62,15 @@ class Constraint(NamedTuple):
     first: int  # the number of its first row
 
     @property
+    def size(self) -> int:
+        return self.members.size
+
+    @property
+    def links(self) -> Int[np.ndarray, " members"]:
+        """The number of each member's rows."""
+        return np.full(self.size, len(self.relations))
+
+    @property
     def row_count(self) -> int:
         return self.members.size * len(self.relations)
 
@@ -70,16 +80,20 @@ class Constraint(NamedTuple):
         return self.relations in (["<=", "<="], [">=", ">="])
 
     @property
-    def directions(self) -> list[int]:
-        """For each link, 1 if raising its limit loosens its row, and -1 if that tightens it."""
+    def directions(self) -> Int[np.ndarray, " rows"]:
+        """For each row, 1 if raising its limit loosens it, and -1 if that tightens it."""
         directions = [-1 if relation == ">=" else 1 for relation in self.relations]
         if len(directions) > 1:  # a chain's first limit stands on the left
             directions[0] = -directions[0]
-        return directions
+        return np.tile(directions, self.size)
 
     def label(self, member: int) -> str:
         """Return a member's name in a report, such as "protein" or "grade,iron"."""
         return ",".join([str(self.name), *self.members.labels(member).values()])
+
+    def written(self, _member: int) -> str:
+        """Return a member as the terminal shows it."""
+        return shortened(self.text, 80)
 
     def title(self, member: int, quote: str = "") -> str:
         """Return a member's name in a message, such as grade[iron], or the constraint's text if it has no name."""
@@ -95,7 +109,7 @@ class Constraint(NamedTuple):
         title = self.title(member, '"')
         if not self.is_range:
             return title
-        side = "upper" if self.directions[link] > 0 else "lower"
+        side = "upper" if (link == 1) == (self.relations[0] == "<=") else "lower"
         return f"{title} ({side} limit)"
 
 

@@ -29,8 +29,12 @@ from jaxslr.model.coefficients import (
     taken,
     vector,
 )
-from jaxslr.model.declarations.symbols import Bound, Key, Symbols, Variable, constraint_key
+from jaxslr.model.declarations.base import ROW, BaseNames
+from jaxslr.model.declarations.keys import Bound, Key, constraint_key
+from jaxslr.model.declarations.symbols import Symbols
 from jaxslr.model.posing import constraints, forms
+from jaxslr.model.posing.base import BaseRows, objective_of
+from jaxslr.model.posing.bounds import BoundRows
 from jaxslr.model.posing.constraints import DIVISOR, EQUALITY, INEQUALITY, Constraint, Hidden, Rows
 from jaxslr.model.posing.forms import Form, Ratios
 from jaxslr.model.posing.indexing import Scope
@@ -169,7 +173,7 @@ class Statement(NamedTuple):
     """A model's objective and constraints, as they are written."""
 
     sense: str
-    objective: str
+    objective: str | None  # None for the base's own
     subject_to: Sequence[str] | Mapping[str, str]
 
     def constraints(self) -> Iterator[ConstraintText]:
@@ -191,9 +195,10 @@ class Draft(NamedTuple):
 
     sense: str
     objective: Form
-    written: list[Constraint]
+    written: list[Constraint | BaseRows]
     rows: list[Rows]
-    lower: list[Coefficient]  # the bounds, for each declared variable
+    bound_rows: list[BoundRows]
+    lower: list[Coefficient]  # for each of the symbols' bounds
     upper: list[Coefficient]
     symbols: Symbols
     hidden: Hidden
@@ -201,23 +206,32 @@ class Draft(NamedTuple):
     @classmethod
     def read(cls, reader: Reader, statement: Statement) -> "Draft":
         """Read the whole statement. Raises ValueError with the expression and the cause."""
-        with reading(f"{statement.sense}imize", statement.objective):
-            objective = reader.expression(statement.objective, reader.outer)
-            limits.check_ratios(forms.count_ratios(objective.ratios))
+        symbols = reader.symbols
+        objective = _read_objective(reader, statement)
 
-        written: list[Constraint] = []
+        written: list[Constraint | BaseRows] = []
         rows: list[Rows] = []
-        row_count = 0
+        bound_rows: list[BoundRows] = []
+        if symbols.base:
+            base_rows, rows = _read_base_rows(reader, symbols.base)
+            written.append(base_rows)
+        row_count = sum(each.row_count for each in written)
+        # A bound's dual comes from the objective's gradient, which a max or a min need not have.
+        bounded_columns = len(symbols.base.columns) if symbols.base and not objective.is_extreme else 0
         for given in statement.constraints():
             with reading(given.place, given.text):
-                constraint, links = _read_constraint(reader, given, row_count, statement.objective)
+                constraint, links = _read_constraint(reader, given, row_count, statement.objective or "0")
             written.append(constraint)
-            rows += links
+            for link in links:
+                as_bounds = BoundRows.of(link, constraint.kept, bounded_columns)
+                if as_bounds:
+                    bound_rows.append(as_bounds)
+                else:
+                    rows.append(link)
             row_count += constraint.row_count
 
-        variables = reader.symbols.variables.values()
-        lower = [_read_bound(reader, variable, variable.lower) for variable in variables]
-        upper = [_read_bound(reader, variable, variable.upper) for variable in variables]
+        lower = [_read_end(reader, "bound", ends.key, ends.lower) for ends in symbols.bounds]
+        upper = [_read_end(reader, "bound", ends.key, ends.upper) for ends in symbols.bounds]
 
         hidden_rows = reader.hidden.rows(first_number=2 * row_count)
         rows += hidden_rows
@@ -227,7 +241,7 @@ class Draft(NamedTuple):
             number += len(divisor.members)
 
         rows = [block for block in rows if len(block.numbers)]
-        return cls(statement.sense, objective, written, rows, lower, upper, reader.symbols, reader.hidden)
+        return cls(statement.sense, objective, written, rows, bound_rows, lower, upper, symbols, reader.hidden)
 
     @property
     def ratios(self) -> list[Ratios]:
@@ -276,9 +290,12 @@ class Draft(NamedTuple):
         is_sparse = not self.size.fits_dense_kernels
         fields = self._objective_fields(width)
 
-        lengths = [len(variable.columns) for variable in self.symbols.variables.values()]
-        fields["lb"] = vector(self.lower, lengths)
-        fields["ub"] = vector(self.upper, lengths)
+        columns = [ends.places for ends in self.symbols.bounds]
+        fields["lb"] = vector(self.lower, columns)
+        fields["ub"] = vector(self.upper, columns)
+        for each in self.bound_rows:
+            fields["lb"] = each.tightened(-1, fields["lb"])
+            fields["ub"] = each.tightened(1, fields["ub"])
         if self.hidden:
             fields["lb"], fields["ub"] = self.hidden.bounds(fields["lb"], fields["ub"])
 
@@ -306,7 +323,7 @@ class Draft(NamedTuple):
         ratios = self.ratios
         lengths = [len(block.members) for block in ratios]
         places = consecutive(lengths)
-        weights = vector([block.weight for block in ratios], lengths)
+        weights = vector([block.weight for block in ratios], places)
         num, num0 = assembled(zip([block.num for block in ratios], places), sum(lengths), width)
         den, den0 = assembled(zip([block.den for block in ratios], places), sum(lengths), width)
         c, c0 = assembled([(self.objective.linear, range(1))], 1, width)
@@ -322,6 +339,26 @@ def reading(place: str, text: str) -> Iterator[None]:
     except (ValueError, RecursionError) as error:
         cause = TOO_DEEP if isinstance(error, RecursionError) else error
         raise ValueError(f'{place} "{shortened(text)}": {cause}') from None
+
+
+def _read_objective(reader: Reader, statement: Statement) -> Form:
+    if statement.objective is None:
+        assert reader.symbols.base
+        return Form(objective_of(reader.symbols.base.base, 1), [])
+    with reading(f"{statement.sense}imize", statement.objective):
+        objective = reader.expression(statement.objective, reader.outer)
+        limits.check_ratios(forms.count_ratios(objective.ratios))
+    return objective
+
+
+def _read_base_rows(reader: Reader, names: BaseNames) -> tuple[BaseRows, list[Rows]]:
+    """Return the base's rows as a constraint, and their blocks."""
+    all_ends = reader.symbols.limits
+    places = [ends.places for ends in all_ends]
+    lower = vector([_read_end(reader, "limit", ends.key, ends.lower) for ends in all_ends], places)
+    upper = vector([_read_end(reader, "limit", ends.key, ends.upper) for ends in all_ends], places)
+    base_rows = BaseRows(names.base, names.indexed_by[ROW], all_ends)
+    return base_rows, base_rows.blocks(lower, upper)
 
 
 def _read_constraint(
@@ -384,14 +421,15 @@ def _check_not_a_level(symbols: Symbols, ratio: Form, relation: str, level: Form
         raise ValueError(f'{start} write {goal}({quote}, ...)" with every such ratio, or with a for clause')
 
 
-def _read_bound(reader: Reader, variable: Variable, given: Bound) -> Coefficient:
+def _read_end(reader: Reader, kind: str, key: Key, given: Bound | np.ndarray) -> Coefficient:
+    """Return the value of a "bound" of some variables, or of a "limit" of some rows."""
     if not isinstance(given, str):
         return np.float64(given)
-    with reading(f"bound of {shortened(variable.key.name)}", given):
-        scope = reader.indexing.expanded(Scope(parse(given), reader.outer), variable.key.loops).scope
+    with reading(f"{kind} of {shortened(key.name)}", given):
+        scope = reader.indexing.expanded(Scope(parse(given), reader.outer), key.loops).scope
         form = reader.expression(given, scope.members)
         if not form.is_constant:
-            raise ValueError("a bound may hold only numbers and parameters; put this in subject_to")
+            raise ValueError(f"a {kind} may hold only numbers and parameters; put this in subject_to")
         return form.constant
 
 

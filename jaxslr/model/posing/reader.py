@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -11,13 +11,15 @@ import numpy as np
 from jaxslr.io.spelling import quoted, shortened, unknown
 from jaxslr.model import limits
 from jaxslr.model.coefficients import Coefficient, Terms, namespace, segment_reduce, summed
+from jaxslr.model.declarations.base import COLUMN, OBJECTIVE, BaseNames
 from jaxslr.model.declarations.parameters import Values
 from jaxslr.model.declarations.symbols import CONSTANT, LINEAR, RATIONAL, Expression, Symbols, Variable
 from jaxslr.model.posing import forms
+from jaxslr.model.posing.base import objective_of, terms_of_rows
 from jaxslr.model.posing.constraints import Hidden
 from jaxslr.model.posing.forms import Form
 from jaxslr.model.posing.indexing import Indexing, Scope, numbers_of
-from jaxslr.model.sets import Labels, Members, Positions, Texts, flattened, unflattened
+from jaxslr.model.sets import Labels, Members, Positions, Set, Texts, flattened, unflattened
 from jaxslr.model.syntax.parser import parse
 from jaxslr.model.syntax.tree import Call, Chain, Entry, Label, Node, Step
 
@@ -117,6 +119,10 @@ class Reader:
         if name in symbols.words:
             _, words = symbols.words[name]
             raise ValueError(f"{shortened(name)} holds words such as {quoted(words.set[0])}, not numbers")
+        if symbols.base and name in symbols.of_base:
+            if scope.fixes_shape:
+                raise ValueError(f"a condition or an index cannot depend on the base's {shortened(name)}")
+            return self._of_base(scope, node, symbols.base)
         if node == "inf":
             return forms.constant(np.float64(np.inf))
         raise ValueError(symbols.unknown(name, scope.members.indices))
@@ -131,12 +137,23 @@ class Reader:
         positions = self.indexing.positions(scope, node, variable.sets)
         if not positions:
             return Form({variable.columns.start: np.float64(1)}, [])
+        terms, weights = _entry_terms(variable.sets, positions, scope.members.size)
+        return Form({Terms(terms.members, variable.columns.start + terms.columns): weights}, [])
+
+    def _of_base(self, scope: Scope, node: str | Entry, names: BaseNames) -> Form:
+        """Return the base's objective, one of its variables, or one of its rows."""
+        name = node if isinstance(node, str) else node.name
         size = scope.members.size
-        flat = flattened(positions, variable.sets)
-        if flat.ndim > 1:
-            return _variable_by_instance(variable, positions, flat, size)
-        columns = variable.columns.start + np.broadcast_to(flat, size)
-        return Form({Terms(np.arange(size), columns): np.float64(1)}, [])
+        # The base may have a variable that is called row or column itself.
+        is_indexed = name in names.indexed_by and not (node == name and name in names.identifiers)
+        sets = [names.indexed_by[name]] if is_indexed else []
+        positions = self.indexing.positions(scope, node, sets)
+        if name == OBJECTIVE:
+            return Form(objective_of(names.base, size), [])
+        if not is_indexed:
+            return Form({names.identifiers[name]: np.float64(1)}, [])
+        terms, weights = _entry_terms(sets, positions, size)
+        return Form({terms: weights} if name == COLUMN else terms_of_rows(names.base, terms, weights), [])
 
     def _named_expression(self, scope: Scope, expression: Expression, positions: list[Positions]) -> Form:
         """Return these entries of a named expression. It is worked out once for them, and for no others."""
@@ -230,7 +247,7 @@ class Reader:
         if name in self.symbols and not call.clauses and name != "len":
             raise ValueError(f"a * is missing after {shortened(name)}, or an index needs square brackets")
         if name not in _FUNCTIONS:
-            raise ValueError(unknown("function", name, _FUNCTIONS))
+            raise ValueError(self.symbols.advice(name) or unknown("function", name, _FUNCTIONS))
         if name == "len":
             over = self.indexing.set(str(call.arguments[0]))
             return forms.constant(np.float64(len(over)))
@@ -294,17 +311,22 @@ class Reader:
             raise ValueError(f"{scope.syntax.text(call.start, call.stop)} {error}") from None
 
 
-def _variable_by_instance(variable: Variable, positions: list[Positions], flat: Positions, size: int) -> Form:
-    """Return an entry that differs between instances, as every entry that it could be, times 0 or 1."""
-    choices = [len(over) if own.ndim > 1 else 1 for own, over in zip(positions, variable.sets)]
+def _entry_terms(sets: Sequence[Set], positions: list[Positions], size: int) -> tuple[Terms, Coefficient]:
+    """Return each member's entry over these sets as a term, and its coefficient.
+
+    An entry that differs between instances becomes every entry that it could be, times 0 or 1.
+    """
+    flat = flattened(positions, sets)
+    if flat.ndim == 1:
+        return Terms(np.arange(size), np.broadcast_to(flat, size)), np.float64(1)
+    choices = [len(over) if own.ndim > 1 else 1 for own, over in zip(positions, sets)]
     count = math.prod(choices)
     limits.check(size * count, limits.MOST_MEMBERS, "it would have {} terms")
     grid = np.unravel_index(np.arange(count), choices)
     possible_positions = [every if own.ndim > 1 else own[:, None] for own, every in zip(positions, grid)]
-    possible = np.broadcast_to(flattened(possible_positions, variable.sets), (size, count))
+    possible = np.broadcast_to(flattened(possible_positions, sets), (size, count))
     is_meant = (flat[..., None] == possible).reshape(*flat.shape[:-1], possible.size)
-    terms = Terms(np.repeat(np.arange(size), count), variable.columns.start + possible.ravel())
-    return Form({terms: 1.0 * is_meant}, [])
+    return Terms(np.repeat(np.arange(size), count), possible.ravel()), 1.0 * is_meant
 
 
 def _sum_of(total: Form, symbol: str, term: Form) -> Form:
