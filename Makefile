@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install -q --no-compile
 
 .PHONY: demo test lint bench
 
@@ -25,9 +26,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.package: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(INSTALL) -e .
 	touch $@
 
 $(VENV)/.extras: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[all]"
+	$(INSTALL) -e ".[all,writers]"
+	$(INSTALL) --upgrade --no-warn-conflicts pandas  # cobra asks for an older one than users get
 	touch $@ $(VENV)/.package

@@ -50,7 +50,8 @@ class Sweep:
         self.regions = Regions(self.instances)
         self.is_waiting = np.arange(len(rows) + 1) < len(rows)
         given = fields.distinct(self.instances)
-        self.shares_objective = all(len(getattr(given, name)) == 1 for name in (*fields.RATIOS, "c", "c0"))
+        objective = [getattr(given, name) for name in (*fields.RATIOS, "c", "c0")]
+        self.shares_objective = all((field == field[0]).all() for field in objective)
         self.shares_denominators = len(given.den) == len(given.den0) == 1
         self.signs: dict[int, Sign] = {}
         self.solver: Solver

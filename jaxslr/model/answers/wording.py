@@ -137,7 +137,10 @@ class _ModelVocabulary(Vocabulary):
         numbers = [self._numbers[INEQUALITY][k] for k in conflict.ub] + [
             self._numbers[EQUALITY][k] for k in conflict.eq
         ]
-        rows = [self._mention(number) for number in sorted(numbers) if number < self._written_rows]
+        # A long list is cut short, so the model's own constraints come before the base's rows.
+        base_rows = self._draft.written[0].row_count if self._draft.symbols.base else 0
+        numbers.sort(key=lambda number: (number < base_rows, number))
+        rows = [self._mention(number) for number in numbers if number < self._written_rows]
         lower = [f"the lower bound of {self._variables[k]}" for k in conflict.lower]
         upper = [f"the upper bound of {self._variables[k]}" for k in conflict.upper]
         return [*dict.fromkeys(rows), *lower, *upper]
