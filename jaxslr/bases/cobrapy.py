@@ -119,5 +119,7 @@ def _terms(function: Any) -> dict[str, float]:
     """Return the coefficients of a constraint or an objective by their variables' names. The constant has none."""
     if not function.is_Linear:
         refuse_nonlinear("quadratic terms")
-    coefficients = function.expression.expand().as_coefficients_dict()
+    coefficients = function.expression.as_coefficients_dict()
+    if not all(term.is_Atom for term in coefficients):  # expanding is slow, and seldom needed
+        coefficients = function.expression.expand().as_coefficients_dict()
     return {getattr(term, "name", ""): float(value) for term, value in coefficients.items() if value}

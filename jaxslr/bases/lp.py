@@ -36,13 +36,13 @@ _LETTER = r"[^\s<>=:\\+\-*^\[\]]"
 _NAME = rf"{_LETTER}(?:{_BRACKETS}|{_LETTER})*+"
 
 
-def _token_pattern(numeral: str, name: str) -> re.Pattern[str]:
+def _token_pattern(numeral: str, name: str, letter_of_label: str) -> re.Pattern[str]:
     kinds = {
         "phrase": rf"(?i:{_PHRASES}|multi-objectives)(?![^\s:])",
         "symbol": r"<?->|::",
         "relation": r"[<>=]=|=[<>]|[<>=]",
         "sign": r"[-+]",
-        "label": rf"(?:{_BRACKETS}|{_LETTER}|-){{1,255}}+(?=[ \t]*:(?!:))",
+        "label": rf"(?:{_BRACKETS}|{letter_of_label}){{1,255}}+(?=[ \t]*:(?!:))",
         "number": numeral,
         "name": name,
         "other": r"\S",
@@ -52,10 +52,10 @@ def _token_pattern(numeral: str, name: str) -> re.Pattern[str]:
     return re.compile(rf"(?P<gap>(?:\s|\\.*)*+)(?:{alternatives})")
 
 
-_TOKEN = _token_pattern(_NUMBER, _NAME)
-# Gurobi puts spaces between all tokens, and writes any name as it is, such as 12dgr or north-east.
-_GUROBI_TOKEN = _token_pattern(rf"{_NUMBER}(?!\S)", rf"(?![\[\]*^:])(?:{_BRACKETS}|[^\s:])++")
-_GUROBI_MARK = "LP format - for model browsing"
+_TOKEN = _token_pattern(_NUMBER, _NAME, f"{_LETTER}|-")
+# Gurobi, HiGHS and SCIP put spaces around every name, and write it as it is, such as 12dgr or north-east.
+_SPACED_TOKEN = _token_pattern(rf"{_NUMBER}(?!\S)", rf"(?![\[\]*^:])(?:{_BRACKETS}|[^\s:])++", r"[^\s:]")
+_SPACED_WRITERS = re.compile("LP format - for model browsing|File written by HiGHS|SCIP STATISTICS")
 _LP_SOLVE = re.compile(r"\s*(/[*/]|(max|min)\w*:[^;:]*;\s)", re.IGNORECASE)
 
 
@@ -111,8 +111,8 @@ class _Parser:
     """A parser by recursive descent, which looks two tokens ahead."""
 
     def __init__(self, text: str) -> None:
-        self._is_gurobis = _GUROBI_MARK in text[:1000]
-        self._tokens = _tokens(text, _GUROBI_TOKEN if self._is_gurobis else _TOKEN)
+        self._is_spaced = bool(_SPACED_WRITERS.search(text[:1000]))
+        self._tokens = _tokens(text, _SPACED_TOKEN if self._is_spaced else _TOKEN)
         self._next = next(self._tokens)
         self._after = next(self._tokens)
         self.line = self._next.line  # where an error is reported
@@ -333,8 +333,8 @@ class _Parser:
         builder = self._builder
         if name in builder.columns:
             return builder.columns[name]
-        if self._is_gurobis and (name[0].isdigit() or not re.fullmatch(_NAME, name)):
-            builder.note("in a file that Gurobi wrote, only spaces part names, so each of these is one", name)
+        if self._is_spaced and (name[0].isdigit() or not re.fullmatch(_NAME, name)):
+            builder.note("the solver that wrote it puts spaces around names, so each of these is one", name)
         return builder.add_column(name)
 
     def _number(self) -> float:

@@ -32,7 +32,7 @@ _SEMI = {"SC": "semi-continuous variables", "SI": "semi-integer variables"}
 # The six fields start in columns 2, 5, 15, 25, 40 and 50. A $ in place of the third or the fifth starts a comment.
 _FIXED_WIDTH = 61
 _FIXED_LINE = re.compile(r" (..) (.{8})  (?:\$.*|(.{8})  (.{12})   (?:\$.*|(.{8})  (.{12})(?: {11}.*| *)))")
-_LINE = re.compile(r"^.*$", re.MULTILINE)
+_LINE = re.compile(r"(?P<blank>(?:[^\S\n]*+\n)*+)(?P<text>.*)\n?")
 _PULP_SENSE = re.compile(r"^\*SENSE:Maximize", re.MULTILINE)
 
 
@@ -72,8 +72,10 @@ def read(text: str) -> Builder:
 def _lines(text: str) -> Iterator[_Line]:
     """Yield the lines that are not comments, each with its section."""
     section = ""
-    for count, match in enumerate(_LINE.finditer(text), 1):
-        line = match[0].rstrip()
+    count = 0
+    for match in _LINE.finditer(text):
+        count += 1 + match["blank"].count("\n")
+        line = match["text"].rstrip()
         if not line or line[0] == "*":
             continue
         first, *rest = line.split(maxsplit=1)

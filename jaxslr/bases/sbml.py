@@ -8,10 +8,11 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 from typing import NamedTuple, NoReturn
 from xml.parsers import expat
 
-from jaxslr.bases.base import OBJECTIVE, Builder, as_limit, coefficient, look_up, number, refuse_nonlinear
+from jaxslr.bases.base import MOST_NAMES, OBJECTIVE, Builder, as_limit, coefficient, look_up, number, refuse_nonlinear
 from jaxslr.io.spelling import quoted, shortened, unknown
 
 _DESCRIPTIVE = {"notes", "annotation", "math", "listOfGeneProducts", "geneProductAssociation", "listOfGroups"}
@@ -82,12 +83,15 @@ def _parsed(text: str) -> _Element:
     parser = expat.ParserCreate()
     open_elements = [_Element("", {}, 0, [])]
     skipped_depth = 0
+    counter = count(1)
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         nonlocal skipped_depth
         if skipped_depth or _local(tag) in _DESCRIPTIVE:
             skipped_depth += 1
             return
+        if next(counter) > MOST_NAMES:
+            raise ValueError(f"line {parser.CurrentLineNumber}: it has more elements than the limit of {MOST_NAMES:,}")
         own = {_local(name): value for name, value in attributes.items()}
         element = _Element(_local(tag), own, parser.CurrentLineNumber, [])
         open_elements[-1].children.append(element)

@@ -191,7 +191,7 @@ def test_a_variable_may_be_called_like_a_section(read, tail, integers, bounds):
     assert (base["integers"], base["bounds"]["x"]) == (integers, bounds)
 
 
-def test_only_spaces_part_the_names_that_gurobi_wrote(read, caplog):
+def test_only_spaces_part_the_names_that_a_solver_wrote(read, caplog):
     text = "Minimize\n  2 12dgr - north-east\nSubject To\n R0: north-east >= -1\nEnd\n"
     assert read("a.lp", "\\ LP format - for model browsing.\n" + text)["objective"][1] == {"12dgr": 2, "north-east": -1}
     assert "12dgr, north-east" in caplog.text
