@@ -1,16 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Only the modules that are imported get compiled, and then just once.
 INSTALL := $(BIN)/python -m pip install -q --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: $(VENV)/.package
 	$(BIN)/jaxslr demo
 
 test: $(VENV)/.extras
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not soundness"
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not soundness and not slow"
 	XLA_FLAGS= $(BIN)/pytest -q -n 2 --dist loadfile -m soundness
+
+test-all: test
+	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
 
 lint: $(VENV)/.extras
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -7,6 +8,9 @@ from jaxslr.runtime import on_numpy
 
 # A shell starts background jobs with Ctrl-C ignored, and the processes of our tests would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# Tracing makes many objects that stay, and collections would go through them again and again.
+gc.set_threshold(100_000, 20, 100)
 
 # Most of a run is compiling, and this saves half of that. An empty XLA_FLAGS optimises fully.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")

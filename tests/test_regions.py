@@ -19,7 +19,7 @@ def drawn(region, ratios, seed):
     return padded(region(np.random.default_rng(seed), ratios), ratios, **ROWS)
 
 
-@pytest.mark.parametrize("ratios", [1, 2])
+@pytest.mark.parametrize("ratios", [1, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("region", regions.REGIONS)
 def test_regions_close_and_are_verified_in_any_disguise(region, ratios):
     rng = np.random.default_rng(0)

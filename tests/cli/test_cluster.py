@@ -14,6 +14,7 @@ psutil = pytest.importorskip("psutil")
 LOCAL = dict(host="127.0.0.1", dashboard_address="127.0.0.1:0")
 
 
+@pytest.mark.slow
 def test_local_workers_listen_on_loopback_and_survive_a_kill(start):
     process = start("solve plant.toml --sweep budget=5:20:1500 --chunk-size 50 --workers 2 --out results.csv")
     family = [parent := psutil.Process(process.pid), *parent.children(recursive=True)]

@@ -81,6 +81,7 @@ def run(script, *arguments):
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs control of the process's cores")
 @pytest.mark.parametrize("cores", ["1", "2"])
+@pytest.mark.slow
 def test_no_hang(cores):
     run(STRESS, cores)
 

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 SHARDED = """
 import contextlib, math
 import jax, numpy as np, jaxslr
@@ -46,6 +48,7 @@ for kinds, in_force in [((auto, auto), False), ((explicit, explicit), False), ((
 """
 
 
+@pytest.mark.slow
 def test_each_instance_is_solved_once_on_automatic_and_explicit_axes():
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     done = subprocess.run([sys.executable, "-c", SHARDED], env=env, capture_output=True, text=True, timeout=240)

@@ -34,6 +34,7 @@ def test_the_optima_have_ties_at_vertices_and_inside_faces():
 
 
 @pytest.mark.parametrize(("sense", "reduce"), [("min", "max"), ("max", "min"), ("min", "min")])
+@pytest.mark.slow
 def test_both_modes_match_finite_differences_in_every_field(sense, reduce):
     problem, rng = delays(sense, reduce), np.random.default_rng(1)
     for name in CORE_AXES:

@@ -16,7 +16,14 @@ from jaxslr import Problem, Status, optimal_point, optimal_value, solve
 inf = math.inf
 
 
-@pytest.mark.parametrize(("shape", "kernel"), [((2, 2, 3), "simplex"), ((2, 2, 3), "ipm"), ((5, 2, 2), "simplex")])
+@pytest.mark.parametrize(
+    ("shape", "kernel"),
+    [
+        ((2, 2, 3), "simplex"),
+        pytest.param((2, 2, 3), "ipm", marks=pytest.mark.slow),
+        pytest.param((5, 2, 2), "simplex", marks=pytest.mark.slow),
+    ],
+)
 def test_small_problems_agree_with_enumeration(shape, kernel):
     rng, cases = np.random.default_rng(0), []
     for kind in whole_kinds.WHOLE_KINDS:

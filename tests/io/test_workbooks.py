@@ -87,6 +87,7 @@ def test_a_stray_cell_far_out_is_refused_before_it_fills_the_memory(read):
 
 
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.suffix)
+@pytest.mark.slow
 def test_any_damage_gives_one_line_at_most(read, capfd, path):
     rng, refused = random.Random(0), 0
     for _ in range(150):

@@ -64,6 +64,7 @@ def test_each_instance_gets_its_own_margin_whatever_its_coefficients():
     assert (result.status == Status.OPTIMAL).all()
 
 
+@pytest.mark.slow
 def test_traced_parameters_get_the_same_margins():
     model = picks()
     sizes = np.array([SIZE, -SIZE / 8])

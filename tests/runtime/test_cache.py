@@ -157,6 +157,7 @@ def test_the_environment_moves_it_or_turns_it_off(tmp_path, monkeypatch):
     assert written(JAXSLR_CACHE_DIR="", XDG_CACHE_HOME="new", JAX_COMPILATION_CACHE_DIR="new") == []
 
 
+@pytest.mark.slow
 def test_a_program_from_jaxs_own_cache_does_not_spoil_ours(tmp_path):
     script = """
 import jax, jaxslr

@@ -46,6 +46,7 @@ def gpu_results():
         return [*solved(problems), *others, solved(one_site), *solved(worst)]
 
 
+@pytest.mark.slow
 def test_a_gpus_configuration_solves_known_cases(gpu_results):
     third = 3.000891265597148
     expected = [3.575, 31 / 7, third, 2, third, third, 1.25, 2, 32**0.5]
@@ -53,6 +54,7 @@ def test_a_gpus_configuration_solves_known_cases(gpu_results):
     assert gpu_results[3].status == Status.UNBOUNDED
 
 
+@pytest.mark.slow
 def test_every_program_lowers_for_cuda_with_nothing_from_the_host(gpu_results):
     signatures = {signature.task: signature for signature, _ in jax_engine._programs if signature.layout.vectorised}
     functions = {part for task in signatures for part in (task.function, *task.settings) if callable(part)}
