@@ -157,20 +157,11 @@ def solve(program: Program) -> Solution:
 
 def _narrowed(saved: Start, region: Polytope) -> Start:
     """Move a saved start within the region's limits. Its tangents stay valid, since roots only rise."""
-    tableau = saved.tableau
     p = len(saved.first_slope)
     region = region._replace(
         lo=xp.pad(region.lo, (0, p), constant_values=-xp.inf), hi=xp.pad(region.hi, (0, p), constant_values=xp.inf)
     )
-
-    def within(side: tb.Side) -> tb.Side:
-        lo, hi = tb.bounds_of(region, side.label)
-        return side._replace(lo=xp.maximum(side.lo, lo), hi=xp.minimum(side.hi, hi))
-
-    nonbasic = within(tableau.nonbasic)
-    nonbasic = nonbasic._replace(value=xp.clip(nonbasic.value, nonbasic.lo, nonbasic.hi))
-    tableau = tableau._replace(basic=within(tableau.basic), nonbasic=nonbasic, work=xp.zeros(()))
-    return saved._replace(tableau=tb.recomputed(tableau) if tableau.is_large else tableau)
+    return saved._replace(tableau=tb.narrowed(saved.tableau, region))
 
 
 def _iterate(first: Start, curves: Curves, program: Program) -> State:

@@ -98,6 +98,19 @@ def bounds_of(region: Polytope, labels: Int[Array, " slots"]) -> tuple[Float[Arr
     return gather(lo, labels), gather(hi, labels)
 
 
+def narrowed(tableau: Tableau, region: Polytope) -> Tableau:
+    """Return the tableau within the region's limits too, with no work done yet. It stays dual feasible."""
+
+    def within(side: Side) -> Side:
+        lo, hi = bounds_of(region, side.label)
+        return side._replace(lo=xp.maximum(side.lo, lo), hi=xp.minimum(side.hi, hi))
+
+    nonbasic = within(tableau.nonbasic)
+    nonbasic = nonbasic._replace(value=xp.clip(nonbasic.value, nonbasic.lo, nonbasic.hi))
+    tableau = tableau._replace(basic=within(tableau.basic), nonbasic=nonbasic, work=xp.zeros(()))
+    return recomputed(tableau) if tableau.is_large else tableau
+
+
 def by_label(
     tableau: Tableau, of_columns: Float[Array, " columns"], of_rows: Float[Array, " rows"] | None = None
 ) -> Float[Array, " labels"]:

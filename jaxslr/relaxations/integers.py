@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.relaxations.interface import Bounded, Box, Columns, Objective, Scalar
-from jaxslr.runtime.primitives import xp
+from jaxslr.runtime.primitives import at, xp
 from jaxslr.tolerances import PRIMAL_FEASIBILITY, VAST_EDGE, WHOLE
 
 ERROR_SHARE = 0.6  # a fractional integer is split unless the relaxation's own error is this share of the box's gap
@@ -86,6 +86,15 @@ def around(
     below = xp.floor(target / xp.where(step > 0, step, 1)) * step
     below = xp.minimum(xp.maximum(below, lo), hi - step)
     return below, below + step
+
+
+def halves(box: Box, edge: Int[Array, ""], step: Columns | None, middle: Scalar) -> Float[Array, " 2"]:
+    """Return where the first part of an edge ends and the second starts, if it is split about this middle."""
+    if step is None:
+        return xp.full(2, middle)
+    lo, hi = at(box, edge, axis=1)
+    whole_numbers = xp.stack(around(lo, hi, at(step, edge), middle))
+    return xp.where(at(step, edge) > 0, whole_numbers, middle)
 
 
 def candidate(

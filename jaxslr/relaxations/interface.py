@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslr import lp
 from jaxslr.lazy_jax import Array
-from jaxslr.lp import Basis, Polytope
+from jaxslr.lp import Basis, Polytope, intervals
 from jaxslr.lp.extremes import Extremes
 from jaxslr.runtime.primitives import xp
 from jaxslr.runtime.trees import take
@@ -189,11 +189,19 @@ class Plan(NamedTuple):
     least_progress: float = 0.001  # a search has stalled if four times the nodes close less than this share of its gap
     # Where the best point can be a limit: the plan kept within some factor of the data's scale.
     within_bounds: Callable[["Plan", float], "Plan"] | None = None
+    node_work: int | None = None  # matrix entries that a node touches, if that is more than for one LP
+    with_incumbent: Callable[[Any, Incumbent], Any] | None = None  # gives the data anew, if it holds the incumbent
+    fallback: "Plan | None" = None  # the search goes over to this one
+    patience: float = np.inf  # after so many nodes
 
     def only(self, chosen: Any) -> "Plan":
         """Return the plan of the chosen instances."""
         return self._replace(
-            index=self.index[chosen], data=take(self.data, chosen), box=self.box[chosen], hint=self.hint[chosen]
+            index=self.index[chosen],
+            data=take(self.data, chosen),
+            box=self.box[chosen],
+            hint=self.hint[chosen],
+            fallback=self.fallback and self.fallback.only(chosen),
         )
 
 
@@ -241,6 +249,15 @@ def tightened(box: Box, multipliers: Float[Array, " edges"], slack: Scalar) -> B
     new_lo = xp.where(multipliers < 0, xp.maximum(lo, hi - reach), lo)
     new_hi = xp.where(multipliers > 0, xp.minimum(hi, lo + reach), hi)
     return xp.stack([new_lo, new_hi])
+
+
+def tightened_region(region: lp.Polytope, proof: lp.Certificate, slack: Scalar) -> lp.Polytope:
+    """Return a region around the points whose distances from the binding rows and bounds cost at most the slack."""
+    row_lo, row_hi = tightened(xp.stack([region.row_lo, region.row_hi]), proof.duals, slack)
+    lo, hi = tightened(box_of(region), proof.reduced_costs, slack)
+    tight = intervals.propagate(lp.Polytope(region.rows, row_lo, row_hi, lo, hi))
+    lo = xp.minimum(tight.lo, region.hi)
+    return tight._replace(lo=lo, hi=xp.maximum(lo, tight.hi))
 
 
 def with_offset(bound: Scalar, offset: Scalar) -> Scalar:

@@ -11,7 +11,7 @@ from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.fractional import Programs
-from jaxslr.relaxations import chords, integers, low_rank, singular
+from jaxslr.relaxations import chords, corners, integers, low_rank, singular
 from jaxslr.relaxations.interface import (
     Bounded,
     Box,
@@ -26,6 +26,7 @@ from jaxslr.relaxations.interface import (
     tightened,
     with_offset,
 )
+from jaxslr.relaxations.secants import Lattice
 from jaxslr.runtime.primitives import argmax, at, xp
 from jaxslr.runtime.trees import kept, take
 from jaxslr.tolerances import TINY
@@ -48,6 +49,7 @@ class Data(NamedTuple):
     tangent: Tangent | None  # on a large region, every dive starts from it
     span: low_rank.Span | None  # if so, the edges are its forms
     step: Float[Any, "*batch columns"] | None  # if so, the variables follow as further edges
+    lattice: Lattice | None = None  # if so, convex ratios of one whole number have secants too
 
     @property
     def edges(self) -> Float[Any, "*batch edges columns"]:
@@ -92,12 +94,15 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, request: Requ
         edge, middle = data.span.branching(tight, z, errors)
         points = xp.full(2, middle)
 
+    hint = xp.where(solution.slopes > 0, solution.slopes, slopes)
+    if data.lattice is not None:
+        hint = data.lattice.next_slopes(objective, z, slopes, hint)
     bounded = Bounded(
         bound=lower,
         value=value,
         point=point,
         box=tight,
-        hint=xp.where(solution.slopes > 0, solution.slopes, slopes),
+        hint=hint,
         branching_variable=edge,
         branching_points=points,
         branches=branches,
@@ -149,7 +154,8 @@ def _program(data: Data, box: Box, slopes: Ratios, request: Request) -> tuple[lp
     region = data.region.with_rows(data.edges / size[:, None], lo, hi)
     ceiling = request.incumbent - data.floor
     curves = chords.chords(objective.num, objective.den, data.num_range(box), slopes, ceiling)
-    return request.program(region, objective.linear, curves, objective.offset), curves
+    planes = None if data.lattice is None else data.lattice.secants(objective, slopes)
+    return request.program(region, objective.linear, curves, objective.offset)._replace(planes=planes), curves
 
 
 def _without_tilt(solution: lp.Solution, data: Data) -> lp.Solution:
@@ -213,8 +219,14 @@ def _plans_on_numerators(presolved: Presolved, extremes: Extremes) -> Iterator[P
         chosen = usable & vanishing.any(1)
         if chosen.any():
             yield singular.plan(take(part, chosen), box[chosen], vanishing[chosen])
+        usable &= ~vanishing.any(1)
+        chosen = usable & corners.suits(part, box)
+        if chosen.any():
+            by_chords = _plan(take(part, chosen), box[chosen], None, extremes)
+            yield corners.plan(take(part, chosen), box[chosen], by_chords)
+        usable &= ~chosen
         for compact in (True, False):
-            chosen = usable & ~vanishing.any(1) & (part.compact == compact)
+            chosen = usable & (part.compact == compact)
             if chosen.any():
                 plan = _plan(kept(part, chosen), kept(box, chosen), None, extremes)
                 yield plan._replace(needs_vertices=not compact)
@@ -235,12 +247,15 @@ def _plan(
         mixed = np.stack(intervals.ranges(span.mix, box[:, 0], box[:, 1]), axis=1)
         num_range = np.maximum(mixed + span.rest, 0)
     roots, slopes = chords.first_tangents(presolved, num_range)
-    tangent = _tangent(presolved, roots, slopes, extremes) if region.is_large else None
+    lattice = Lattice.of(presolved)
+    tangent = _tangent(presolved, roots, slopes, extremes) if region.is_large and not lattice else None
     floor = presolved.objective.offset + presolved.linear_floor
-    data = Data(region, presolved.objective, floor, tangent, span, presolved.step)
+    data = Data(region, presolved.objective, floor, tangent, span, presolved.step, lattice)
 
     _, rows, columns = region.rows.shape
     plan = Plan(bound, presolved.index, data, box, hint=slopes, start=start, guesses=columns + rows + box.shape[2])
+    if lattice:  # secants change from node to node, and only the simplex takes them
+        plan = plan._replace(start=None, needs_vertices=True)
     if presolved.step is not None:
         variables = integers.rounded(presolved.box, presolved.step)
         return plan._replace(box=np.concatenate([box, variables], axis=2))

@@ -12,7 +12,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jaxslr import lp
 from jaxslr.lazy_jax import Array
@@ -31,11 +31,12 @@ from jaxslr.relaxations.interface import (
     Request,
     Scalar,
     box_of,
-    tightened,
+    tau_form,
+    tightened_region,
     with_offset,
 )
 from jaxslr.runtime.primitives import argmax, at, xp
-from jaxslr.tolerances import EPS, TINY
+from jaxslr.tolerances import ACTIVE, EPS, NEARLY_DEPENDENT, TINY
 
 SHRINKS = 0.25  # a box that tightening leaves this share of its volume is bounded again before it is split
 EXPANDS = 0.95  # the series is used while the denominator stays within this share of its value at the centre
@@ -51,6 +52,7 @@ class Data(NamedTuple):
     objective: Objective
     den_range: Float[Any, "*batch 2 ratios"]
     step: Float[Any, "*batch columns"] | None
+    errors: Float[Any, "*batch 2 ratios"]  # how far its numerators and denominators may be from the given ones
 
 
 class Minorant(NamedTuple):
@@ -73,7 +75,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], req
     point, value = integers.candidate(region, data.objective, data.step, solution)
 
     slack = request.slack(lower, value)
-    tight = _tightened(region, proof, slack)
+    tight = box_of(tightened_region(region, proof, slack))
     if data.step is not None:
         tight = integers.rounded(tight, data.step)
     width = box[1] - box[0]
@@ -90,7 +92,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], req
         box=tight,
         hint=hint,
         branching_variable=edge,
-        branching_points=_halves(tight, edge, data.step),
+        branching_points=integers.halves(tight, edge, data.step, at(tight.mean(0), edge)),
         branches=~(volume_left < SHRINKS),
         sound=proof.sound & (plane.error_rates @ width > LEAST_ERROR * lacking),
         solution=solution,
@@ -108,25 +110,6 @@ def _within(data: Data, box: Box) -> tuple[lp.Polytope, Flag]:
     if data.step is not None:
         lo, hi = integers.rounded(box_of(region), data.step)
     return region._replace(lo=lo, hi=xp.maximum(lo, hi)), (lo > hi).any()
-
-
-def _tightened(region: lp.Polytope, proof: lp.Certificate, slack: Scalar) -> Box:
-    """Return the box around the points whose distances from the binding rows and bounds cost at most the slack."""
-    row_lo, row_hi = tightened(xp.stack([region.row_lo, region.row_hi]), proof.duals, slack)
-    lo, hi = tightened(box_of(region), proof.reduced_costs, slack)
-    tight = intervals.propagate(lp.Polytope(region.rows, row_lo, row_hi, lo, hi))
-    lo = xp.minimum(tight.lo, region.hi)
-    return xp.stack([lo, xp.maximum(lo, tight.hi)])
-
-
-def _halves(box: Box, edge: Int[Array, ""], step: Columns | None) -> Float[Array, " 2"]:
-    """Return where the first half of the edge ends and the second starts."""
-    middle = at(box.mean(0), edge)
-    if step is None:
-        return xp.full(2, middle)
-    lo, hi = at(box, edge, axis=1)
-    whole_numbers = xp.stack(integers.around(lo, hi, at(step, edge), middle))
-    return xp.where(at(step, edge) > 0, whole_numbers, middle)
 
 
 def minorant(data: Data, box: Box) -> Minorant:
@@ -165,8 +148,8 @@ def minorant(data: Data, box: Box) -> Minorant:
     # The other ratios are bounded by interval arithmetic.
     extent = xp.abs(centre) + radius
     rounding = (ratios + columns + 8) * EPS
-    num_error = rounding * _mix(extent, xp.abs(num))
-    den_error = rounding * _mix(extent, xp.abs(den))
+    num_error = rounding * _mix(extent, xp.abs(num)) + data.errors[0]
+    den_error = rounding * _mix(extent, xp.abs(den)) + data.errors[1]
     least_top = top - num_reach - num_error
     least_bottom = xp.maximum(bottom - den_reach - den_error, data.den_range[0])
     greatest_bottom = xp.maximum(xp.minimum(bottom + den_reach + den_error, data.den_range[1]), TINY)
@@ -200,8 +183,40 @@ def takes(presolved: Presolved) -> Bool[np.ndarray, " batch"]:
 def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
     """Yield the one plan, whose first box is the region's."""
     batch, rows, columns = presolved.region.rows.shape
-    data = Data(presolved.region, presolved.objective, presolved.den_range, presolved.step)
+    objective, errors = _along_equalities(presolved.objective, presolved.region)
+    data = Data(presolved.region, objective, presolved.den_range, presolved.step, errors)
     yield Plan(bound, presolved.index, data, presolved.box, hint=np.zeros((batch, 0)), guesses=columns + rows)
+
+
+def _along_equalities(
+    objective: Objective, region: lp.Polytope
+) -> tuple[Objective, Float[np.ndarray, "batch 2 ratios"]]:
+    """Return an objective that is the same on the region, but does not vary across its equalities; and its errors.
+
+    A box reaches across them, and the series would pay for that. Common weights of efficiency are the usual case: each
+    denominator is close to a multiple of the row that normalises them.
+    """
+    batch, ratios, columns = objective.num.shape
+    has_fixed_tau = (region.lo[:, -1:] == 1) & (region.hi[:, -1:] == 1)
+    is_equality = has_fixed_tau & (region.row_hi - region.row_lo <= ACTIVE)
+    if not is_equality.any():
+        return objective, np.zeros((batch, 2, ratios))
+    used = is_equality.any(0)
+    is_equality = is_equality[:, used]
+    rows = np.where(is_equality[..., None], region.rows[:, used], 0)
+    limits = np.where(is_equality, region.row_lo[:, used], 0)
+    gaps = np.where(is_equality, (region.row_hi - region.row_lo)[:, used], 0)
+    zeros = rows - limits[..., None] * tau_form(columns)  # on the region
+
+    forms = np.concatenate([objective.num, objective.den], axis=1)
+    width = (region.hi - region.lo)[:, None]
+    multiples = (forms * width) @ np.linalg.pinv(rows * width, rtol=NEARLY_DEPENDENT)
+    extent = np.maximum(-region.lo, region.hi)[..., None]
+    rounding = (rows.shape[1] + 8) * EPS
+    row_errors = gaps[..., None] + rounding * (np.abs(rows) @ extent + np.abs(limits[..., None]))
+    errors = np.abs(multiples) @ row_errors + rounding * np.abs(forms) @ extent
+    num, den = np.split(forms - multiples @ zeros, 2, axis=1)
+    return objective._replace(num=num, den=den), errors.reshape(batch, 2, ratios)
 
 
 RELAXATION = Relaxation(

@@ -86,11 +86,19 @@ def _pad(array: np.ndarray, widths: Any, constant_values: float = 0) -> np.ndarr
 def argmax(scores: Float[Array, " slots"]) -> Int[Array, ""]:
     """Return the place of the largest of some scores >= 0, to 13 digits or so. A tie goes to the last.
 
-    Such floats sort like their bit patterns, so with the index in the low bits this is one vectorised maximum.
+    On `distinct_keys` this is one vectorised maximum.
     """
-    low_bits = (1 << (len(scores) - 1).bit_length()) - 1
-    keys = (scores.view("int64") & ~low_bits) | xp.arange(len(scores))
-    return keys.argmax() if xp.on_numpy else keys.max() & low_bits
+    keys = distinct_keys(scores)
+    return keys.argmax() if xp.on_numpy else keys.max() & _low_bits(len(scores))
+
+
+def distinct_keys(scores: Float[Array, " slots"]) -> Int[Array, " slots"]:
+    """Return integers in the order of some scores >= 0. They are the scores' bits, with the index in the lowest."""
+    return (scores.view("int64") & ~_low_bits(len(scores))) | xp.arange(len(scores))
+
+
+def _low_bits(slots: int) -> int:
+    return (1 << (slots - 1).bit_length()) - 1
 
 
 def at(array: Shaped[Array, "..."], index: Int[Array, ""] | int, axis: int = 0) -> Shaped[Array, "..."]:

@@ -26,6 +26,7 @@ from jaxslr.tolerances import SEARCH_SHARE
 
 FIRST_BUDGET = 2**24  # entries of all the tableaus that a subproblem may bound in its first turn
 FIRST_NODES = 64, 4096  # but no fewer nodes than this, and no more
+FIRST_WORK = 2**27  # and where a plan says what its nodes cost, no more than this
 BUDGET_GROWTH = 4  # from one turn to the next
 ROUND_WORK = 2**28  # operations between two looks at the clock
 STACK_ENTRIES = 2**19  # in the tableaus that one dive keeps
@@ -53,10 +54,11 @@ class Tree(NamedTuple):
         """Return the tree of a plan's root boxes."""
         incumbent = kept(root.incumbent, plan.index)
         bound = root.findings.bound[plan.index]
-        guesses = 0 if lp.KERNELS[_kernel(plan, scaled.options)].start else plan.guesses
-        search = Search.at_root(plan.box, plan.hint, bound, incumbent.value, incumbent.point.shape[1], guesses)
+        search = _first_search(plan, bound, incumbent, scaled.options)
         fewest, most = FIRST_NODES
         pause_at = min(max(FIRST_BUDGET // root.size.tableau, fewest), most)
+        if plan.node_work:
+            pause_at = min(pause_at, max(FIRST_WORK // plan.node_work, fewest))
         return Tree(kept(scaled.normal, plan.index), incumbent, plan, search, scaled.options, scaled.approach, pause_at)
 
     def only(self, chosen: Bool[np.ndarray, " batch"]) -> Tree:
@@ -70,12 +72,27 @@ class Tree(NamedTuple):
 
     def grown(self, node_limit: Float[np.ndarray, " batch"], context: Context) -> Tree:
         """Return the tree after one turn of branch and bound, with its best points at full accuracy."""
-        tree = _searched(self, node_limit, context)
+        tree = _searched(_with_fallback_if_due(self), node_limit, context)
         tree = _with_ordinary_ties(tree, node_limit, context)
         return tree._replace(pause_at=BUDGET_GROWTH * tree.pause_at)
 
     def engine(self, context: Context) -> Engine:
         return context.engine(self.normal.size, len(self.plan.index))
+
+
+def _first_search(plan: Plan, bound: Float[np.ndarray, " batch"], incumbent: Incumbent, options: Options) -> Search:
+    guesses = 0 if lp.KERNELS[_kernel(plan, options)].start else plan.guesses
+    return Search.at_root(plan.box, plan.hint, bound, incumbent.value, incumbent.point.shape[1], guesses)
+
+
+def _with_fallback_if_due(tree: Tree) -> Tree:
+    """Return the tree at the root of its plan's fallback, if every search has had its nodes. Its bounds are kept."""
+    search = tree.search
+    if not tree.plan.fallback or search.nodes.min() < tree.plan.patience:
+        return tree
+    plan = tree.plan.fallback._replace(index=tree.plan.index)
+    afresh = _first_search(plan, search.bound, tree.incumbent, tree.options)._replace(nodes=search.nodes)
+    return tree._replace(plan=plan, search=afresh, pause_at=BUDGET_GROWTH * tree.pause_at)
 
 
 def _searched(tree: Tree, node_limit: Float[np.ndarray, " batch"], context: Context) -> Tree:
@@ -90,7 +107,10 @@ def _searched(tree: Tree, node_limit: Float[np.ndarray, " batch"], context: Cont
     polished = polisher.improved(take(tree.incumbent, index), index, search.point[index])
     incumbent = with_part(tree.incumbent, index, polished)
     search = search._replace(value=np.minimum(search.value, incumbent.value), point=np.full_like(search.point, np.nan))
-    return tree._replace(incumbent=incumbent, search=search)
+    plan = tree.plan
+    if plan.with_incumbent:
+        plan = plan._replace(data=plan.with_incumbent(plan.data, incumbent))
+    return tree._replace(incumbent=incumbent, search=search, plan=plan)
 
 
 def _with_ordinary_ties(tree: Tree, node_limit: Float[np.ndarray, " batch"], context: Context) -> Tree:
@@ -159,7 +179,7 @@ def _strategy(tree: Tree, node_limit: Float[np.ndarray, " batch"], context: Cont
         return on_device(instance, node, Limits(incumbent, atol, rtol, most_nodes, work_limit))
 
     # A pivot touches a whole tableau, and there are about as many pivots as rows.
-    node_work = tableau_rows * tableau + 8 * plan.data.objective.num[0].size
+    node_work = plan.node_work or tableau_rows * tableau + 8 * plan.data.objective.num[0].size
     return Strategy(
         explored,
         tolerance=lambda value: SEARCH_SHARE * options.tolerance(value),
