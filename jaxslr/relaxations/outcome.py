@@ -26,7 +26,7 @@ from jaxslr.relaxations.interface import (
     tightened,
     with_offset,
 )
-from jaxslr.relaxations.secants import Lattice
+from jaxslr.relaxations.secants import Lattice, priced_slopes
 from jaxslr.runtime.primitives import argmax, at, xp
 from jaxslr.runtime.trees import kept, take
 from jaxslr.tolerances import TINY
@@ -94,15 +94,13 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, slopes: Ratios, request: Requ
         edge, middle = data.span.branching(tight, z, errors)
         points = xp.full(2, middle)
 
-    hint = xp.where(solution.slopes > 0, solution.slopes, slopes)
-    if data.lattice is not None:
-        hint = data.lattice.next_slopes(objective, z, slopes, hint)
+    found_slopes = priced_slopes(program.planes, objective.den, solution) if program.planes else solution.slopes
     bounded = Bounded(
         bound=lower,
         value=value,
         point=point,
         box=tight,
-        hint=hint,
+        hint=xp.where(found_slopes > 0, found_slopes, slopes),
         branching_variable=edge,
         branching_points=points,
         branches=branches,

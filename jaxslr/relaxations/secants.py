@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxslr.lp import Planes
+from jaxslr.lazy_jax import Array
+from jaxslr.lp import Planes, Solution
 from jaxslr.relaxations.chords import are_constant
-from jaxslr.relaxations.interface import Columns, Objective, Presolved, Ratios
+from jaxslr.relaxations.interface import Objective, Presolved, Ratios
 from jaxslr.runtime.primitives import xp
-from jaxslr.tolerances import EPS, WHOLE
+from jaxslr.tolerances import EPS
 
 FEWEST_RATIOS = 4  # with fewer, branching on them is cheaper than the cold LPs that secants need
 
@@ -47,9 +48,13 @@ class Lattice(NamedTuple):
         lowered = below + above - 16 * EPS * (above + xp.abs(constant)) * above / below
         return Planes(-steepness[:, None] * objective.den, xp.where(exists, steepness * lowered, 0))
 
-    def next_slopes(self, objective: Objective, z: Columns, earlier: Ratios, otherwise: Ratios) -> Ratios:
-        """Return the slopes of the tangents at z. A whole z keeps the secant that the earlier slopes gave it."""
-        bottom = objective.den @ z
-        root = xp.sqrt(objective.num[:, -1])
-        bottom = bottom + WHOLE * self.spacing * xp.sign(root / earlier - bottom)
-        return xp.where((self.spacing > 0) & (bottom > 0), root / bottom, otherwise)
+
+def priced_slopes(secants: Planes, den: Float[Array, "ratios columns"], solution: Solution) -> Ratios:
+    """Return the slope k of the tangent that falls as steeply as the solution's mix of tangents and secant does.
+
+    Prices settle sooner than the point does, so these say best which neighbours the next secants should have.
+    """
+    assert solution.on_planes is not None
+    on_secant = xp.clip(solution.on_planes, 0, 1)
+    steepness = xp.abs(secants.coefficients).sum(1) / xp.abs(den).sum(1)
+    return xp.sqrt((1 - on_secant) * (solution.slopes**2 + solution.spread) + on_secant * steepness)
