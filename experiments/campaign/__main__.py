@@ -36,6 +36,7 @@ SHAPES = {
     (4, 6, 6): (KINDS, 8),
     (6, 2, 8): (LOW_RANK, 40),
     (40, 2, 2): ((signed,), 40),
+    (9, 3, 10): ((signed,), 12),
     (2, 2, 3): (WHOLE_KINDS, 20),
     (5, 2, 2): (WHOLE_KINDS, 20),
     (3, 3, 6): (WHOLE_KINDS, 20),

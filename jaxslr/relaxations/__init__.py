@@ -1,6 +1,7 @@
 """Bounds on a box: one file for each method, and the mathematics that the methods share.
 
-    outcome      boxes of the numerators; the default. It has `low_rank` and `singular` for two special cases.
+    outcome      boxes of the numerators; the default. It has `low_rank`, `secants` and `singular` for special
+                 cases, and hands many ratios on to `corners`, whose last digits come from `curvature`.
     variable     boxes of the variables, for few variables and many ratios
     paper        the method of Ding, Liu and Li
     submodular   binary variables that share out a market

@@ -20,6 +20,7 @@ from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import cuts, intervals
 from jaxslr.relaxations import curvature, integers
+from jaxslr.relaxations.chords import convexity
 from jaxslr.relaxations.interface import (
     Bounded,
     Box,
@@ -32,16 +33,16 @@ from jaxslr.relaxations.interface import (
     Request,
     apply,
     box_of,
+    tau_form,
     tightened_region,
     with_offset,
 )
-from jaxslr.runtime.primitives import argmax, at, distinct_keys, repeat, replaced, with_item, xp
+from jaxslr.runtime.primitives import argmax, at, distinct_keys, repeat, replaced, xp
 from jaxslr.tolerances import EPS, TINY
 
 FEWEST_RATIOS = 8  # with fewer, the many cheap nodes of the numerators' boxes are as fast
 MOST_VARIABLES = 256  # a plane takes the square of their number
 GREATEST_ERROR = 0.25  # they must err by less than this share of the chords' error, at the best point
-VARIES = 1.01  # a numerator that varies by less than this factor makes a ratio that is all but convex
 STEPS = 16  # pivots for each ratio in a typical node
 BALANCE = 0.4  # a branching point keeps this share of the edge on either side
 LEAST_ERROR = 0.01  # planes that err by less than this share of what a bound lacks are not what holds it down
@@ -88,7 +89,7 @@ def plane(num: Columns, roots: Roots, ratio: Int[Array, ""], moved: Columns, z: 
     greatest = at(roots.greatest, ratio)
     low = xp.sqrt(least)
     high = xp.sqrt(greatest)
-    tau = len(num) - 1
+    tau = tau_form(len(num))
 
     def root(top: Any) -> Any:
         within = xp.sqrt(xp.clip(top, least, greatest))
@@ -101,10 +102,11 @@ def plane(num: Columns, roots: Roots, ratio: Int[Array, ""], moved: Columns, z: 
     rates = (root(before + gains) - root(before)) / (gains + TINY)
     slopes = num * xp.clip(rates, 0.5 / high, 0.5 / low)
     constant = root(lowest) - slopes @ xp.where(num > 0, lo, hi) - at(roots.rounding, ratio)
-    through_corners = slopes + with_item(0 * num, tau, constant)
+    through_corners = slopes + constant * tau
 
     share = xp.where(high > 0, 1 / (low + high), 0)
-    chord = share * (num + with_item(0 * num, tau, low * high))
+    chord = share * (num + low * high * tau)
+    # A numerator that can be zero has no finite plane, and the comparison then takes its chord.
     return xp.where(through_corners @ z > chord @ z, through_corners, chord)
 
 
@@ -121,7 +123,7 @@ def _cut(data: Data, roots: Roots, ratio: Int[Array, ""], z: Columns, reduced_co
     k = xp.maximum(root @ z, 0) / xp.maximum(den @ z, at(data.den_range[0], ratio))
     size = (2 * k * xp.abs(root) + k * k * xp.abs(den)) @ xp.maximum(-lo, hi)
     size = size + 2 * k * xp.sqrt(at(roots.greatest, ratio))
-    return 2 * k * root - k * k * den - with_item(0 * z, len(z) - 1, 16 * EPS * size)
+    return 2 * k * root - k * k * den - 16 * EPS * size * tau_form(len(z))
 
 
 def start(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], request: Request) -> cuts.Start:
@@ -189,16 +191,24 @@ def _errors(data: Data, region: lp.Polytope, z: Columns, is_sound: Flag) -> Colu
 # On the host
 
 
-def suits(presolved: Presolved, num_range: Float[np.ndarray, "batch 2 ratios"]) -> Bool[np.ndarray, " batch"]:
-    """Find the instances with many ratios, on which these planes err far less at the best point than the chords do."""
+def takes(presolved: Presolved) -> Bool[np.ndarray, " batch"]:
+    """Find the instances with many ratios, on a bounded region that is far from their poles."""
     region = presolved.region
     _, ratios, columns = presolved.objective.num.shape
     if ratios < FEWEST_RATIOS or columns > MOST_VARIABLES:
-        return np.zeros(len(num_range), bool)
+        return np.zeros(len(presolved.index), bool)
+    has_fixed_tau = (region.lo[:, -1] == 1) & (region.hi[:, -1] == 1)
+    are_many = np.count_nonzero(~convexity(presolved).convex, axis=1) >= FEWEST_RATIOS
+    return are_many & has_fixed_tau & presolved.compact & presolved.steady.all(1)
+
+
+def beat_chords(presolved: Presolved, num_range: Float[np.ndarray, "batch 2 ratios"]) -> Bool[np.ndarray, " batch"]:
+    """Find the instances on whose first box these planes err far less at the best point than the chords do."""
+    region = presolved.region
     num = presolved.objective.num
     z = presolved.best_point
     least, greatest = np.moveaxis(num_range, 1, 0)
-    varies = greatest > VARIES * least
+    varies = greatest > least
     top = apply(num, z)
 
     # The planes' value at z is the mean of the root along the chain of corners.
@@ -217,8 +227,7 @@ def suits(presolved: Presolved, num_range: Float[np.ndarray, "batch 2 ratios"]) 
     bottom = apply(presolved.objective.den, z)
     chord_error = np.where(varies, (top - by_chord**2) / bottom, 0).sum(1)
     corner_error = np.where(varies, (top - np.maximum(by_corners, by_chord) ** 2) / bottom, 0).sum(1)
-    is_regular = presolved.compact & presolved.steady.all(1) & (region.lo[:, -1] == 1) & (region.hi[:, -1] == 1)
-    return is_regular & (varies.sum(1) >= FEWEST_RATIOS) & (corner_error < GREATEST_ERROR * chord_error)
+    return corner_error < GREATEST_ERROR * chord_error
 
 
 def plan(presolved: Presolved, num_range: Float[np.ndarray, "batch 2 ratios"], by_chords: Plan) -> Plan:

@@ -226,7 +226,7 @@ class Relaxation(NamedTuple):
     is_cheap: Callable[[int, int], bool] = never
     has_rows_for_ratios: bool = True  # which limits their number
     needs_tight_box: bool = False  # worth two LPs for each variable
-    needs_floors: bool = False  # the least value of each term
+    needs_floors: Callable[[int, int], bool] = never  # the least value of each term, for so many variables and ratios
     needs_incumbent: bool = True
     needs_regularity: bool = False  # it refuses open regions and zero denominators, rather than have them cut off
 

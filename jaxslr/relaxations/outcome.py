@@ -22,6 +22,7 @@ from jaxslr.relaxations.interface import (
     Ratios,
     Relaxation,
     Request,
+    always,
     box_of,
     tightened,
     with_offset,
@@ -190,7 +191,10 @@ def _branching_points(box: Box, holes: Box, top: Ratios) -> Box:
 
 
 def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
-    """Yield plans whose first box is the range of each edge, and whose first tangents touch at the best point."""
+    """Yield plans whose first box is the range of each edge, and whose first tangents touch at the best point.
+
+    Instances that `corners` suits better start there.
+    """
     structure = low_rank.structure(presolved)
     planned = np.zeros(len(presolved.index), bool)
     for rank in np.unique(structure.rank[structure.rank > 0]).tolist():
@@ -203,6 +207,16 @@ def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
         planned[members] = usable
         if usable.any():
             yield _plan(kept(part, usable), kept(box, usable), kept(span, usable), extremes)
+    candidates = ~planned & corners.takes(presolved)
+    if candidates.any():
+        part = kept(presolved, candidates)
+        part = chords.shifted(part, chords.convexity(part))
+        box = np.maximum(extremes.ranges(part.region, part.objective.num, part.basis).safe, 0)
+        chosen = _are_ranges(box) & corners.beat_chords(part, box)
+        planned[candidates] = chosen
+        if chosen.any():
+            part = take(part, chosen)
+            yield corners.plan(part, box[chosen], by_chords=_plan(part, box[chosen], None, extremes))
     if not planned.all():
         yield from _plans_on_numerators(kept(presolved, ~planned), extremes)
 
@@ -217,14 +231,8 @@ def _plans_on_numerators(presolved: Presolved, extremes: Extremes) -> Iterator[P
         chosen = usable & vanishing.any(1)
         if chosen.any():
             yield singular.plan(take(part, chosen), box[chosen], vanishing[chosen])
-        usable &= ~vanishing.any(1)
-        chosen = usable & corners.suits(part, box)
-        if chosen.any():
-            by_chords = _plan(take(part, chosen), box[chosen], None, extremes)
-            yield corners.plan(take(part, chosen), box[chosen], by_chords)
-        usable &= ~chosen
         for compact in (True, False):
-            chosen = usable & (part.compact == compact)
+            chosen = usable & ~vanishing.any(1) & (part.compact == compact)
             if chosen.any():
                 plan = _plan(kept(part, chosen), kept(box, chosen), None, extremes)
                 yield plan._replace(needs_vertices=not compact)
@@ -279,4 +287,4 @@ def _tangent(
     return Tangent(basis._replace(matrix=basis.matrix[:, :rows], basic=basis.basic[:, :rows]), share, slopes)
 
 
-RELAXATION = Relaxation(plans, needs_floors=True)
+RELAXATION = Relaxation(plans, needs_floors=always)

@@ -36,12 +36,15 @@ from jaxslr.relaxations.interface import (
     with_offset,
 )
 from jaxslr.runtime.primitives import argmax, at, xp
+from jaxslr.sizes import LARGEST_TABLEAU
 from jaxslr.tolerances import ACTIVE, EPS, NEARLY_DEPENDENT, TINY
 
 SHRINKS = 0.25  # a box that tightening leaves this share of its volume is bounded again before it is split
 EXPANDS = 0.95  # the series is used while the denominator stays within this share of its value at the centre
 LEAST_ERROR = 0.001  # a minorant that errs by less than this share of what its bound lacks is not what holds it down
 CHEAP = 24  # up to so many variables times ratios, nodes cost less than the LPs that would save them
+LONG_SEARCH = 6  # from so many variables on, the first boxes' bounds are worse than the ratios' own least values
+FEW_VARIABLES = 12
 FUSED = 8  # XLA fuses a sum of up to so many terms with its neighbours, if it is written out
 
 
@@ -175,6 +178,11 @@ def _mix(weights: Columns, rows: Float[Array, "columns size"]) -> Float[Array, "
     return reduce(xp.add, terms)
 
 
+def excels(variables: Any, ratios: Any) -> Any:
+    """Return whether the variables are fewer than the ratios, and either few or far fewer."""
+    return (variables < ratios) & ((variables <= FEW_VARIABLES) | (4 * variables <= ratios))
+
+
 def takes(presolved: Presolved) -> Bool[np.ndarray, " batch"]:
     """Find the instances with a bounded region on which no denominator can be zero."""
     return presolved.compact & (presolved.den_range[:, 0] > 0).all(1)
@@ -221,9 +229,10 @@ def _along_equalities(
 
 RELAXATION = Relaxation(
     plans,
-    excels=lambda variables, ratios: variables < ratios,
+    excels=excels,
     takes=takes,
     is_cheap=lambda variables, ratios: variables * ratios <= CHEAP,
     has_rows_for_ratios=False,
     needs_tight_box=True,
+    needs_floors=lambda variables, ratios: variables >= LONG_SEARCH and ratios**2 <= LARGEST_TABLEAU,
 )

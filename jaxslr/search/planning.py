@@ -63,7 +63,7 @@ def _suits(relaxation: Relaxation, presolved: Presolved) -> Bool[np.ndarray, " b
 
 def _plan_with(relaxation: Relaxation, presolved: Presolved, root: Root) -> None:
     """Find the floors and the incumbent that this relaxation needs, and add its plans to the root."""
-    if relaxation.needs_floors:
+    if relaxation.needs_floors(root.size.variables, root.size.ratios):
         if not root.fits(presolved, root.size.pairs):
             return
         presolved, least = with_floors(presolved, root.extremes)

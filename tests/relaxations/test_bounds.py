@@ -20,10 +20,11 @@ from scipy.optimize import Bounds, LinearConstraint, linprog, minimize
 from experiments import families
 from jaxslr import Problem, lp, relaxations, solve
 from jaxslr.lp.extremes import Extremes
-from jaxslr.relaxations import bands, chords, level, outcome, paper, singular, submodular, variable
+from jaxslr.relaxations import bands, chords, corners, curvature, level, outcome, paper, singular, submodular, variable
 from jaxslr.relaxations.interface import Bounded, Plan, Presolved
 from jaxslr.runtime.engine import Layout, NumPyEngine, Task
 from jaxslr.runtime.jax_engine import JaxEngine
+from jaxslr.runtime.primitives import using_numpy
 from jaxslr.runtime.trees import take
 from jaxslr.runtime.workers import WorkerPool
 from jaxslr.search.dive import Limits, Node, dive
@@ -73,6 +74,7 @@ def roots_of(problem, method):
         return recorded
 
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(corners, "GREATEST_ERROR", np.inf)
         for module in METHODS:
             patch.setattr(module, "RELAXATION", module.RELAXATION._replace(plans=recording(module.RELAXATION.plans)))
         solve(problem, method=method, node_limit=1, exact=False)
@@ -134,6 +136,26 @@ def sites(rng):
     return ratios | dict(c=rng.random(8) / 4, A_ub=rng.integers(1, 3, (1, 8)), b_ub=np.array([5]), ub=np.ones(8))
 
 
+def many(rng):
+    """More ratios than chords can close, with a linear term that keeps some optima inside a face."""
+    return families.signed(rng, 8, 2, 5) | dict(weights=rng.choice([1, 1, -1], 8), c=0.3 * rng.normal(size=5))
+
+
+def shared_out(rng):
+    """Work over whole numbers of processors, beside a ratio that is not convex."""
+    den = np.vstack([np.diag(rng.uniform(0.5, 2, 4)), rng.random(4)])
+    num = np.pad(-rng.random((1, 4)), ((4, 0), (0, 0)))
+    ratios = dict(num=num, num0=rng.uniform(1, 9, 5), den=den, den0=rng.uniform(0.2, 2, 5))
+    return ratios | dict(A_ub=np.ones((1, 4)), b_ub=np.array([20]), ub=np.full(4, 8))
+
+
+def normalised(rng):
+    """The first variables add up to 1, and the denominators are near multiples of that sum."""
+    fields = priced(rng)
+    fields["den"] = 0.3 * fields["den"] + rng.uniform(1, 2, (3, 1)) * [1, 1, 0]
+    return fields | dict(A_eq=np.array([[1, 1, 0]]), b_eq=np.ones(1), b_ub=np.full(3, 1.5))
+
+
 def stretched(draw, top):
     """The same instances with variables up to `top` instead of 1."""
 
@@ -190,8 +212,14 @@ CASES = {
     "low rank, whole": Case(
         stretched(logit, 6), outcome, lambda root: has_span(root) and has_integers(root), "outcome", dict(integrality=1)
     ),
+    "secants": Case(shared_out, outcome, lambda root: root.plan.data.lattice, "outcome", dict(integrality=1)),
+    "corners": Case(many, corners, method="outcome"),
+    "corners, partly whole": Case(
+        stretched(many, 4), corners, has_integers, "outcome", dict(integrality=[1, 0, 1, 1, 1])
+    ),
     "singular": Case(near_zero_over_zero, singular, method="outcome"),
     "variable": Case(priced, variable, method="variable"),
+    "variable, with an equality": Case(normalised, variable, method="variable"),
     "variable, whole": Case(stretched(priced, 12), variable, has_integers, "variable", WHOLE),
     "variable, partly whole": Case(stretched(priced, 12), variable, has_integers, "variable", PARTLY_WHOLE),
     "paper": Case(priced, paper, method="paper"),
@@ -425,12 +453,33 @@ def too_tight(bounded):
 
 
 @pytest.mark.parametrize("spoil", [too_high, too_tight])
-@pytest.mark.parametrize("name", ["outcome", "variable, whole", "bands"])
+@pytest.mark.parametrize("name", ["outcome", "corners", "variable, whole", "bands"])
 def test_a_false_claim_would_be_caught(name, spoil):
     root = root_of(CASES[name])
     spoilt = root.plan._replace(bound=lambda *arguments: spoil(root.plan.bound(*arguments)))
     with pytest.raises(AssertionError, match="a point is lost"):
         check_dives(root, dives(spoilt, "simplex", NumPyEngine(np.inf)), guesses=0)
+
+
+def test_curvature_closes_small_boxes_around_an_optimum_and_no_box_with_a_better_point():
+    rng = np.random.default_rng(0)
+    root = root_of(CASES["corners"])
+    points = feasible_points(root.presolved, rng)
+    closed = 0
+    for k, given in enumerate(points):
+        data = take(root.plan.data, k)
+        for trial in range(60):
+            # Any centre and any duals must give a valid bound.
+            centre = data.point if trial % 2 else given[trial]
+            duals = data.duals * (1 if trial % 3 else rng.uniform(0, 2))
+            share = 10 ** rng.uniform(-2, 0)
+            lo, hi = centre + share * (np.stack([data.region.lo, data.region.hi]) - centre)
+            region = data.region._replace(lo=lo, hi=hi)
+            with using_numpy(np.inf):
+                bound = curvature.bound(data.objective, region, data.den_range, centre, duals, np.True_)
+            assert bound <= data.objective.at(centre + share * (given - centre)).min() + ROUNDING
+            closed += bound > data.objective.at(data.point) - 1e-9
+    assert closed > 10 * len(points)
 
 
 def convex_optimum(presolved, k, start):
