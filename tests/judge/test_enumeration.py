@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from jaxslr import Problem, Status, solve
+from jaxslr.relaxations import corners as corner_planes
 
 pytestmark = pytest.mark.soundness
 
@@ -129,3 +130,17 @@ def test_no_claim_is_false_and_hardly_any_instance_stays_open(ratios, reduce, wh
         check(Instance(fields, k, reduce), Instance(posed, k, reduce), result, whole)
     assert np.isin(results.status, OPEN).sum() <= 2
     assert {Status.OPTIMAL, Status.INFEASIBLE, Status.ZERO_DENOMINATOR} <= set(results.status.tolist())
+
+
+@pytest.mark.usefixtures("numpy_engine")
+@pytest.mark.parametrize("whole", [False, True])
+def test_no_claim_is_false_where_corner_planes_take_all_that_they_can(whole, monkeypatch):
+    planned, real = [], corner_planes.plan
+    monkeypatch.setattr(corner_planes, "FEWEST_RATIOS", 1)
+    monkeypatch.setattr(corner_planes, "GREATEST_ERROR", np.inf)
+    monkeypatch.setattr(corner_planes, "plan", lambda part, *a, **k: planned.extend(part.index) or real(part, *a, **k))
+    fields = drawn(np.random.default_rng([9, whole]), 2)
+    results = solve(Problem(**fields, integrality=whole), method="outcome", node_limit=30)
+    for k, result in enumerate(results):
+        check(Instance(fields, k, "sum"), Instance(fields, k, "sum"), result, whole)
+    assert len(planned) >= 5
