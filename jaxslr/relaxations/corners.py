@@ -253,6 +253,7 @@ def plan(presolved: Presolved, num_range: Float[np.ndarray, "batch 2 ratios"], b
         hint=np.zeros((batch, 0)),
         start=start,
         needs_vertices=True,
+        breadth=4,  # a dive's first node is dear
         node_work=STEPS * ratios * pivot,
         with_incumbent=_with_incumbent,
         fallback=by_chords,

@@ -19,8 +19,10 @@ from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import intervals
 from jaxslr.relaxations.interface import Columns, Flag, Objective, Scalar
-from jaxslr.runtime.primitives import at, replaced, while_loop, with_item, xp
+from jaxslr.runtime.primitives import at, replaced, when, while_loop, with_item, xp
 from jaxslr.tolerances import ACTIVE, EPS, SPREAD, TINY
+
+WIDEST = 2  # where a denominator varies by a greater factor, the proof hardly ever succeeds
 
 
 class Squares(NamedTuple):
@@ -40,13 +42,24 @@ def bound(
     wanted: Flag,
 ) -> Scalar:
     """Return a bound below the objective on the region, or -inf. It holds for any centre and any duals."""
+    den_range = xp.clip(xp.stack(intervals.ranges(objective.den, region.lo, region.hi)), *den_range)
+    is_promising = wanted & (den_range[1] < WIDEST * den_range[0]).all()
+    return when(is_promising, lambda _: _proven(objective, region, den_range, centre, duals), xp.float64(-xp.inf))
+
+
+def _proven(
+    objective: Objective,
+    region: lp.Polytope,
+    den_range: Float[Array, "2 ratios"],
+    centre: Columns,
+    duals: Float[Array, " rows"],
+) -> Scalar:
     rows, columns = region.rows.shape
     rounding = (rows + columns + 2 * len(objective.num) + 16) * EPS
     extent = xp.maximum(xp.maximum(-region.lo, region.hi), xp.abs(centre))
     steps = xp.stack([region.lo, region.hi]) - centre
     reach = xp.abs(steps).max(0)
 
-    den_range = xp.clip(xp.stack(intervals.ranges(objective.den, region.lo, region.hi)), *den_range)
     gradient, gradient_size, ratios = _expansion(objective, den_range, centre, reach, extent, rounding)
     scale = xp.abs(ratios.weights).sum()  # of the form's value on the box
 
@@ -68,7 +81,7 @@ def bound(
     quadratic_size = (xp.sqrt(diagonal_size) @ reach) ** 2
     constant = ratios.constant + from_rows + from_columns - 4 * rounding * (linear_size + quadratic_size)
     diagonal = xp.where(reach > 0, diagonal, xp.inf)
-    return xp.where(_is_definite(forms, weights, diagonal, wanted), constant, -xp.inf)
+    return xp.where(_is_definite(forms, weights, diagonal), constant, -xp.inf)
 
 
 def _expansion(
@@ -133,9 +146,7 @@ class Factor(NamedTuple):
     is_positive: Flag
 
 
-def _is_definite(
-    forms: Float[Array, "squares columns"], weights: Float[Array, " squares"], diagonal: Columns, wanted: Flag
-) -> Flag:
+def _is_definite(forms: Float[Array, "squares columns"], weights: Float[Array, " squares"], diagonal: Columns) -> Flag:
     """Return whether the squares and a diagonal make a positive definite form, by Cholesky's method.
 
     Each row of the factor is one more square to subtract, so the matrix is never formed, and a failure costs little.
@@ -149,5 +160,5 @@ def _is_definite(
         weights = with_item(state.weights, squares + j, -1 / pivot)
         return Factor(replaced(state.forms, squares + j, row), weights, j + 1, pivot > 0)
 
-    first = Factor(xp.pad(forms, ((0, columns), (0, 0))), xp.pad(weights, (0, columns)), xp.int64(0), wanted)
+    first = Factor(xp.pad(forms, ((0, columns), (0, 0))), xp.pad(weights, (0, columns)), xp.int64(0), xp.bool_(True))
     return while_loop(lambda state: state.is_positive & (state.column < columns), eliminate, first).is_positive
