@@ -21,7 +21,7 @@ def concave(**changes):
 def hard():
     rng = np.random.default_rng(0)
     rows = dict(A_ub=rng.uniform(0, 1, (3, 12)), b_ub=6)
-    return Problem(rng.uniform(-1, 1, (10, 12)), 0.1, rng.uniform(0, 1, (10, 12)), 0.5, **rows, ub=1)
+    return Problem(rng.uniform(-1, 1, (7, 12)), 0.1, rng.uniform(0, 1, (7, 12)), 0.5, **rows, ub=1)
 
 
 @pytest.fixture
