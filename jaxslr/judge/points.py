@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxslr import batches, exact, fields, sparse
+from jaxslr import batches, exact, fields, reasons, sparse
 from jaxslr.exact import Outcome
 from jaxslr.exact.objective import Estimate, Objectives, estimate
 from jaxslr.fields import Instances
@@ -158,9 +158,8 @@ def _made_exact(
 ) -> Int[np.ndarray, " chosen"]:
     """Replace these points by exactly feasible ones beside them, where there are any, and return the outcomes."""
     verdicts = exact_check(case, instances, take(points, index), target, tolerance)
-    for k, entry in zip(index, verdicts.exact):
-        if entry is not None:
-            replace_by_exact(case, points, k, entry)
+    for place in np.flatnonzero(verdicts.exact.astype(bool)):
+        replace_by_exact(case, fields.subset(instances, np.array([place])), points, index[place], verdicts.exact[place])
     return verdicts.outcome
 
 
@@ -204,8 +203,8 @@ def is_beside(instances: Instances, k: int, x: Float[np.ndarray, " variables"], 
     return not (has_moved & (sides > 0)).any()
 
 
-def replace_by_exact(case: Case, points: Points, k: int, entry: object) -> None:
-    """Put an entry of `Result._exact` in the place of a point, with its coordinates and its value rounded."""
+def replace_by_exact(case: Case, instance: Instances, points: Points, k: int, entry: object) -> None:
+    """Put an entry of `Result._exact` in the place of the instance's point, with its coordinates and value rounded."""
     integers, value, x = _unpacked(entry)
     if abs(value) > np.finfo(float).max:
         points.discard(np.array([k]))
@@ -213,19 +212,32 @@ def replace_by_exact(case: Case, points: Points, k: int, entry: object) -> None:
     points.x[k] = x
     points.value[k] = case.traits.sign * float(value)
     points.error[k] = ROUNDING * abs(points.value[k]) + np.finfo(float).smallest_subnormal * (value != 0)
-    points.size[k] = np.nan_to_num(points.size[k], posinf=0)
     points.exact[k] = integers
+
+    # Under a steep slope, the terms at the exact point are nothing like those a rounding error away.
+    terms = estimate(Objectives.of(instance, case.traits.reduce), x[None], np.zeros((1, len(x))))
+    points.size[k] = np.nan_to_num(terms.size[0], posinf=0)
+    points.leader[k] = terms.leader[0]
 
 
 def sound_bounds(case: Case, standing: Standing, subproblems: Subproblems) -> Float[np.ndarray, " batch"]:
     """Return the bounds of the subproblems, without those that their instance's best point refutes."""
-    best = standing.best
-    owner = subproblems.owner
-    ceiling = best.value + best.error + LP_SHARE * case.options.tolerance(best.value)
-    rows = np.flatnonzero(subproblems.bound > ceiling[owner])
+    refuted = _refuted(case, standing.best, subproblems)
+    if len(refuted):
+        _confirm(case, standing.best, np.unique(subproblems.owner[refuted]))
+        refuted = _refuted(case, standing.best, subproblems)
     bound = subproblems.bound.copy()
+    bound[refuted] = -np.inf
 
-    # Only a point of the subproblem itself refutes anything.
+    # One whole point among poles is all that was asked for.
+    bound[(subproblems.goal == Goal.POINT_AMONG_POLES) & standing.has_whole_pole[subproblems.owner]] = np.inf
+    return bound
+
+
+def _refuted(case: Case, best: Points, subproblems: Subproblems) -> Index:
+    """Return the subproblems whose bound lies above the value of a point of their own."""
+    ceiling = best.value + best.error + LP_SHARE * case.options.tolerance(best.value)
+    rows = np.flatnonzero(subproblems.bound > ceiling[subproblems.owner])
     suspects = take(subproblems, rows)
     is_own = suspects.goal != Goal.POINT_AT_POLE
     if suspects.box is not None:
@@ -233,8 +245,20 @@ def sound_bounds(case: Case, standing: Standing, subproblems: Subproblems) -> Fl
         is_own &= ((suspects.box[:, 0] <= x) & (x <= suspects.box[:, 1])).all(1)
     if case.traits.is_best_ratio:
         is_own &= (suspects.ratio == best.leader[suspects.owner]) | (suspects.bound == np.inf)
-    bound[rows[is_own]] = -np.inf
+    return rows[is_own]
 
-    # One whole point among poles is all that was asked for.
-    bound[(subproblems.goal == Goal.POINT_AMONG_POLES) & standing.has_whole_pole[owner]] = np.inf
-    return bound
+
+def _confirm(case: Case, best: Points, index: Index) -> None:
+    """Replace each of these best points by the exactly feasible one beside it, if that has another value.
+
+    A point that beats a safe bound may owe its value to a steep slope and a row that it misses by rounding.
+    """
+    index = index[~best.exact[index].astype(bool) & ~reasons.present(best.unattained[index])]
+    if not len(index):
+        return
+    points = take(best, index)
+    accuracy = LP_SHARE * case.options.tolerance(points.value)
+    checked = exact_check(case, fields.subset(case.instances, index), points, points.value, accuracy)
+    for k, outcome, entry in zip(index, checked.outcome, checked.exact):
+        if outcome == Outcome.GAP_OPEN and is_beside(case.instances, k, best.x[k], entry):
+            replace_by_exact(case, fields.subset(case.instances, np.array([k])), best, k, entry)

@@ -92,7 +92,7 @@ def _recheck(case: Case, best: Points, bound: Bounds, is_closed: Mask) -> Reason
         why[index[checked.outcome == outcome]] = Reason(cause)
     for k in index[checked.outcome == Outcome.GAP_OPEN]:
         if is_beside(case.instances, k, best.x[k], best.exact[k]):
-            replace_by_exact(case, best, k, best.exact[k])
+            replace_by_exact(case, fields.subset(case.instances, np.array([k])), best, k, best.exact[k])
         else:
             best.exact[k] = None
             why[k] = Reason(Cause.INCONSISTENT)

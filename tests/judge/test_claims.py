@@ -35,7 +35,7 @@ def test_a_ratio_that_cancels_leaves_its_integer_whole_and_off_the_pole(slope, e
 
 
 @pytest.mark.parametrize("exact", [True, False])
-@pytest.mark.parametrize("origin", [0, 7, -653])
+@pytest.mark.parametrize("origin", [0, 7, 41, 522, -653, -700])
 def test_a_variable_that_the_rows_force_is_exactly_there(origin, exact):
     """3x >= 3 and 5x + y <= 5, about any origin, force x = 1 and y = 0."""
     forcing = dict(A_ub=[[-3, 0, 0], [5, 1, 0]], b_ub=[-3 - 3 * origin, 5 + 5 * origin], lb=[origin, 0, 0])
