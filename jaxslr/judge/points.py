@@ -159,7 +159,8 @@ def _made_exact(
     """Replace these points by exactly feasible ones beside them, where there are any, and return the outcomes."""
     verdicts = exact_check(case, instances, take(points, index), target, tolerance)
     for place in np.flatnonzero(verdicts.exact.astype(bool)):
-        replace_by_exact(case, fields.subset(instances, np.array([place])), points, index[place], verdicts.exact[place])
+        instance = fields.subset(instances, np.array([place]))
+        _replace_by_exact(case, instance, points, index[place], verdicts.exact[place])
     return verdicts.outcome
 
 
@@ -190,7 +191,15 @@ def _unpacked(entry: object) -> tuple[tuple[int, ...], Fraction, Float[np.ndarra
     return integers, Fraction(numerator, denominator), np.array([coordinate / divisor for coordinate in coordinates])
 
 
-def is_beside(instances: Instances, k: int, x: Float[np.ndarray, " variables"], entry: object) -> bool:
+def replace_if_beside(case: Case, best: Points, k: int, entry: object) -> bool:
+    """Put an exact point in the place of an instance's best if it is all but that, and return whether it is."""
+    if not _is_beside(case.instances, k, best.x[k], entry):
+        return False
+    _replace_by_exact(case, fields.subset(case.instances, np.array([k])), best, k, entry)
+    return True
+
+
+def _is_beside(instances: Instances, k: int, x: Float[np.ndarray, " variables"], entry: object) -> bool:
     """Return whether an exact point is all but x, as each row with a right-hand side sees it.
 
     Where rounded data has made dependent rows independent, the nearest exact point can be another plan altogether.
@@ -203,7 +212,7 @@ def is_beside(instances: Instances, k: int, x: Float[np.ndarray, " variables"], 
     return not (has_moved & (sides > 0)).any()
 
 
-def replace_by_exact(case: Case, instance: Instances, points: Points, k: int, entry: object) -> None:
+def _replace_by_exact(case: Case, instance: Instances, points: Points, k: int, entry: object) -> None:
     """Put an entry of `Result._exact` in the place of the instance's point, with its coordinates and value rounded."""
     integers, value, x = _unpacked(entry)
     if abs(value) > np.finfo(float).max:
@@ -260,5 +269,5 @@ def _confirm(case: Case, best: Points, index: Index) -> None:
     accuracy = LP_SHARE * case.options.tolerance(points.value)
     checked = exact_check(case, fields.subset(case.instances, index), points, points.value, accuracy)
     for k, outcome, entry in zip(index, checked.outcome, checked.exact):
-        if outcome == Outcome.GAP_OPEN and is_beside(case.instances, k, best.x[k], entry):
-            replace_by_exact(case, fields.subset(case.instances, np.array([k])), best, k, entry)
+        if outcome == Outcome.GAP_OPEN:
+            replace_if_beside(case, best, k, entry)

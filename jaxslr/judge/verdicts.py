@@ -8,7 +8,7 @@ from jaxslr.answers import Answers
 from jaxslr.exact import Outcome
 from jaxslr.judge import hidden
 from jaxslr.judge.case import Case, Points, Standing
-from jaxslr.judge.points import exact_check, is_beside, replace_by_exact
+from jaxslr.judge.points import exact_check, replace_if_beside
 from jaxslr.reasons import Cause, Place, Reason, Reasons
 from jaxslr.runtime.trees import kept
 from jaxslr.subproblems import NO_VALUE, Subproblems
@@ -91,9 +91,7 @@ def _recheck(case: Case, best: Points, bound: Bounds, is_closed: Mask) -> Reason
     for outcome, cause in UNVERIFIED.items():
         why[index[checked.outcome == outcome]] = Reason(cause)
     for k in index[checked.outcome == Outcome.GAP_OPEN]:
-        if is_beside(case.instances, k, best.x[k], best.exact[k]):
-            replace_by_exact(case, fields.subset(case.instances, np.array([k])), best, k, best.exact[k])
-        else:
+        if not replace_if_beside(case, best, k, best.exact[k]):
             best.exact[k] = None
             why[k] = Reason(Cause.INCONSISTENT)
     best.discard(index[checked.outcome == Outcome.SIGN_LOST])
