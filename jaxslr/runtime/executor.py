@@ -1,6 +1,7 @@
 """Feeding any `concurrent.futures` executor from a stream of tasks, and the threads that serve as our own."""
 
 import os
+import sys
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -22,7 +23,7 @@ GRACE_SECONDS = 2.0
 COMPILE_SECONDS = 30.0
 
 # Threads outlive a solve, because native libraries keep memory for each thread that has ever called them.
-_idle: dict[int, list[ThreadPoolExecutor]] = defaultdict(list)
+_idle: dict[tuple[int, bool], list[ThreadPoolExecutor]] = defaultdict(list)
 if hasattr(os, "register_at_fork"):  # a forked child has none of its parent's threads
     os.register_at_fork(after_in_child=_idle.clear)
 
@@ -30,8 +31,11 @@ if hasattr(os, "register_at_fork"):  # a forked child has none of its parent's t
 @contextmanager
 def borrowed_threads(count: int) -> Iterator[ThreadPoolExecutor]:
     """Lend so many threads that nobody else is using. After an error they may be busy, and are left to end."""
+    # A thread keeps the floating-point mode of the one that started it, and XLA's callbacks flush subnormals to zero.
+    flushes_to_zero = sys.float_info.min / 2 == 0
+    kind = count, flushes_to_zero
     try:
-        threads = _idle[count].pop()
+        threads = _idle[kind].pop()
     except IndexError:
         threads = ThreadPoolExecutor(count, "jaxslr")
     try:
@@ -39,7 +43,7 @@ def borrowed_threads(count: int) -> Iterator[ThreadPoolExecutor]:
     except BaseException:
         threads.shutdown(wait=False, cancel_futures=True)
         raise
-    _idle[count].append(threads)
+    _idle[kind].append(threads)
 
 
 def cores() -> int:

@@ -1,4 +1,5 @@
 import itertools
+import operator
 import os
 import pickle
 import subprocess
@@ -8,17 +9,31 @@ import time
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from unittest.mock import Mock
 
+import jax
 import pytest
 
 from jaxslr import Problem, Status, solve
 from jaxslr.options import Deadline
 from jaxslr.runtime import workers
-from jaxslr.runtime.executor import completed
+from jaxslr.runtime.executor import borrowed_threads, completed
 
 
 def test_every_task_comes_back_with_its_position():
     with ThreadPoolExecutor(3) as pool:
         assert sorted(completed(pool, pow, ((k, 2) for k in range(50)))) == [(k, k * k) for k in range(50)]
+
+
+def test_threads_that_started_in_a_callback_flush_nobody_elses_subnormals():
+    def doubled_on_a_thread():
+        with borrowed_threads(97) as threads:  # a number that no solve has borrowed before
+            return threads.submit(operator.mul, 5e-324, 2).result()
+
+    def in_callback(x):
+        doubled_on_a_thread()
+        return x
+
+    jax.jit(lambda x: jax.pure_callback(in_callback, x, x))(1.0).block_until_ready()
+    assert doubled_on_a_thread() == 1e-323
 
 
 def test_an_endless_stream_is_drawn_only_as_workers_come_free():
