@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +67,19 @@ def highs_truth(q: Problem) -> Truth:
     return Truth(value if len(q.num0) == 1 else -math.inf, value, HIGHS_SLACK)
 
 
+def is_value_at(q: Problem, x: np.ndarray, value: float, tolerance: float) -> bool:
+    """Whether the objective at x is this value. Fractions decide where floats, which may have cancelled, say no."""
+    if abs(q.objective(x) - value) <= tolerance:
+        return True
+    exact = np.vectorize(Fraction, otypes=[object])
+    top = exact(q.num) @ exact(x) + exact(q.num0)
+    bottom = exact(q.den) @ exact(x) + exact(q.den0)
+    if not bottom.all():
+        return False
+    ratios = getattr(exact(q.weights) * top / bottom, q.reduce)()
+    return abs(ratios + exact(q.c) @ exact(x) + exact(q.c0) - value) <= tolerance
+
+
 def fault(q: Problem, result: Result, truth: Truth, scale: float = 1, shift: float = 0) -> str | None:
     """What is false in a result, given that q's objective is `scale` times the truth's, plus `shift`."""
     status = Status(int(result.status))
@@ -80,7 +94,7 @@ def fault(q: Problem, result: Result, truth: Truth, scale: float = 1, shift: flo
         return None
     if value < truth.lower - slack:
         return f"value {value} is below the optimum, {truth.lower}"
-    if not result.gap <= gap or abs(q.objective(result.x) - result.value) > 0.01 * gap:
+    if not result.gap <= gap or not is_value_at(q, result.x, result.value, 0.01 * gap):
         return "the gap is open, or the value is not the objective at x"
     excess = np.concatenate([q.A_ub @ result.x - q.b_ub, abs(q.A_eq @ result.x - q.b_eq)])
     size = np.concatenate([abs(q.A_ub) @ abs(result.x), abs(q.A_eq) @ abs(result.x)])

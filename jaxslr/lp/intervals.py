@@ -50,7 +50,7 @@ def propagate(region: Polytope) -> Polytope:
     lo = region.lo
     hi = region.hi
     for rows, limit in ((region.rows, region.row_hi), (-region.rows, -region.row_lo)):
-        if xp is np and (limit == np.inf).all():
+        if isinstance(limit, np.ndarray) and (limit == np.inf).all():
             continue
         terms = _least_terms(rows, lo, hi)
         open_term = xp.isinf(terms)

@@ -1,15 +1,22 @@
 """Engines run a function of one lane over many lanes. Here are their layouts, their interface and NumPy's engine."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxslr.runtime.lanes import as_batch, side_by_side
 from jaxslr.runtime.primitives import using_numpy, xp
-from jaxslr.runtime.trees import PyTree, mapped, take
+from jaxslr.runtime.trees import PyTree, leaves, mapped, take
 from jaxslr.sizes import Size
 
 CACHE = 2**18  # numbers that a CPU gets at a time
+
+# On NumPy, a step of many lanes at once costs as many steps of one lane as this, and one more for so many numbers.
+IN_STEP_COST = 4
+IN_STEP_NUMBERS = 8000
+IDLING = 3  # lanes in step wait for the slowest, which takes about so many times the steps of an average one
 
 
 # How work is cut up for each kind of device
@@ -73,26 +80,40 @@ class Engine(Protocol):
         """Start getting ready for arguments like these, without waiting."""
 
 
-class NumPyEngine:
-    """This engine runs one lane after another on NumPy, which is slow but starts at once.
+def step_cost(lanes: int, numbers: int) -> float:
+    """Return what a step of all lanes at once costs NumPy, in steps of one lane whose data has so many numbers."""
+    return IN_STEP_COST + lanes * numbers / IN_STEP_NUMBERS
 
-    It raises OutOfSteps once the kernels' loops have taken so many steps in all.
+
+class NumPyEngine:
+    """This engine runs on NumPy, which is slow but starts at once. If `vectorised`, many small lanes run in step.
+
+    It raises OutOfSteps once the kernels' loops have cost as much as so many steps of one lane.
     """
 
-    layout = Layout(capacity=1024, lanes=1, vectorised=False)
     compile_seconds = 0.0
 
-    def __init__(self, steps: float) -> None:
+    def __init__(self, steps: float, vectorised: bool = False) -> None:
+        self.layout = Layout(capacity=1024, lanes=1024, vectorised=vectorised)
         self._steps_left = steps
 
     def bind(self, task: Task, data: PyTree) -> Callable[..., Any]:
+        kernel = partial(task.function, *task.settings)
+        numbers = sum(leaf[0].size for leaf in leaves(data))
+
         def run(instance: np.ndarray, *lanes: PyTree) -> PyTree:
-            results = []
-            with using_numpy(self._steps_left):
-                for lane, owner in enumerate(instance):
-                    results.append(task.function(*task.settings, take(data, owner), *take(lanes, lane)))
+            count = len(instance)
+            cost = step_cost(count, numbers)
+            in_step = self.layout.vectorised and IDLING * cost < count
+            with using_numpy(self._steps_left, step_cost=cost if in_step else 1):
+                if in_step:
+                    answer = kernel(*mapped(side_by_side, (take(data, instance), *lanes)))
+                    answers = mapped(lambda value: as_batch(value, count), answer)
+                else:
+                    each = [kernel(take(data, owner), *take(lanes, lane)) for lane, owner in enumerate(instance)]
+                    answers = mapped(lambda *items: np.array(items), *each)
                 self._steps_left = xp.steps_left
-            return mapped(lambda *items: np.array(items), *results)
+            return answers
 
         return run
 

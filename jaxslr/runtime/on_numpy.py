@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 
 from jaxslr import fields, sparse
 from jaxslr.options import Deadline, Options
 from jaxslr.result import Status
 from jaxslr.runtime import scheduler
-from jaxslr.runtime.engine import NumPyEngine
+from jaxslr.runtime.engine import NumPyEngine, step_cost
 from jaxslr.runtime.executor import Inline, borrowed_threads, cores
 from jaxslr.runtime.primitives import OutOfSteps
 from jaxslr.runtime.progress import Meter
@@ -20,6 +21,7 @@ STEP_ENTRIES = 100_000  # a step on so large a tableau takes twice as long as on
 LARGE_REGION = 4  # times as many, since its LPs would be lost too
 SUM_STEPS = 15_000  # for an instance of a large region, which takes dozens of small searches
 SWEEP_STEPS = 100  # and for one of a single ratio
+IN_STEP = 8  # so many instances have enough boxes in a round to bound them in step, rather than dive below each
 SHORT_LIMIT = 5.0  # seconds, which compiling would use up
 CALLS = 2  # for each shape; more of them are a loop
 
@@ -44,7 +46,8 @@ def attempt(batch: Batch, options: Options, deadline: Deadline, meter: Meter, co
             return False
         calls.append(rows)
 
-    engine = NumPyEngine(steps)
+    engine = NumPyEngine(steps, vectorised=batch.count >= IN_STEP and not batch.is_sparse)
+    options = replace(options, kernel="simplex")
     carry_out = partial(Order.carry_out, engines=lambda size, count: engine, report=meter.report)
     try:
         with borrowed_threads(cores()) if batch.is_sparse else nullcontext(Inline()) as executor:
@@ -76,8 +79,8 @@ def _shape(batch: Batch, options: Options) -> tuple[object, ...]:
     )
 
 
-def _expected_steps(batch: Batch) -> int:
-    """Return more pivots than most such batches take."""
+def _expected_steps(batch: Batch) -> float:
+    """Return more pivots than most such batches take. Those that lanes take in step count as what they cost."""
     ratios, rows, variables = batch.size
     if batch.is_sparse:
         is_sum = ratios > 1 and batch.traits.reduce == "sum"
@@ -88,4 +91,5 @@ def _expected_steps(batch: Batch) -> int:
         programs = ratios
     else:
         programs = ratios * min(ratios, variables)
-    return 4 * batch.count * programs * (rows + variables)
+    lanes = min(batch.count, step_cost(batch.count, batch.size.data))
+    return 4 * lanes * programs * (rows + variables)

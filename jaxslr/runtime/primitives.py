@@ -8,7 +8,7 @@ from __future__ import annotations  # or inner functions would build their shape
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from importlib import import_module
 from itertools import product
 from typing import Any, TypeVar
@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxslr.lazy_jax import Array
+from jaxslr.runtime.lanes import Lanes, picked, placed
 from jaxslr.runtime.trees import mapped
 
 T = TypeVar("T")
@@ -27,6 +28,8 @@ class _Namespace(threading.local):
 
     on_numpy = False
     steps_left = 0.0
+    step_cost = 1.0
+    active: Any = np.True_  # the lanes whose results are wanted of the loop or the branch that is running
 
     def __getattr__(self, name: str) -> Any:
         return import_module("jax.lax") if name == "lax" else getattr(import_module("jax.numpy"), name)
@@ -40,22 +43,23 @@ class OutOfSteps(Exception):
 
 
 @contextmanager
-def using_numpy(steps: float) -> Iterator[None]:
-    """Run this thread's kernels on NumPy. Their loops raise OutOfSteps after so many steps in all."""
-    vars(xp).update(vars(np), where=_where, clip=_clip, pad=_pad, arange=_arange, on_numpy=True, steps_left=steps)
+def using_numpy(steps: float, step_cost: float = 1) -> Iterator[None]:
+    """Run this thread's kernels on NumPy. Their loops raise OutOfSteps once their steps have cost so many in all."""
+    vars(xp).update(vars(np), where=_where, clip=_clip, pad=_pad, full=_full, arange=_arange)
+    vars(xp).update(on_numpy=True, steps_left=steps, step_cost=step_cost)
     try:
         yield
     finally:
         vars(xp).clear()
 
 
-# NumPy's own versions of these spend most of their time on generality.
+# NumPy's own versions of these spend most of their time on generality, or do not take `Lanes`.
 
 _PROMOTIONS = {pair: np.result_type(*pair).type for pair in product([int, float, np.int64, np.float64], repeat=2)}
 
 
 def _where(condition: Any, yes: Any, no: Any) -> Any:
-    if condition.ndim:
+    if condition.ndim or isinstance(condition, Lanes):
         return np.where(condition, yes, no)
     promoted = _PROMOTIONS.get((type(yes), type(no)))
     if promoted:
@@ -74,8 +78,14 @@ def _clip(array: Any, lo: Any, hi: Any) -> Any:
     return np.minimum(np.maximum(array, lo), hi)
 
 
-def _pad(array: np.ndarray, widths: Any, constant_values: float = 0) -> np.ndarray:
+def _full(size: int, value: Any) -> Any:
+    return np.broadcast_to(value, (size,)) if isinstance(value, Lanes) else np.full(size, value)
+
+
+def _pad(array: Any, widths: Any, constant_values: float = 0) -> Any:
     widths = widths if array.ndim > 1 else [widths]
+    if isinstance(array, Lanes):
+        return Lanes(_pad(array.array, [*widths, (0, 0)], constant_values))
     shape = [before + size + after for size, (before, after) in zip(array.shape, widths)]
     inside = [slice(before, before + size) for size, (before, _) in zip(array.shape, widths)]
     padded = np.full(shape, constant_values, array.dtype)
@@ -103,6 +113,8 @@ def _low_bits(slots: int) -> int:
 
 def at(array: Shaped[Array, "..."], index: Int[Array, ""] | int, axis: int = 0) -> Shaped[Array, "..."]:
     """Return `array[index]` along the first or the second axis. A negative index gives any item."""
+    if isinstance(index, Lanes):
+        return picked(array, index, axis)
     if xp.on_numpy:
         return array[:, index] if axis else array[index]
     return xp.lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
@@ -110,6 +122,8 @@ def at(array: Shaped[Array, "..."], index: Int[Array, ""] | int, axis: int = 0) 
 
 def replaced(array: Shaped[Array, "..."], index: Int[Array, ""] | int, item: Any) -> Shaped[Array, "..."]:
     """Return the array with `item` at `index`."""
+    if Lanes in (type(array), type(index), type(item)):
+        return placed(array, index, item)
     if xp.on_numpy:
         array = array.copy()
         array[index] = item
@@ -119,13 +133,15 @@ def replaced(array: Shaped[Array, "..."], index: Int[Array, ""] | int, item: Any
 
 def with_item(vector: Shaped[Array, " size"], index: Int[Array, ""], item: Array | float) -> Shaped[Array, " size"]:
     """Return the vector with `item` at `index`, unless that is negative. Unlike `replaced`, XLA fuses it."""
-    if xp.on_numpy:
+    if _is_known(index):
         return replaced(vector, index, item) if index >= 0 else vector
     return xp.where(xp.arange(len(vector)) == index, item, vector)
 
 
 def gather(array: Shaped[Array, " size"], index: Int[Array, " count"]) -> Shaped[Array, " count"]:
     """Return `array[index]`, for indices that are in range."""
+    if isinstance(index, Lanes):
+        return picked(array, index, 0)
     return array[index] if xp.on_numpy else array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -133,20 +149,44 @@ def while_loop(goes_on: Callable[[T], Bool[Array, ""]], step: Callable[[T], T], 
     """Take steps while the state goes on, and return the first state that does not."""
     if not xp.on_numpy:
         return xp.lax.while_loop(goes_on, step, state)
-    while goes_on(state):
-        xp.steps_left -= 1
+    while _in_some_lane(wanted := goes_on(state)):
+        xp.steps_left -= xp.step_cost
         if xp.steps_left < 0:
             raise OutOfSteps
-        state = step(state)
+        state = _changed(wanted, step, state)
     return state
+
+
+def _is_known(value: Any) -> bool:
+    """Return whether Python can branch on the value: it is neither traced, nor different between lanes."""
+    return xp.on_numpy and not isinstance(value, Lanes)
+
+
+def _in_some_lane(flag: Any) -> bool:
+    return (flag & xp.active).array.any() if isinstance(flag, Lanes) else flag
+
+
+def _changed(wanted: Any, change: Callable[[T], T], state: T) -> T:
+    """Return `change(state)` in the lanes that want it, of which there are some, and the state in the others."""
+    if not isinstance(wanted, Lanes):
+        return change(state)
+    outer = xp.active
+    xp.active = outer & wanted
+    changed = change(state)
+    xp.active = outer
+    return _selected(wanted, changed, state) if _in_some_lane(~wanted) else changed
+
+
+def _selected(condition: Bool[Array, ""], yes: T, no: T) -> T:
+    return mapped(lambda a, b: a if a is b else xp.where(condition, a, b), yes, no)
 
 
 def repeat(count: Int[Array, ""] | int, body: Callable[[Int[Array, ""], T], T], state: T) -> T:
     """Return the state after `body(k, state)` for each k below the count."""
     if not xp.on_numpy:
         return xp.lax.fori_loop(0, count, body, state)
-    for k in xp.arange(count):
-        state = body(k, state)
+    for k in xp.arange(count.array.max() if isinstance(count, Lanes) else count):
+        state = when(k < count, partial(body, k), state)
     return state
 
 
@@ -164,7 +204,7 @@ def for_each(chosen: Bool[Array, " slots"], body: Callable[[Int[Array, ""], T], 
 def when(wanted: Bool[Array, ""], change: Callable[[T], T], state: T) -> T:
     """Return `change(state)` if that is wanted, and else the state."""
     if xp.on_numpy:
-        return change(state) if wanted else state
+        return _changed(wanted, change, state) if _in_some_lane(wanted) else state
 
     # This is a loop of at most one step, because XLA updates a loop's state in place, but copies a branch's.
     def still_wanted(loop: tuple[Array, T]) -> Bool[Array, ""]:
@@ -181,9 +221,9 @@ def when(wanted: Bool[Array, ""], change: Callable[[T], T], state: T) -> T:
 
 def either(condition: Bool[Array, ""], yes: Callable[[], T], no: Callable[[], T]) -> T:
     """Return `yes()` or `no()`. JAX works out both, which for short functions costs less than a branch."""
-    if xp.on_numpy:
+    if _is_known(condition):
         return yes() if condition else no()
-    return mapped(lambda a, b: a if a is b else xp.where(condition, a, b), yes(), no())
+    return _selected(condition, yes(), no())
 
 
 def looped_or_whole(looped: Callable[..., Array], whole: Callable[..., Array], *arguments: Any) -> Array:

@@ -19,6 +19,13 @@ def mapped(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     return None if tree is None else function(tree, *others)
 
 
+def leaves(tree: PyTree) -> list[Any]:
+    """Return the tree's arrays, in order."""
+    found: list[Any] = []
+    mapped(found.append, tree)
+    return found
+
+
 def take(tree: PyTree, index: Any) -> PyTree:
     """Index the leading axis of every array."""
     return mapped(lambda a: a[index], tree)

@@ -22,6 +22,7 @@ from jaxslr import Problem, lp, relaxations, solve
 from jaxslr.lp.extremes import Extremes
 from jaxslr.relaxations import bands, chords, corners, curvature, level, outcome, paper, singular, submodular, variable
 from jaxslr.relaxations.interface import Bounded, Plan, Presolved
+from jaxslr.runtime import engine
 from jaxslr.runtime.engine import Layout, NumPyEngine, Task
 from jaxslr.runtime.jax_engine import JaxEngine
 from jaxslr.runtime.primitives import using_numpy
@@ -340,13 +341,13 @@ def compiling_engine():
     return JaxEngine(device, Layout(INSTANCES, LANES, vectorised=False), WorkerPool([device]), grain=LANES)
 
 
-def dives(plan, kernel, engine):
+def dives(plan, kernel, runner):
     start = plan.start if lp.KERNELS[kernel].start else None
     depth = 8 if plan.dives else 2
-    return engine.bind(Task(dive, (plan.bound, start, kernel, depth)), plan.data)
+    return runner.bind(Task(dive, (plan.bound, start, kernel, depth)), plan.data)
 
 
-def check_dives(root, explore, guesses):
+def check_dives(root, explore, guesses, rounds=ROUNDS):
     """Follow the open boxes down from the root, check each dive, and return how many points were put to the test."""
     rng = np.random.default_rng(0)
     plan = root.plan
@@ -361,7 +362,7 @@ def check_dives(root, explore, guesses):
     open_box = plan.box
     ones = np.ones(LANES)
     tested = 0
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         # A box starts afresh, since what it has inherited may hold only for points that beat a better incumbent.
         chosen = rng.integers(len(open_owner), size=LANES)
         owner = open_owner[chosen]
@@ -441,6 +442,13 @@ def test_no_better_point_is_lost_from_a_dive(name, kernel):
     root = root_of(CASES[name])
     guesses = 0 if lp.KERNELS[kernel].start else root.plan.guesses
     assert check_dives(root, dives(root.plan, kernel, compiling_engine()), guesses) > 100
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_nor_from_lanes_that_numpy_runs_in_step(name, monkeypatch):
+    monkeypatch.setattr(engine, "IDLING", 0)
+    root = root_of(CASES[name])
+    assert check_dives(root, dives(root.plan, "simplex", NumPyEngine(np.inf, vectorised=True)), 0, rounds=2) > 10
 
 
 def too_high(bounded):

@@ -11,7 +11,7 @@ from experiments.families import Family, signed
 from jaxslr import Model, Problem, Status, solve
 from jaxslr.runtime import on_jax, on_numpy
 
-FAMILY = Family(signed, ratios=3, rows=3, variables=3, batch=60)
+FAMILY = Family(signed, ratios=3, rows=3, variables=3, batch=6000)
 
 WITHOUT_JAX = """
 import sys, jaxslr
@@ -67,7 +67,11 @@ def test_so_is_a_second_call_with_the_same_rows_unless_its_time_is_short(compile
     assert [compiles(problem, time_limit=5) for _ in range(3)] == [False, False, True]
 
 
-def test_a_batch_is_compiled_and_then_so_is_its_shape(compiles):
+def test_a_short_sweep_of_a_small_problem_is_not(compiles):
+    assert not compiles(FAMILY.problem(200))
+
+
+def test_a_large_batch_is_compiled_and_then_so_is_its_shape(compiles):
     assert compiles(FAMILY.problem()) and compiles(FAMILY.problem(1))
 
 
@@ -87,7 +91,7 @@ def test_the_compiled_kernels_have_the_last_word_on_a_numerical_error():
 def test_a_list_is_shared_between_the_two_and_keeps_its_order():
     small = Problem([[1]], 0, [[1]], 1, ub=3, sense="max")
     first, batch, last = solve([small, FAMILY.problem(), Problem([[1, 1]], 0, [[1, 1]], 1, ub=2, sense="max")])
-    assert (first.value, last.value) == (0.75, 0.8) and batch.verified.sum() == 60
+    assert (first.value, last.value) == (0.75, 0.8) and batch.verified.all()
 
 
 def test_a_models_own_checks_are_no_loop(compiles):
