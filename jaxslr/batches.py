@@ -34,11 +34,18 @@ def end_to_end(
     return np.concatenate([stretched(first, count), stretched(second, count)], axis=1)
 
 
+def items(array: Any, index: Any) -> Any:
+    """Return `array[index]`. On short rows, NumPy's `take` is up to ten times as fast as its indexing."""
+    if type(array) is type(index) is np.ndarray and index.dtype.kind == "i" and array.flags.c_contiguous:
+        return array.take(index, axis=0)
+    return array[index]
+
+
 def take(fields: Fields, index: Int[np.ndarray, " chosen"]) -> Fields:
     """Return these instances of a named tuple of fields, each of which may be shared or have a batch of one."""
     parts = []
     for field in map(distinct, fields):
-        parts.append(stretched(field, len(index)) if len(field) == 1 else field[index])
+        parts.append(stretched(field, len(index)) if len(field) == 1 else items(field, index))
     return type(fields)(*parts)
 
 

@@ -208,6 +208,8 @@ def select(arrays: Mapping[str, np.ndarray], index: np.ndarray) -> Instances:
         if array.size and not varies:
             first = array[(0,) * batch_axes]
             return np.broadcast_to(first, (len(index), *core))
+        if batch_axes == len(shape) == 1:
+            return batches.items(array, index)
         return np.broadcast_to(array, shape + core)[position]
 
     return Instances(**mapped(pick, {name: sparse.own(arrays[name]) for name in CORE_AXES}))

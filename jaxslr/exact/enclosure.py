@@ -11,6 +11,7 @@ vertices, which floating point cannot.
 import math
 import time
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from flint import fmpz_mat
@@ -60,7 +61,7 @@ def enclose(
     closed = surely_closed(claims.objectives, claims.x, from_x, claims.bound, claims.tolerance)
     proven = regular & inside.all(1) & closed
 
-    entries = (Deferred(region, claims.objectives, member) for member in np.flatnonzero(proven).tolist())
+    entries = map(partial(Deferred, region, claims.objectives), np.flatnonzero(proven).tolist())
     verdicts.write(index[proven], np.fromiter(entries, object), Outcome.VERIFIED)
     return proven
 

@@ -129,7 +129,7 @@ def _spread(value: Any, count: int) -> np.ndarray:
 # Indices that differ between lanes. As in JAX, one that is too large stands for the last.
 
 
-def picked(array: Any, index: Lanes, axis: int) -> Lanes:
+def picked(array: Any, index: Lanes, axis: int) -> Any:
     """Return `array[index]` along this axis. An index that is a vector needs an array that is one."""
     count = index.array.shape[-1]
     items = _spread(array, count).swapaxes(0, axis)
@@ -138,7 +138,7 @@ def picked(array: Any, index: Lanes, axis: int) -> Lanes:
     return Lanes(chosen) if items.ndim == 2 else side_by_side(chosen)
 
 
-def placed(array: Any, index: Any, item: Any) -> Lanes:
+def placed(array: Any, index: Any, item: Any) -> Any:
     """Return the array with the item at the index."""
     count = _count([array, index, item])
     items = _spread(array, count).copy()
@@ -187,15 +187,15 @@ def _broadcast_arrays(*values: Any) -> list[Any]:
     return [np.broadcast_to(value, shape) for value in values]
 
 
-def _append(vector: Any, more: Any) -> Lanes:
+def _append(vector: Any, more: Any) -> Any:
     return np.concatenate([vector, more if np.shape(more) else np.broadcast_to(more, (1,))])
 
 
-def _column_stack(parts: Sequence[Any]) -> Lanes:
+def _column_stack(parts: Sequence[Any]) -> Any:
     return np.concatenate([part[:, None] if part.ndim == 1 else part for part in parts], axis=1)
 
 
-def _diag(vector: Lanes) -> Lanes:
+def _diag(vector: Any) -> Any:
     return np.where(np.eye(len(vector), dtype=bool), vector, 0)
 
 

@@ -18,8 +18,7 @@ from jaxslr.runtime.progress import Meter
 from jaxslr.runtime.scheduler import Batch, Order, Report, Site, Turn
 from jaxslr.sizes import Size
 
-SLIGHT = 1000  # with fewer numbers than this in all, threads cost more than they give
-THREAD_NUMBERS = 20_000  # in the data of the fewest lanes that are worth handing to another thread
+THREAD_NUMBERS = 20_000  # in the data of the fewest instances or lanes that are worth handing to another thread
 
 _PROCESS = uuid.uuid4()  # tells a worker whether it has a process of its own
 
@@ -67,7 +66,7 @@ def _here(
     count = sum(batch.count for batch in batches)
     numbers = sum(batch.count * batch.size.data for batch in batches)
     # A mesh is the one setting of the caller's that only another thread can leave behind.
-    alone = (count == 1 or numbers < SLIGHT) and jax.sharding.get_abstract_mesh().empty
+    alone = (count == 1 or numbers < THREAD_NUMBERS) and jax.sharding.get_abstract_mesh().empty
     is_inline = alone and not any(batch.is_sparse for batch in batches)
     runner = Inline() if is_inline else stack.enter_context(borrowed_threads(len(pool.slots)))
     return runner, partial(_turn_here, pool, meter.report)

@@ -79,7 +79,7 @@ def _clip(array: Any, lo: Any, hi: Any) -> Any:
 
 
 def _full(size: int, value: Any) -> Any:
-    return np.broadcast_to(value, (size,)) if isinstance(value, Lanes) else np.full(size, value)
+    return np.full(size, value) if _is_known(value) else np.broadcast_to(value, (size,))
 
 
 def _pad(array: Any, widths: Any, constant_values: float = 0) -> Any:
@@ -177,7 +177,7 @@ def _changed(wanted: Any, change: Callable[[T], T], state: T) -> T:
     return _selected(wanted, changed, state) if _in_some_lane(~wanted) else changed
 
 
-def _selected(condition: Bool[Array, ""], yes: T, no: T) -> T:
+def _selected(condition: Any, yes: T, no: T) -> T:
     return mapped(lambda a, b: a if a is b else xp.where(condition, a, b), yes, no)
 
 

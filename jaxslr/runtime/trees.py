@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxslr.batches import items
+
 PyTree = Any
 
 
@@ -28,18 +30,36 @@ def leaves(tree: PyTree) -> list[Any]:
 
 def take(tree: PyTree, index: Any) -> PyTree:
     """Index the leading axis of every array."""
-    return mapped(lambda a: a[index], tree)
+    index = _as_places(index)
+    return mapped(lambda a: items(a, index), tree)
+
+
+def _as_places(index: Any) -> Any:
+    """Return a mask of the leading axis as the places that it chooses, and any other index as it is."""
+    is_mask = isinstance(index, np.ndarray) and index.dtype == bool and index.ndim == 1
+    return index.nonzero()[0] if is_mask else index
 
 
 def kept(tree: PyTree, chosen: Any) -> PyTree:
     """Take by a mask, or by distinct places in order, without copying the arrays that lose nothing."""
-    count = chosen.sum() if chosen.dtype == bool else len(chosen)
-    return mapped(lambda a: a if len(a) == count else a[chosen], tree)
+    if chosen.dtype == bool and chosen.all():
+        return tree
+    index = _as_places(chosen)
+    return mapped(lambda a: a if len(a) == len(index) else items(a, index), tree)
 
 
 def put(tree: PyTree, index: Any, part: PyTree) -> None:
     """Write `part` where `take` would read it."""
+    index = _as_slice(_as_places(index))
     mapped(lambda a, b: a.__setitem__(index, b), tree, part)
+
+
+def _as_slice(index: Any) -> Any:
+    """Return consecutive places as a slice, which NumPy writes to many times faster, and any other index as it is."""
+    is_list = isinstance(index, np.ndarray) and index.ndim == 1 and index.size
+    if is_list and index[0] >= 0 and (index[1:] - index[:-1] == 1).all():
+        return slice(index[0], index[-1] + 1)
+    return index
 
 
 def with_part(tree: PyTree, index: Any, part: PyTree) -> PyTree:
