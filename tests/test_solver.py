@@ -94,10 +94,10 @@ def test_neighbours_get_the_answers_that_they_get_alone():
 
 def test_a_new_batch_size_compiles_nothing():
     solve(budget([7, 8]), devices=jax.devices())
-    compiled = len(jax_engine._programs)
+    compiled = set(jax_engine._programs)
     for count in (0, 1, 37, 5000):
         assert solve(budget(np.linspace(1, 9, count)), atol=1e-7, exact=False).status.tolist() == [0] * count
-    assert len(jax_engine._programs) == compiled
+    assert set(jax_engine._programs) == compiled
 
 
 def test_a_list_comes_back_in_order():

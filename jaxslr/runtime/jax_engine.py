@@ -24,9 +24,10 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxslr.runtime import cache
 from jaxslr.runtime.engine import CACHE, Layout, Task, fitting
-from jaxslr.runtime.unstable import compiled_as_one_call, deserialized, serialized
+from jaxslr.runtime.unstable import compiled_as_one_call, deserialized, forget_library_traces, serialized
 
 ALIGNMENT = 64  # bytes; XLA's CPU client reads an array that is so aligned in place, and copies any other
+MOST_PROGRAMS = 64  # in memory, for each device; a shape of problem needs three or four
 
 
 # Compiling
@@ -142,8 +143,11 @@ def traced(signature: Signature) -> Program:
     return Program(together if layout.vectorised else in_turn, shapes, result)
 
 
-_programs: dict[tuple[Signature, Any], Program] = {}
-_compiling: dict[tuple[Signature, Any], threading.Lock] = {}
+Key = tuple[Signature, Any]  # with the device
+
+_programs: dict[Key, Program] = {}  # in the order of their last use
+_compiling: dict[Key, threading.Lock] = {}  # each is held while its program is loaded or built
+_bookkeeping = threading.Lock()  # is held to change either of them
 
 _forked = False
 FORKED = (
@@ -153,8 +157,9 @@ FORKED = (
 
 
 def _note_fork() -> None:
-    global _forked
-    _forked = bool(_compiling)
+    global _forked, _bookkeeping
+    _forked = _forked or bool(_programs or _compiling)
+    _bookkeeping = threading.Lock()  # the thread that held it is gone
 
 
 if hasattr(os, "register_at_fork"):
@@ -169,20 +174,49 @@ def is_forked() -> bool:
 def compiled(signature: Signature, device: Any) -> Program:
     """Return the program for this device. It is loaded or built once, however many threads ask."""
     key = (signature, device)
-    if key in _programs:
-        return _programs[key]
+    program = _recalled(key)
+    if program:
+        return program
     if is_forked():
         raise RuntimeError(FORKED)
-    with _compiling.setdefault(key, threading.Lock()):
-        if key not in _programs:
-            with precise():
-                _programs[key] = _loaded_or_built(signature, device)
-        return _programs[key]
+    with _bookkeeping:
+        turn = _compiling.setdefault(key, threading.Lock())
+    try:
+        with turn, precise():
+            program = _recalled(key) or _loaded_or_built(signature, device)
+            _remember(key, program)
+    finally:
+        with _bookkeeping:
+            _compiling.pop(key, None)
+    return program
+
+
+def _recalled(key: Key) -> Program | None:
+    """Return the program if it is in memory, and note that it is the last one used."""
+    with _bookkeeping:
+        program = _programs.pop(key, None)
+        if program:
+            _programs[key] = program
+    return program
+
+
+def _remember(key: Key, program: Program) -> None:
+    """Keep the program, and drop those that its device used longest ago if it has too many."""
+    _, device = key
+    with _bookkeeping:
+        _programs[key] = program
+        of_device = [(signature, owner) for signature, owner in _programs if owner == device]
+        surplus = of_device[:-MOST_PROGRAMS]
+        for oldest in surplus:
+            del _programs[oldest]  # a call that is running it still holds it
+    if surplus:
+        forget_library_traces()
 
 
 def is_ready(signature: Signature, device: Any) -> bool:
     """Return whether `compiled` would give this program without a wait."""
-    return (signature, device) in _programs
+    with _bookkeeping:
+        return (signature, device) in _programs
 
 
 def _loaded_or_built(signature: Signature, device: Any) -> Program:
@@ -228,7 +262,7 @@ def _loaded(name: str, device: Any) -> Program | None:
 
 def compile_ahead(signature: Signature, device: Any) -> None:
     """Start compiling, beside whatever else is compiled meanwhile."""
-    if (signature, device) not in _compiling and not is_forked():
+    if not (is_ready(signature, device) or (signature, device) in _compiling or is_forked()):
         threading.Thread(target=compiled, args=(signature, device), name="jaxslr-compiler").start()
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 GONE = ImportError, AttributeError, TypeError
+ARRAY_LIBRARIES = "jax.numpy", "jax._src.numpy.", "jax._src.lax."
 
 # XLA's CPU runtime pays for each operation unless a loop becomes one call, which these library fusions prevent.
 CPU_OPTIONS: dict[str, Any] = {
@@ -44,6 +45,18 @@ def deserialized(parts: Any, device: Any) -> Callable[..., Array]:
     """Load a function that was `serialized` onto this device."""
     load = import_module("jax.experimental.serialize_executable").deserialize_and_load
     return load(*parts, backend=device.client, execution_devices=[device])
+
+
+def forget_library_traces() -> None:
+    """Drop the traces that JAX keeps of its own array functions, one for every shape that they have ever seen.
+
+    `jax.clear_caches` would drop the user's too, and have their programs compiled again.
+    """
+    with suppress(*GONE, ValueError):
+        traces = import_module("jax._src.interpreters.partial_eval").trace_to_jaxpr
+        for function in [reference() for reference, *_ in traces.cache_keys()]:
+            if str(getattr(function, "__module__", "")).startswith(ARRAY_LIBRARIES):
+                traces.evict_weakref(function)
 
 
 def with_own_queue(device: Any) -> Any:

@@ -1,9 +1,11 @@
 """Programs on disk: their keys, and a cache that costs only time when it fails."""
 
 import errno
+import gc
 import os
 import subprocess
 import sys
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -58,6 +60,32 @@ def test_an_engine_counts_only_its_own_waits_for_programs(monkeypatch):
     for engine in engines:
         engine.bind(Task(product), np.ones((1, 3)))(np.zeros(1, int), np.ones(1))
     assert [engine.compile_seconds > 0 for engine in engines] == [True, False, False]
+
+
+def test_memory_keeps_the_programs_used_last_and_nothing_of_the_others(monkeypatch):
+    monkeypatch.setattr(jax_engine, "_programs", {})
+    monkeypatch.setattr(jax_engine, "MOST_PROGRAMS", 2)
+    engine = JaxEngine(jax.devices()[0], Layout(1, 2, False), WorkerPool(jax.devices()), grain=1)
+
+    def run(width):
+        return engine.bind(Task(product), np.ones((1, width)))(np.zeros(1, int), np.full(1, 7.0)).sum()
+
+    traces = []
+    users = jax.jit(lambda x: traces.append(x.shape) or x)
+    users.trace(1.0)
+    run(1)
+    functions = [weakref.ref(program.function) for program in jax_engine._programs.values()]
+    assert [run(width) for width in (2, 3, 2, 4)] == [14, 21, 14, 28]
+    assert [signature.data.width for signature, _ in jax_engine._programs] == [2, 4]
+    gc.collect()
+    assert [function() for function in functions] == [None]
+    users.trace(1.0)
+    assert len(traces) == 1
+
+    widths = [1, 2, 3, 4] * 3
+    with ThreadPoolExecutor(4) as threads:
+        assert [*threads.map(run, widths)] == [7 * width for width in widths]
+    assert len(jax_engine._programs) == 2 and not jax_engine._compiling
 
 
 def test_it_is_built_again_when_anything_that_it_depends_on_changes(builds, monkeypatch):

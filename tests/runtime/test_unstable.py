@@ -5,6 +5,7 @@ import sys
 
 WITHOUT = """
 import sys
+from unittest.mock import patch
 import jax, jaxslr
 from jaxslr.runtime import unstable
 
@@ -16,6 +17,9 @@ for name in (*experimental, "jaxlib.xla_client"):
 def value(limit):
     return jaxslr.optimal_value(jaxslr.Problem([[1.0]], 0, [[1]], 1, ub=limit, sense="max"))
 
+traces = jax._src.interpreters.partial_eval
+with patch.object(traces, "trace_to_jaxpr", None):
+    unstable.forget_library_traces()
 assert unstable.with_own_queue(jax.devices()[0]) is jax.devices()[0]
 assert "pure_callback" in str(jax.make_jaxpr(value)(3.0))
 best, slope = jax.jit(jax.value_and_grad(value))(3.0)
