@@ -18,7 +18,7 @@ from jax.custom_batching import custom_vmap
 from experiments import timing
 from experiments.families import FAMILIES
 from jaxslr import Status, lp, solve
-from jaxslr.runtime import engine, jax_engine, on_jax, workers
+from jaxslr.runtime import engine, jax_engine, on_jax
 from jaxslr.search import tree
 
 MEMORY = 2**28  # small, so that a batch of modest size fills the lanes
@@ -67,7 +67,7 @@ def counted(name: str, instances: int) -> Counter[str]:
         patch.dict(os.environ, JAXSLR_CACHE_DIR=""),
         patch.dict(lp.KERNELS, ipm=ipm._replace(solve=watched_solve)),
         patch.object(on_jax, "for_device", lambda device, size: engine.for_accelerator(MEMORY, size)),
-        patch.object(workers, "cores", lambda: 1),
+        patch.object(on_jax, "cores", lambda: 1),
         patch.object(jax_engine, "compiled", watched_program),
         patch.object(tree, "_strategy", watched_strategy),
     ):
