@@ -12,19 +12,10 @@ from typing import NamedTuple
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.lazy_jax import Array
+from jaxslr.lp import normal_equations
 from jaxslr.lp.program import Curves, Polytope, Program, Solution
-from jaxslr.runtime.primitives import at, either, looped_or_whole, repeat, replaced, share_of_lanes, while_loop, xp
-from jaxslr.runtime.trees import mapped
-from jaxslr.tolerances import (
-    DEPENDENT,
-    IPM_FEASIBILITY,
-    IPM_OPTIMALITY,
-    LEAST_GIVE,
-    LEAST_REACH,
-    NO_INTERIOR,
-    PROXIMAL,
-    TINY,
-)
+from jaxslr.runtime.primitives import either, share_of_lanes, while_loop, xp
+from jaxslr.tolerances import IPM_FEASIBILITY, IPM_OPTIMALITY, LEAST_REACH, NO_INTERIOR, PROXIMAL, TINY
 
 ITERATIONS = 60
 TO_BOUNDARY = 0.995
@@ -42,8 +33,7 @@ class Iterate(NamedTuple):
     above: Float[Array, " unknowns"]  # hi - v
     below_price: Float[Array, " unknowns"]
     above_price: Float[Array, " unknowns"]
-    duals: Float[Array, " rows"]
-    slopes: Float[Array, " curves"]
+    multipliers: Float[Array, " rows+curves"]  # the rows' duals, and the curves' slopes
 
 
 class Scaled(NamedTuple):
@@ -53,28 +43,42 @@ class Scaled(NamedTuple):
     lo: Float[Array, " unknowns"]
     hi: Float[Array, " unknowns"]
     inside: Bool[Array, " unknowns"]  # has an interior
+    pairs: Float[Array, ""]  # of a distance and its price: two for each unknown with an interior
     cost: Float[Array, " columns"]
     curves: Curves
 
 
 class Evaluated(NamedTuple):
-    """These are the values of the program's forms at an iterate."""
+    """This is what the next step needs to know of an iterate. The rows come first, and then the curves."""
 
-    z: Float[Array, " columns"]
-    activity: Float[Array, " rows"]
-    roots: Float[Array, " curves"]
-    denominators: Float[Array, " curves"]
-    priced_rows: Float[Array, " columns"]  # duals @ rows
     gradient: Float[Array, " unknowns"]  # of the Lagrangian
+    residual: Float[Array, " rows+curves"]  # s - rows z, and 2 (r - k d)
+    stiffness: Float[Array, " rows+curves"]  # 0, and how fast that residual falls with k
+    gap: Float[Array, ""]
+
+
+class Appraisal(NamedTuple):
+    """An appraisal says how good an iterate is."""
+
+    value: Float[Array, ""]
+    lower: Float[Array, ""]
+    feasible: Bool[Array, ""]
+    empty: Bool[Array, ""]
+
+    @property
+    def is_broken(self) -> Bool[Array, ""]:
+        return ~xp.isfinite(self.lower + self.value)
 
 
 class State(NamedTuple):
-    """This is the state of the loop in `solve`."""
+    """This is the state of the loop in `solve`. A GPU needs a launch for each shape in it, so it has few."""
 
     iterate: Iterate
     forms: Evaluated
-    solution: Solution
+    appraisal: Appraisal
+    steps: Int[Array, ""]
     done: Bool[Array, ""]
+    paused: Bool[Array, ""]
 
 
 def solve(program: Program) -> Solution:
@@ -86,25 +90,23 @@ def solve(program: Program) -> Solution:
     step_work = m * n * min(m, n) * program.region.is_large / PRODUCT_SPEED
     iterations = xp.minimum(ITERATIONS, program.work_limit / (1 + step_work))
 
-    def appraised(iterate: Iterate, last: Solution | None) -> State:
-        forms = _evaluated(lp, iterate)
-        steps = last.steps + 1 if last else xp.int64(0)
-        new = _solution(lp, iterate, forms, steps)
-        lower = _lower(lp, forms.gradient, iterate.slopes)
-        target = xp.maximum(accuracy, IPM_OPTIMALITY * (1 + xp.abs(lower)))
+    def appraised(iterate: Iterate, steps: Int[Array, ""]) -> State:
+        forms, new = _evaluated(lp, iterate)
+        target = xp.maximum(accuracy, IPM_OPTIMALITY * (1 + xp.abs(new.lower)))
         target = xp.maximum(target, xp.where(xp.isfinite(cutoff), DECISIVE_GAP * (cutoff - new.value), 0))
-        finished = (new.feasible & (new.value - lower <= target)) | new.empty | (lower > cutoff + accuracy)
-        broken = ~xp.isfinite(lower + new.value)
-        solution = mapped(lambda old, now: xp.where(broken, old, now), last, new) if last else new
-        return State(iterate, forms, solution, finished | broken | (new.steps >= iterations))
+        finished = (new.feasible & (new.value - new.lower <= target)) | new.empty | (new.lower > cutoff + accuracy)
+        done = finished | new.is_broken | (steps >= iterations)
+        return State(iterate, forms, new, steps, done, paused=xp.bool_(False))
 
     def step(state: State) -> State:
-        new = appraised(_advance(lp, state.iterate, state.forms), state.solution)
+        new = appraised(_advance(lp, state.iterate, state.forms), state.steps + 1)
+        last = state._replace(forms=new.forms, done=new.done)  # no step follows a broken one, or reads its forms
+        sound = either(new.appraisal.is_broken, lambda: last, lambda: new)
         if program.guess is None:
-            return new
+            return sound
         late = ~new.done & (share_of_lanes(state.done | new.done) >= QUORUM)
-        paused = late & (new.solution.steps >= program.patience) & xp.isfinite(cutoff)
-        return new._replace(solution=new.solution._replace(paused=paused), done=new.done | paused)
+        paused = late & (new.steps >= program.patience) & xp.isfinite(cutoff)
+        return sound._replace(done=new.done | paused, paused=paused)
 
     first = _centre(lp)
     if program.guess is not None:
@@ -114,14 +116,25 @@ def solve(program: Program) -> Solution:
         cold = first
         usable = xp.isfinite(cutoff + warm.below_price.sum())
         first = either(usable, lambda: warm, lambda: cold)
-    end = while_loop(lambda state: ~state.done, step, appraised(first, None)).solution
+    end = while_loop(lambda state: ~state.done, step, appraised(first, xp.int64(0)))
+    duals = end.iterate.multipliers[:m]
+    slopes = end.iterate.multipliers[m:]
     # A side that the box cannot reach was moved in, and its price is worth nothing at the true one.
     region = program.region
-    genuine = xp.where(end.duals > 0, lp.lo[n:] == region.row_lo, lp.hi[n:] == region.row_hi)
-    duals = xp.where(genuine, scale * end.duals, 0)
-    slopes = xp.sqrt(scale) * end.slopes
-    work = end.steps * step_work
-    return end._replace(duals=duals, slopes=slopes, value=scale * end.value, work=work)
+    genuine = xp.where(duals > 0, lp.lo[n:] == region.row_lo, lp.hi[n:] == region.row_hi)
+    return Solution(
+        point=_position(lp, end.iterate)[:n],
+        duals=xp.where(genuine, scale * duals, 0),
+        slopes=xp.sqrt(scale) * slopes,
+        spread=0 * slopes,
+        value=scale * end.appraisal.value,
+        feasible=end.appraisal.feasible,
+        empty=end.appraisal.empty,
+        steps=end.steps,
+        work=end.steps * step_work,
+        start=None,
+        paused=end.paused,
+    )
 
 
 def _scaled(program: Program) -> tuple[Scaled, Float[Array, ""]]:
@@ -137,7 +150,8 @@ def _scaled(program: Program) -> tuple[Scaled, Float[Array, ""]]:
     row_lo, row_hi = _finite_row_bounds(region._replace(lo=lo, hi=hi))
     lo = xp.concatenate([lo, row_lo])
     hi = xp.concatenate([hi, row_hi])
-    return Scaled(region.rows, lo, hi, hi - lo > NO_INTERIOR, program.cost / scale, curves), scale
+    inside = hi - lo > NO_INTERIOR
+    return Scaled(region.rows, lo, hi, inside, 2.0 * inside.sum(), program.cost / scale, curves), scale
 
 
 def _finite_row_bounds(region: Polytope) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
@@ -153,7 +167,7 @@ def _centre(lp: Scaled) -> Iterate:
     """Return the centre of the box, with equal products of distance and price."""
     half = xp.where(lp.inside, (lp.hi - lp.lo) / 2, 1)
     price = xp.where(lp.inside, 0.1 / half, 0)
-    return Iterate(half, half, price, price, xp.zeros(len(lp.rows)), lp.curves.slope)
+    return Iterate(half, half, price, price, xp.pad(lp.curves.slope, (len(lp.rows), 0)))
 
 
 def _near(
@@ -173,7 +187,7 @@ def _near(
     above = xp.where(lp.inside, above, 1)
     below_price = xp.where(lp.inside, xp.maximum(gradient, product / below), 0)
     above_price = xp.where(lp.inside, xp.maximum(-gradient, product / above), 0)
-    return Iterate(below, above, below_price, above_price, duals, k)
+    return Iterate(below, above, below_price, above_price, xp.concatenate([duals, k]))
 
 
 def _position(lp: Scaled, iterate: Iterate) -> Float[Array, " unknowns"]:
@@ -194,36 +208,37 @@ def _lower(lp: Scaled, gradient: Float[Array, " unknowns"], k: Float[Array, " cu
     return (gradient * xp.where(gradient > 0, lp.lo, lp.hi)).sum() + (2 * k * lp.curves.root0).sum()
 
 
-def _evaluated(lp: Scaled, iterate: Iterate) -> Evaluated:
-    """Evaluate the program's forms at the iterate."""
-    z = _position(lp, iterate)[: len(lp.cost)]
-    priced_rows = iterate.duals @ lp.rows
-    gradient = _gradient(lp, iterate.duals, priced_rows, iterate.slopes)
-    return Evaluated(z, lp.rows @ z, lp.curves.roots(z), lp.curves.den @ z, priced_rows, gradient)
+def _gap(iterate: Iterate) -> Float[Array, ""]:
+    """Return the sum of the products of distance and price."""
+    return (iterate.below * iterate.below_price + iterate.above * iterate.above_price).sum()
 
 
-def _solution(lp: Scaled, iterate: Iterate, forms: Evaluated, steps: Int[Array, ""]) -> Solution:
-    """Return the iterate as a solution."""
-    n = len(forms.z)
-    denominators = xp.maximum(forms.denominators, lp.curves.least_den + TINY)
-    value = lp.cost @ forms.z + (forms.roots * forms.roots / denominators).sum()
-    excess = xp.abs(forms.activity - xp.clip(forms.activity, lp.lo[n:], lp.hi[n:]))
+def _evaluated(lp: Scaled, iterate: Iterate) -> tuple[Evaluated, Appraisal]:
+    """Evaluate the program's forms at the iterate, and appraise it."""
+    m, n = lp.rows.shape
+    v = _position(lp, iterate)
+    z = v[:n]
+    duals = iterate.multipliers[:m]
+    k = iterate.multipliers[m:]
+    activity = lp.rows @ z
+    r = lp.curves.roots(z)
+    d = lp.curves.den @ z
+    priced_rows = duals @ lp.rows
+    gradient = _gradient(lp, duals, priced_rows, k)
+    # Here and in the Newton step, XLA fuses padded vectors with their neighbours where it would not fuse joined ones.
+    residual = xp.pad(v[n:] - activity, (0, len(k))) + xp.pad(2 * (r - k * d), (m, 0))
+    stiffness = 2 * xp.maximum(d, xp.where(k > 0, xp.abs(r) / (4 * k), 1))  # at an infeasible iterate, d may be < 0
+
+    excess = xp.abs(activity - xp.clip(activity, lp.lo[n:], lp.hi[n:]))
     # The duals are a Farkas ray if they prove a positive bound without any objective.
-    gradient_of_rows = xp.concatenate([-forms.priced_rows, iterate.duals])
-    infeasibility = _lower(lp, gradient_of_rows, 0 * iterate.slopes)
-    return Solution(
-        point=forms.z,
-        duals=iterate.duals,
-        slopes=iterate.slopes,
-        spread=0 * iterate.slopes,
-        value=value,
-        feasible=(excess <= IPM_FEASIBILITY * (1 + xp.abs(forms.activity))).all(),
-        empty=infeasibility > IPM_FEASIBILITY * xp.abs(iterate.duals).sum(),
-        steps=steps,
-        work=xp.zeros(()),
-        start=None,
-        paused=xp.bool_(False),
+    infeasibility = _lower(lp, xp.concatenate([-priced_rows, duals]), 0 * k)
+    appraisal = Appraisal(
+        value=lp.cost @ z + (r * r / xp.maximum(d, lp.curves.least_den + TINY)).sum(),
+        lower=_lower(lp, gradient, k),
+        feasible=(excess <= IPM_FEASIBILITY * (1 + xp.abs(activity))).all(),
+        empty=infeasibility > IPM_FEASIBILITY * xp.abs(duals).sum(),
     )
+    return Evaluated(gradient, residual, xp.pad(stiffness, (m, 0)), _gap(iterate)), appraisal
 
 
 def _advance(lp: Scaled, iterate: Iterate, forms: Evaluated) -> Iterate:
@@ -231,23 +246,19 @@ def _advance(lp: Scaled, iterate: Iterate, forms: Evaluated) -> Iterate:
     newton = _newton_system(lp, iterate, forms)
     below_product = iterate.below * iterate.below_price
     above_product = iterate.above * iterate.above_price
-
-    def gap(point: Iterate) -> Float[Array, ""]:
-        return (point.below * point.below_price + point.above * point.above_price).sum()
-
     predictor = newton(-below_product, -above_product)
     primal, dual = _step_lengths(iterate, predictor, 1.0)
-    predicted = _moved(iterate, predictor, primal, dual)
-    centring = (gap(predicted) / gap(iterate)) ** 3
+    predicted = _moved(lp, iterate, predictor, primal, dual)
+    centring = (_gap(predicted) / forms.gap) ** 3
     # A predictor that is blocked at once has a huge second-order term, which would throw the iterate far out.
     trust = xp.minimum(3 * primal * dual, 1)
-    target = xp.where(lp.inside, centring * gap(iterate) / (2 * lp.inside.sum()), 0)
+    target = xp.where(lp.inside, centring * forms.gap / lp.pairs, 0)
     corrector = newton(
         target - below_product - trust * predictor.below * predictor.below_price,
         target - above_product - trust * predictor.above * predictor.above_price,
     )
     primal, dual = _step_lengths(iterate, corrector, TO_BOUNDARY)
-    return _moved(iterate, corrector, primal, dual)
+    return _moved(lp, iterate, corrector, primal, dual)
 
 
 def _step_lengths(iterate: Iterate, step: Iterate, share: float) -> tuple[Float[Array, ""], Float[Array, ""]]:
@@ -258,20 +269,21 @@ def _step_lengths(iterate: Iterate, step: Iterate, share: float) -> tuple[Float[
 
     of_distances = xp.maximum(fall(iterate.below, step.below), fall(iterate.above, step.above))
     of_prices = xp.maximum(fall(iterate.below_price, step.below_price), fall(iterate.above_price, step.above_price))
-    primal = share / xp.maximum(of_distances.max(), share)
-    dual = share / xp.maximum(of_prices.max(), share)
-    return primal, dual
+    lengths = share / xp.maximum(xp.stack([of_distances, of_prices]).max(1), share)
+    return lengths[0], lengths[1]
 
 
-def _moved(iterate: Iterate, step: Iterate, primal: Float[Array, ""], dual: Float[Array, ""]) -> Iterate:
+def _moved(lp: Scaled, iterate: Iterate, step: Iterate, primal: Float[Array, ""], dual: Float[Array, ""]) -> Iterate:
     """Take the step with these lengths. No slope changes by more than a factor of 4."""
+    old = iterate.multipliers
+    new = old + dual * step.multipliers
+    is_slope = xp.arange(len(old)) >= len(lp.rows)
     return Iterate(
         below=iterate.below + primal * step.below,
         above=iterate.above + primal * step.above,
         below_price=iterate.below_price + dual * step.below_price,
         above_price=iterate.above_price + dual * step.above_price,
-        duals=iterate.duals + dual * step.duals,
-        slopes=xp.clip(iterate.slopes + dual * step.slopes, iterate.slopes / 4, 4 * iterate.slopes),
+        multipliers=xp.where(is_slope, xp.clip(new, old / 4, 4 * old), new),
     )
 
 
@@ -279,105 +291,28 @@ def _newton_system(lp: Scaled, iterate: Iterate, forms: Evaluated) -> Callable[[
     """Return the Newton step, as a function of the changes wanted in the products of distance and price."""
     curves = lp.curves
     m, n = lp.rows.shape
-    r = forms.roots
-    d = forms.denominators
-    k = iterate.slopes
-    stiffness = 2 * xp.maximum(d, xp.where(k > 0, xp.abs(r) / (4 * k), 1))  # at an infeasible iterate, d may be < 0
+    k = iterate.multipliers[m:]
     curve_rows = 2 * (k[:, None] * curves.den - curves.share[:, None] * curves.num)
     rows = xp.concatenate([lp.rows, curve_rows])
-    primal_residual = xp.concatenate([_position(lp, iterate)[n:] - forms.activity, 2 * (r - k * d)])
     dual_residual = forms.gradient - iterate.below_price + iterate.above_price
-    barrier_curvature = iterate.below_price / iterate.below + iterate.above_price / iterate.above
+    # Reciprocals spare divisions, which XLA gives launches of their own rather than repeat them.
+    per_below = 1 / iterate.below
+    per_above = 1 / iterate.above
+    barrier_curvature = iterate.below_price * per_below + iterate.above_price * per_above
     theta = xp.where(lp.inside, 1 / (barrier_curvature + PROXIMAL), 0)
-    solve = _normal_equations(rows, theta[:n], xp.concatenate([theta[n:], stiffness]))
+    solve = normal_equations.factored(rows, theta[:n], forms.stiffness + xp.pad(theta[n:], (0, len(k))))
 
     def newton(at_lo: Float[Array, " unknowns"], at_hi: Float[Array, " unknowns"]) -> Iterate:
-        drift = theta * (at_lo / iterate.below - at_hi / iterate.above - dual_residual)
-        dz, dy = solve(drift[:n], primal_residual + xp.pad(drift[n:], (0, len(k))))
-        dv = xp.concatenate([dz, drift[n:] - theta[n:] * dy[:m]])
+        drift = theta * (at_lo * per_below - at_hi * per_above - dual_residual)
+        dz, dy = solve(drift[:n], forms.residual + xp.pad(drift[n:], (0, len(k))))
+        of_rows = drift - theta * xp.pad(dy[:m], (n, 0))
+        dv = xp.where(xp.arange(n + m) < n, xp.pad(dz, (0, m)), of_rows)
         return Iterate(
             below=dv,
             above=-dv,
-            below_price=(at_lo - iterate.below_price * dv) / iterate.below,
-            above_price=(at_hi + iterate.above_price * dv) / iterate.above,
-            duals=dy[:m],
-            slopes=dy[m:],
+            below_price=(at_lo - iterate.below_price * dv) * per_below,
+            above_price=(at_hi + iterate.above_price * dv) * per_above,
+            multipliers=dy,
         )
 
     return newton
-
-
-def _normal_equations(
-    rows: Float[Array, "rows columns"], theta: Float[Array, " columns"], row_theta: Float[Array, " rows"]
-) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """Factor the linear system of a step on its smaller side, and return a function that solves it.
-
-    That takes (drift, wanted) to the (dz, dy) with dz = drift + theta (dy rows) and rows dz + row_theta dy = wanted.
-    """
-    if len(rows) <= len(theta):
-        solved = _inverse(_gram(rows, theta) + xp.diag(row_theta))
-
-        def by_rows(drift: Float[Array, " columns"], wanted: Float[Array, " rows"]) -> tuple[Array, Array]:
-            dy = solved(wanted - rows @ drift)
-            return drift + theta * (dy @ rows), dy
-
-        return by_rows
-    weight = 1 / (row_theta + LEAST_GIVE)
-    free = theta > 0
-    columns = xp.where(free, rows, 0).T
-    solved = _inverse(_gram(columns, weight) + xp.diag(xp.where(free, 1 / theta, 0)))
-
-    def by_columns(drift: Float[Array, " columns"], wanted: Float[Array, " rows"]) -> tuple[Array, Array]:
-        dz = solved(xp.where(free, drift / theta, 0) + columns @ (weight * wanted))
-        return dz, weight * (wanted - rows @ dz)
-
-    return by_columns
-
-
-def _gram(vectors: Float[Array, "size length"], weights: Float[Array, " length"]) -> Float[Array, "size size"]:
-    """Return the weighted products of the vectors with each other."""
-
-    # In one native call, XLA vectorises a product with a vector, but not with a matrix.
-    def looped(vectors: Array, weights: Array) -> Array:
-        def with_row(k: Int[Array, ""], gram: Array) -> Array:
-            return replaced(gram, k, vectors @ (at(vectors, k) * weights))
-
-        return repeat(len(vectors), with_row, xp.zeros((len(vectors), len(vectors))))
-
-    def whole(vectors: Array, weights: Array) -> Array:
-        return (vectors * weights[..., None, :]) @ vectors.mT
-
-    return looped_or_whole(looped, whole, vectors, weights)
-
-
-class Elimination(NamedTuple):
-    """This is the state of the loop in `_inverse`. Each step's rank-one update is made by the next step."""
-
-    matrix: Float[Array, "size size"]  # the columns done so far hold F, and the others what remains to eliminate
-    left: Float[Array, " size"]
-    right: Float[Array, " size"]
-    weights: Float[Array, " size"]
-
-
-def _inverse(matrix: Float[Array, "size size"]) -> Callable[[Array], Array]:
-    """Return the product with the inverse, which is F' diag(weights) F, by elimination that survives dependent rows."""
-    size = len(matrix)
-    index = xp.arange(size)
-    diagonal = xp.where(index[:, None] == index, matrix, 0).sum(0)
-
-    def eliminate(j: Int[Array, ""], state: Elimination) -> Elimination:
-        updated = xp.where(index == j - 1, 0, state.matrix) + state.left[:, None] * state.right
-        row = at(updated, j)
-        pivot = xp.maximum(at(row, j), DEPENDENT * at(diagonal, j))
-        weight = xp.where(at(diagonal, j) > 0, 1 / pivot, 0)
-        return Elimination(
-            updated,
-            left=xp.where(index > j, -weight * row, 0),
-            right=xp.where(index == j, 1, row),
-            weights=xp.where(index == j, weight, state.weights),
-        )
-
-    zeros = xp.zeros(size)
-    end = repeat(size, eliminate, Elimination(matrix, zeros, zeros, zeros))
-    factor = xp.where(index[:, None] > index, end.matrix, xp.eye(size))
-    return lambda vector: (end.weights * (factor @ vector)) @ factor
