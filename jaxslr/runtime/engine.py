@@ -43,7 +43,8 @@ def for_device(device: Any, size: Size) -> Layout:
 def for_accelerator(memory: int, size: Size) -> Layout:
     """Choose the layout for an accelerator with so many bytes of memory."""
     lanes = fitting(memory // 1024, size.tableau, 8192)  # a lane holds some 32 tableaus, and all may fill a quarter
-    return Layout(lanes, lanes, vectorised=True)
+    # Easy instances have only a box or two in most rounds, so fewer of them would leave lanes idle.
+    return Layout(capacity=lanes, lanes=lanes, vectorised=True)
 
 
 def fitting(room: int, entries: int, most: int) -> int:

@@ -150,6 +150,7 @@ class Strategy(NamedTuple):
     least_progress: float  # the share of its gap that an instance must close with each budget
     stall_nodes: float  # from so many nodes on
     report: Callable[[int, float], None]  # told each round's new nodes and largest gap
+    chunk: int = 1  # boxes that cost no more than one of them, since their lanes run in step
 
 
 class Budget(NamedTuple):
@@ -196,7 +197,23 @@ def _select(search: Search, budget: Budget, strategy: Strategy) -> Bool[np.ndarr
         active = int(np.count_nonzero(quota * frontier.counts(len(quota))))
         fair_share = round_size // max(active, 1)
         quota = np.minimum(quota, max(2, fair_share))
-    return frontier.first(quota, worst=full)
+    return _in_whole_chunks(search, frontier.first(quota, worst=full), strategy.chunk)
+
+
+def _in_whole_chunks(search: Search, chosen: Bool[np.ndarray, " boxes"], chunk: int) -> Bool[np.ndarray, " boxes"]:
+    """Return the chosen boxes without those that would only part fill a further chunk.
+
+    Those nearest to being pruned wait, because they have the fewest descendants, and so do not prolong the search.
+    """
+    whole_chunks, surplus = divmod(np.count_nonzero(chosen), chunk)
+    if not whole_chunks or not surplus:
+        return chosen
+    index = np.flatnonzero(chosen)
+    gaps = search.value[search.frontier.instance[index]] - search.frontier.bound[index]
+    waiting = index[np.argsort(gaps, kind="stable")[:surplus]]
+    fewer = chosen.copy()
+    fewer[waiting] = False
+    return fewer
 
 
 def _node_limits(

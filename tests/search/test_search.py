@@ -53,6 +53,14 @@ def strategy(steepness=21, nodes=np.inf, sound=True, shortfall=0, seen=None, dep
 TRUTH = wave(np.arange(5)[:, None], np.linspace(0, 1, 200_001)).min(1)
 
 
+def test_a_round_of_more_than_one_chunk_fills_all_its_chunks():
+    rounds = []
+    in_step = strategy(depth=2)._replace(chunk=7, report=lambda nodes, gap: rounds.append(nodes))
+    found = advance(ROOT, AMPLE, in_step)
+    assert max(rounds) > 7 and all(boxes < 7 or boxes % 7 == 0 for boxes in rounds)
+    assert (found.bound <= TRUTH).all() and (found.value <= found.bound + 1e-4).all()
+
+
 @pytest.mark.parametrize("depth", [2, 3, 20])
 def test_closes_on_the_global_minimum(depth):
     found = advance(ROOT, AMPLE, strategy(depth=depth))
