@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install -q --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all lint bench cuda
 
 demo: $(VENV)/.package
 	$(BIN)/jaxslr demo
@@ -26,6 +26,16 @@ lint: $(VENV)/.extras
 DEVICE ?= cpu
 bench: $(VENV)/.extras
 	$(BIN)/python -m experiments.bench --device $(DEVICE)
+
+# Compiles for a GPU, and needs none. NVIDIA's compiler is large, so it has an environment of its own.
+CUDA_VENV ?= .venv-cuda
+cuda: $(CUDA_VENV)/.compiler
+	$(CUDA_VENV)/bin/python -m experiments.cuda
+
+$(CUDA_VENV)/.compiler: pyproject.toml
+	$(PYTHON) -m venv $(CUDA_VENV)
+	$(CUDA_VENV)/bin/python -m pip install -q --no-compile -e . "jax[cuda13-local]" nvidia-cuda-nvcc
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

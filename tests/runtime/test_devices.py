@@ -5,13 +5,16 @@ import re
 import subprocess
 import sys
 from functools import partial
+from importlib import import_module
+from pkgutil import iter_modules
 
 import jax
 import numpy as np
 import pytest
 
+from experiments import cuda
 from experiments.campaign.disguises import padded
-from jaxslr import Problem, Status, solve
+from jaxslr import Problem, Status, relaxations, solve
 from jaxslr.examples.paper import EXAMPLES
 from jaxslr.runtime import engine, jax_engine, on_jax
 
@@ -55,6 +58,13 @@ def test_a_gpus_configuration_solves_known_cases(gpu_results):
 
 
 @pytest.mark.slow
+def test_a_gpus_kernel_takes_a_region_without_rows():
+    box = Problem([[1, 2], [3, 1], [1, 5]], [3, 1, 2], [[2, 1], [1, 2], [4, 1]], 1, ub=5)
+    result = solve(box, method="variable", kernel="ipm")
+    assert result.status == Status.OPTIMAL and result.value == pytest.approx(solve(box).value)
+
+
+@pytest.mark.slow
 def test_every_program_lowers_for_cuda_with_nothing_from_the_host(gpu_results):
     signatures = {signature.task: signature for signature, _ in jax_engine._programs if signature.layout.vectorised}
     functions = {part for task in signatures for part in (task.function, *task.settings) if callable(part)}
@@ -66,3 +76,11 @@ def test_every_program_lowers_for_cuda_with_nothing_from_the_host(gpu_results):
             program = jax_engine.traced(signature)
             text = jax.export.export(jax.jit(program.function), platforms=["cuda"])(*program.arguments()).mlir_module()
         assert "stablehlo.while" in text and not re.search("stablehlo.custom_call|xla_cpu", text)
+
+
+@pytest.mark.slow
+def test_make_cuda_reaches_every_relaxation():
+    modules = [import_module(f"{relaxations.__name__}.{each.name}") for each in iter_modules(relaxations.__path__)]
+    tasks = [signature.task for signature in cuda.programs().values()]
+    reached = {part for task in tasks for part in task.settings}
+    assert {module.bound for module in modules if hasattr(module, "bound")} <= reached
