@@ -12,6 +12,7 @@ from jaxslr.runtime.trees import PyTree, leaves, mapped, take
 from jaxslr.sizes import Size
 
 CACHE = 2**18  # numbers that a CPU gets at a time
+BLOCK_NUMBERS = 2**21  # an accelerator is sent a whole block even for one instance, so only small ones are enlarged
 
 # On NumPy, a step of many lanes at once costs as many steps of one lane as this, and one more for so many numbers.
 IN_STEP_COST = 4
@@ -43,8 +44,9 @@ def for_device(device: Any, size: Size) -> Layout:
 def for_accelerator(memory: int, size: Size) -> Layout:
     """Choose the layout for an accelerator with so many bytes of memory."""
     lanes = fitting(memory // 1024, size.tableau, 8192)  # a lane holds some 32 tableaus, and all may fill a quarter
-    # Easy instances have only a box or two in most rounds, so fewer of them would leave lanes idle.
-    return Layout(capacity=lanes, lanes=lanes, vectorised=True)
+    # Small instances have only a box or two in most rounds, so it takes one for each lane to keep the lanes busy.
+    capacity = max(lanes // 4, fitting(BLOCK_NUMBERS, size.data, most=lanes))
+    return Layout(capacity, lanes, vectorised=True)
 
 
 def fitting(room: int, entries: int, most: int) -> int:
