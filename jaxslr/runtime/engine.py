@@ -29,6 +29,7 @@ class Layout(NamedTuple):
     capacity: int  # instances on the device at a time
     lanes: int  # the most in one call
     vectorised: bool  # whether the lanes run in step under `vmap`, or one after another
+    chunk: int = 1  # a call pays for a multiple of so many lanes, however few it uses
 
 
 def for_device(device: Any, size: Size) -> Layout:
@@ -46,7 +47,7 @@ def for_accelerator(memory: int, size: Size) -> Layout:
     lanes = fitting(memory // 1024, size.tableau, 8192)  # a lane holds some 32 tableaus, and all may fill a quarter
     # Small instances have only a box or two in most rounds, so it takes one for each lane to keep the lanes busy.
     capacity = max(lanes // 4, fitting(BLOCK_NUMBERS, size.data, most=lanes))
-    return Layout(capacity, lanes, vectorised=True)
+    return Layout(capacity, lanes, vectorised=True, chunk=lanes)
 
 
 def fitting(room: int, entries: int, most: int) -> int:

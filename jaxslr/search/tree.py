@@ -190,5 +190,5 @@ def _strategy(tree: Tree, node_limit: Float[np.ndarray, " batch"], context: Cont
         least_progress=plan.least_progress,
         stall_nodes=_stall_nodes(tree),
         report=context.report,
-        chunk=engine.layout.lanes if engine.layout.vectorised else 1,
+        chunk=engine.layout.chunk,
     )
