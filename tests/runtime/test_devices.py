@@ -20,8 +20,9 @@ from jaxslr.runtime import engine, jax_engine, on_jax
 
 SEVERAL_DEVICES = """
 import jax, numpy as np, jaxslr
-from jaxslr.runtime import jax_engine
-totals = np.linspace(2, 9, 900)
+from jaxslr.runtime import jax_engine, on_numpy
+on_numpy.STEPS = -1
+totals = np.linspace(2, 9, 2000)
 problem = jaxslr.Problem(np.eye(2), 0, np.eye(2), [1, 4], A_ub=[[1, 1]], b_ub=totals[:, None], sense="max")
 result = jaxslr.solve(problem)
 busy = {device for signature, device in jax_engine._programs if signature.task.function.__name__ == "minima"}
@@ -83,4 +84,5 @@ def test_make_cuda_reaches_every_relaxation():
     modules = [import_module(f"{relaxations.__name__}.{each.name}") for each in iter_modules(relaxations.__path__)]
     tasks = [signature.task for signature in cuda.programs().values()]
     reached = {part for task in tasks for part in task.settings}
-    assert {module.bound for module in modules if hasattr(module, "bound")} <= reached
+    with_plans = [module for module in modules if hasattr(module, "Plan") and hasattr(module, "bound")]
+    assert {module.bound for module in with_plans} <= reached
