@@ -4,7 +4,6 @@ import math
 import sys
 from typing import Any, NamedTuple
 
-import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.lazy_jax import Array
@@ -56,8 +55,9 @@ class Polytope(NamedTuple):
 
     def holds(self, z: Float[Any, "*batch columns"], tolerance: float) -> Bool[Any, "*batch"]:
         """Return whether z satisfies the rows, to this share of their terms. A huge entry blurs all the others."""
-        activity = np.einsum("...rc,...c->...r", self.rows, z)
-        size = np.einsum("...rc,...c->...r", abs(self.rows), abs(z))
+        einsum = self.rows.__array_namespace__().einsum
+        activity = einsum("...rc,...c->...r", self.rows, z)
+        size = einsum("...rc,...c->...r", abs(self.rows), abs(z))
         slack = tolerance * (1 + size + BLUR * abs(z).max(-1, keepdims=True))
         return ((activity >= self.row_lo - slack) & (activity <= self.row_hi + slack)).all(-1)
 

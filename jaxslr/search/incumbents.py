@@ -1,67 +1,45 @@
-"""The host's side of the polish: from any points to better incumbents."""
+"""From any points to better incumbents, by the polish."""
 
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxslr.lp import Polytope
 from jaxslr.lp.extremes import affordable_work
-from jaxslr.relaxations.interface import Incumbent, Largest, Objective
+from jaxslr.relaxations.interface import Columns, Incumbent, Largest, Objective, Scalar
 from jaxslr.runtime.engine import Engine, Task
-from jaxslr.runtime.trees import kept, take, with_part
+from jaxslr.runtime.primitives import xp
+from jaxslr.runtime.trees import take, with_part
 from jaxslr.search.level_descent import descend
 from jaxslr.search.polish import polish
 from jaxslr.tolerances import FEASIBLE, HORIZON, PRIMAL_FEASIBILITY
 
 Points = Float[np.ndarray, "batch columns"]
-Data = tuple[Polytope, Objective, Float[np.ndarray, "batch columns"] | None]  # the last are the integers' steps
+Data = tuple[Polytope, Objective, Float[Any, "*batch columns"] | None]  # the last are the integers' steps
 
 
 class Polisher:
     """Local descent on the instances of one normal form. Integers are rounded, and then stay as they are."""
 
     def __init__(self, engine: Engine, data: Data, poles: Any, deadline: float) -> None:
-        self._region, self._objective, self._step = data
+        _, self._objective, _ = data
         self._deadline = deadline
-        task = Task(descend, (bool(poles),)) if isinstance(self._objective, Largest) else Task(polish)
-        self._polish = engine.bind(task, data)
+        self._polish = engine.bind(_task(self._objective, bool(poles)), data)
 
     @staticmethod
     def anticipate(engine: Engine, data: Data) -> None:
         """Start compiling, unless the program depends on poles that are not known yet."""
         region, objective, _ = data
         if not isinstance(objective, Largest):
-            engine.anticipate(Task(polish), data, np.zeros(1, int), region.lo, np.zeros(1))
+            engine.anticipate(_task(objective, False), data, np.zeros(1, int), region.lo, np.zeros(1))
 
     def improved(self, incumbent: Incumbent, index: Int[np.ndarray, " batch"], start: Points) -> Incumbent:
         """Return the better of each incumbent and the end of a descent from `start`, which may have any tau."""
         if not len(index):
             return incumbent
-        region = kept(self._region, index)
-        objective = kept(self._objective, index)
-        start = affine(start)
-        if self._step is not None:
-            step = self._step[index]
-            start = np.where(step > 0, np.rint(start / step) * step, start)
-            start = np.clip(start, region.lo, region.hi)
-
-        polished = self._polish(index, start, affordable_work(self._deadline, len(index)))
-        point = polished.point
-        if self._step is not None:  # an integer that is basic in a degenerate row may have gathered rounding
-            point = np.where(step > 0, start, point)
-        value = np.where(region.holds(point, FEASIBLE), objective.at(point), np.inf)
-
-        # Near a limit the descent may lose what its start had.
-        start_value = objective.at(start)
-        lost = start_value + FEASIBLE * (1 + np.abs(start_value)) < value
-        if lost.any():
-            lost &= _is_feasible(region, start)
-            point = np.where(lost[:, None], start, point)
-            value = np.where(lost, start_value, value)
-
-        found = Incumbent(value, point, polished.duals, polished.nonbasic)
-        better = value < incumbent.value
+        found = self._polish(index, affine(start), affordable_work(self._deadline, len(index)))
+        better = found.value < incumbent.value
         return with_part(incumbent, better, take(found, better))
 
     def best_of(self, index: Int[np.ndarray, " batch"], points: Float[np.ndarray, "batch points columns"]) -> Points:
@@ -73,9 +51,29 @@ class Polisher:
         return points[np.arange(len(index)), best]
 
 
-def _is_feasible(region: Polytope, z: Points) -> Bool[np.ndarray, " batch"]:
-    within_box = ((region.lo <= z) & (z <= region.hi)).all(1)
-    return within_box & region.holds(z, PRIMAL_FEASIBILITY)
+def _task(objective: Objective, poles: bool) -> Task:
+    return Task(polished, (True, poles) if isinstance(objective, Largest) else (False, False))
+
+
+def polished(is_largest: bool, poles: bool, problem: Data, start: Columns, work_limit: Scalar) -> Incumbent:
+    """Descend from one start, and return the end with its value, which is +inf if it is not feasible."""
+    region, objective, step = problem
+    if step is not None:
+        start = xp.where(step > 0, xp.rint(start / step) * step, start)
+        start = xp.clip(start, region.lo, region.hi)
+
+    end = descend(poles, problem, start, work_limit) if is_largest else polish(problem, start, work_limit)
+    point = end.point
+    if step is not None:  # an integer that is basic in a degenerate row may have gathered rounding
+        point = xp.where(step > 0, start, point)
+    value = xp.where(region.holds(point, FEASIBLE), objective.at(point), xp.inf)
+
+    # Near a limit the descent may lose what its start had.
+    start_value = objective.at(start)
+    within_box = ((region.lo <= start) & (start <= region.hi)).all()
+    is_feasible = within_box & region.holds(start, PRIMAL_FEASIBILITY)
+    lost = is_feasible & (start_value + FEASIBLE * (1 + xp.abs(start_value)) < value)
+    return Incumbent(xp.where(lost, start_value, value), xp.where(lost, start, point), end.duals, end.nonbasic)
 
 
 def affine(z: Float[np.ndarray, "*batch columns"]) -> Float[np.ndarray, "*batch columns"]:
