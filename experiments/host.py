@@ -2,8 +2,8 @@
 
     python -m experiments.host
 
-It solves on one thread, and times the compiled calls. All other time is the host's. That is more than the time that holds
-the GIL, since NumPy lets go of it within an operation on a long array.
+It solves on one thread, and times the compiled calls. All other time is the host's. That is more than the time that
+holds the GIL, since NumPy lets go of it within an operation on a long array.
 """
 
 import time
