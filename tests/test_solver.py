@@ -108,8 +108,9 @@ def test_a_list_comes_back_in_order():
 
 def test_an_executor_gives_the_same_answers():
     problem = budget(np.linspace(1, 9, 50))
+    here = solve(problem, devices=jax.devices())
     with ThreadPoolExecutor(3) as executor:
-        np.testing.assert_array_equal(solve(problem, executor=executor).x, solve(problem).x)
+        np.testing.assert_array_equal(solve(problem, executor=executor).x, here.x)
 
 
 def test_under_a_time_limit_unfinished_instances_get_further_turns(monkeypatch):

@@ -30,10 +30,8 @@ from jaxslr.runtime.trees import take
 from jaxslr.runtime.workers import WorkerPool
 from jaxslr.search.dive import Limits, Node, dive
 
-pytestmark = pytest.mark.soundness
-
 # Only the dives are compiled. What comes before them runs on NumPy.
-pytestmark = pytest.mark.parametrize("either_engine", ["numpy"], indirect=True)
+pytestmark = [pytest.mark.soundness, pytest.mark.parametrize("either_engine", ["numpy"], indirect=True)]
 
 INSTANCES = 8
 POINTS = 600  # for each instance, and half as many again around each dive's best point
