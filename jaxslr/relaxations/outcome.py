@@ -235,7 +235,7 @@ def _plans_on_numerators(presolved: Presolved, extremes: Extremes) -> Iterator[P
             chosen = usable & ~vanishing.any(1) & (part.compact == compact)
             if chosen.any():
                 plan = _plan(kept(part, chosen), kept(box, chosen), None, extremes)
-                yield plan._replace(needs_vertices=not compact)
+                yield plan._replace(needs_vertices=plan.needs_vertices or not compact)
 
 
 def _are_ranges(box: Float[np.ndarray, "batch 2 edges"]) -> Bool[np.ndarray, " batch"]:

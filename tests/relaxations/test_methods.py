@@ -80,11 +80,12 @@ def test_common_weights_close_and_their_first_bound_is_no_more_than_one():
 
 
 @pytest.mark.usefixtures("numpy_engine")
-def test_secants_share_out_whole_processors_as_the_greedy_rule_does():
+@pytest.mark.parametrize("kernel", ["simplex", "ipm"])
+def test_secants_share_out_whole_processors_as_the_greedy_rule_does(kernel):
     work = np.random.default_rng(0).uniform(0.1, 5, 12)
     shares = np.ones(12)
     while shares.sum() < 200:
         shares[np.argmax(work / (shares * (shares + 1)))] += 1
     problem = Problem(np.zeros((12, 12)), work, np.eye(12), 0, A_ub=[[1] * 12], b_ub=200, lb=1, ub=200, integrality=1)
-    result = solve(problem, node_limit=100)
+    result = solve(problem, node_limit=100, kernel=kernel)
     assert result.status == Status.OPTIMAL and result.value == pytest.approx((work / shares).sum(), abs=1e-6)
