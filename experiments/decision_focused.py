@@ -1,11 +1,12 @@
-"""Decision-focused learning: one linear predictor, trained on regret and on squared error.
+"""Decision-focused learning: one linear predictor, trained on squared error and on three losses of its decisions.
 
     python -m experiments.decision_focused
 
 A shop chooses which products to show, at most SHELF of them, to two kinds of customer who each pick by a logit
 model. Its profit is a sum of two ratios. The products' margins are unknown when it chooses; they depend on
 features in a way that a linear predictor cannot match. The best assortment is nearly always a vertex, where
-`optimal_point` has no gradient, so regret is smoothed by optax's perturbed optimiser.
+`optimal_point` has no gradient. So regret is smoothed by optax's perturbed optimiser, or replaced by a convex loss
+made of `optimal_value`: SPO+ (Elmachtoub and Grigas, 2022) or Fenchel-Young (Berthet and others, 2020).
 """
 
 from collections.abc import Callable
@@ -28,10 +29,11 @@ APPEAL = np.array([[1.2, 1.0, 0.8, 0.4, 0.3, 0.2], [0.2, 0.4, 0.3, 0.9, 1.1, 1.3
 
 
 class Days(NamedTuple):
-    """Features, the last of them constant; the true margins; and the profit of the best assortment for those."""
+    """Features, the last of them constant; the true margins; and the best assortment for those, with its profit."""
 
     features: Float[Array, "*days features"]
     margins: Float[Array, "*days products"]
+    shown: Float[Array, "*days products"]
     best: Float[Array, "*days"]
 
 
@@ -47,7 +49,8 @@ def draw_days(rng: np.random.Generator, count: int) -> Days:
     features = rng.normal(size=(count, FEATURES))
     drift = features @ rng.normal(size=(FEATURES, PRODUCTS)) / FEATURES**0.5
     margins = jnp.asarray(np.exp(drift) * rng.uniform(0.8, 1.2, drift.shape))
-    return Days(jnp.asarray(np.c_[features, np.ones(count)]), margins, jaxslr.optimal_value(shop(margins)))
+    found = jaxslr.optimum(shop(margins))
+    return Days(jnp.asarray(np.c_[features, np.ones(count)]), margins, found.x, found.value)
 
 
 def regret(predicted: Float[Array, "*days products"], days: Days) -> Float[Array, "*days"]:
@@ -59,6 +62,20 @@ def smoothed_regret(key: Array, predicted: Float[Array, " products"], day: Days)
     noise = optax.perturbations.Normal()
     smoothed = optax.perturbations.make_perturbed_fun(lambda m: regret(m, day), NOISE_SAMPLES, NOISE_SIZE, noise)
     return smoothed(key, predicted)
+
+
+def shortfall(margins: Float[Array, " products"], day: Days) -> Float[Array, ""]:
+    """How far the day's best assortment is from the best one for these margins. It is convex in them."""
+    return jaxslr.optimal_value(shop(margins)) - shop(margins).objective(day.shown)
+
+
+def spo_plus(key: Array, predicted: Float[Array, " products"], day: Days) -> Float[Array, ""]:
+    return shortfall(2 * predicted - day.margins, day)
+
+
+def fenchel_young(key: Array, predicted: Float[Array, " products"], day: Days) -> Float[Array, ""]:
+    noise = NOISE_SIZE * jax.random.normal(key, (NOISE_SAMPLES, PRODUCTS))
+    return shortfall(predicted + noise, day).mean()
 
 
 def squared_error(key: Array, predicted: Float[Array, " products"], day: Days) -> Float[Array, ""]:
@@ -98,7 +115,14 @@ def main() -> None:
     split = [jax.tree.map(lambda a, part=part: a[:, part], days) for part in (slice(TRAINING), slice(TRAINING, None))]
     keys = jax.random.split(jax.random.key(0), SEEDS)
     figure, (axes,) = figures.panels(1)
-    for name, loss, colour in (("squared error", squared_error, "C1"), ("regret", smoothed_regret, "C0")):
+    losses = {
+        "smoothed regret": smoothed_regret,
+        "squared error": squared_error,
+        "SPO+": spo_plus,
+        "Fenchel-Young": fenchel_young,
+    }
+    for number, (name, loss) in enumerate(losses.items()):
+        colour = f"C{number}"
         # Seeds, days and noise samples are three nested vmaps, and so one batched solve.
         curves = 100 * np.asarray(jax.vmap(train, in_axes=(None, 0, 0, 0))(loss, keys, *split))
         final = curves[:, -1]

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 from jaxslr.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxslr.derivatives import optimal_point, optimal_value
+    from jaxslr.derivatives import optimal_point, optimal_value, optimum
     from jaxslr.model import Model
     from jaxslr.problem import Problem
     from jaxslr.result import Result, Status
     from jaxslr.solver import solve
 
-__all__ = ["Model", "Problem", "Result", "Status", "optimal_point", "optimal_value", "solve"]
+__all__ = ["Model", "Problem", "Result", "Status", "optimal_point", "optimal_value", "optimum", "solve"]
 
 # Names load on first use, so that importing the package is instant.
 _HOMES = {
@@ -22,6 +22,7 @@ _HOMES = {
     "Status": "result",
     "optimal_point": "derivatives",
     "optimal_value": "derivatives",
+    "optimum": "derivatives",
     "solve": "solver",
 }
 

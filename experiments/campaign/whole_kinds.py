@@ -81,6 +81,16 @@ def sites(rng: Generator, p: int, m: int, n: int) -> Known:
     return q, enumerated(q)
 
 
+def priced_picks(rng: Generator, p: int, m: int, n: int) -> Known:
+    """An assortment with pulls from 1e-30 to 1e30, prices of either sign, and sometimes a shelf that must be full."""
+    pull = 10 ** (rng.uniform(-1, 1, (p, n)) * rng.choice([3, 10, 30]))
+    price = rng.uniform(rng.choice([-1, 0.2]), 1, (p, n) if rng.random() < 0.5 else n)
+    kind = rng.choice(["ub", "eq"])
+    rows = {f"A_{kind}": np.ones((1, n)), f"b_{kind}": [rng.integers(1, n + 1)]}
+    q = Problem(pull * price, 0, pull, 1, weights=-rng.random(p), **rows, ub=1, integrality=1)
+    return q, enumerated(q)
+
+
 def poles_between(rng: Generator, p: int, m: int, n: int) -> Known:
     """The first denominator changes sign, but is odd."""
     den, den0 = rng.integers(0, 3, (p, n)), rng.integers(1, 4, p)
@@ -105,4 +115,14 @@ def whole_lots(rng: Generator, p: int, m: int, n: int) -> Known:
     return Problem(np.zeros((n, n)), setup[:, 0], np.eye(n), 0, c=holding[:, 0], integrality=1), Truth(best, best)
 
 
-WHOLE_KINDS = counts, exact_totals, partly_whole, shelves, sites, poles_between, poles_on_points, whole_lots
+WHOLE_KINDS = (
+    counts,
+    exact_totals,
+    partly_whole,
+    shelves,
+    sites,
+    poles_between,
+    poles_on_points,
+    whole_lots,
+    priced_picks,
+)

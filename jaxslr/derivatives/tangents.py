@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxslr import sparse
-from jaxslr.derivatives.optimum import Face, Optimum
+from jaxslr.derivatives.faces import Face
+from jaxslr.derivatives.multipliers import Optimum
 from jaxslr.problem import Field, Problem
 
 
@@ -58,8 +59,7 @@ def optimum_tangent(problem: Problem, d: Problem, optimum: Optimum, face: Face) 
     d_by_row, by_tie = jnp.split(_times(face.row_moves.mT, changes.residual), [rows], axis=-1)
     d_by_bound = changes.residual - _combination(problem, d_by_row) - _times(face.tie_rows.mT, by_tie)
     d_shares = face.leader * by_tie.sum(-1, keepdims=True) - by_tie
-    return Optimum(
-        status=jnp.zeros_like(optimum.status),
+    return unchanged(optimum)._replace(
         value=value_tangent(problem, d, optimum),
         x=dx,
         ratios=changes.ratios,
@@ -69,6 +69,11 @@ def optimum_tangent(problem: Problem, d: Problem, optimum: Optimum, face: Face) 
         by_lb=face.at_lb * d_by_bound,
         by_ub=face.at_ub * d_by_bound,
     )
+
+
+def unchanged(optimum: Optimum) -> Optimum:
+    """Return a tangent of zero for every field."""
+    return jax.tree.map(jnp.zeros_like, optimum)
 
 
 class Changes(NamedTuple):

@@ -48,6 +48,16 @@ def namespace(*values: Coefficient) -> Any:
     return np
 
 
+def applied(function: Callable[..., Coefficient], *values: Coefficient) -> Coefficient:
+    """Return an elementwise function of the values. Bad data in one instance spoils no derivative of another."""
+    if namespace(*values) is np:
+        return function(*values)
+    # This imports the solver and JAX, which concrete values do not need.
+    from jaxslr.derivatives.undefined import with_finite_slopes
+
+    return with_finite_slopes(function, *values)
+
+
 def is_fixed(value: Coefficient) -> bool:
     """Return whether the value is known, and all instances share it."""
     return value.ndim <= 1 and not hasattr(value, "aval")
@@ -128,7 +138,7 @@ def scaled(affine: Affine, factor: Coefficient, by: Callable = operator.mul) -> 
     result: Affine = {}
     for key, value in affine.items():
         own_factor = factor if isinstance(key, int) else taken(factor, key.members)
-        result[key] = by(value, own_factor)
+        result[key] = applied(by, value, own_factor)
     return result
 
 

@@ -14,7 +14,7 @@ from jaxslr.lp import Polytope, intervals
 from jaxslr.lp.extremes import Extremes, Ranges, sweep_minima
 from jaxslr.reasons import Cause, Reason
 from jaxslr.reductions.proportional import ranges_from_rows
-from jaxslr.relaxations import submodular
+from jaxslr.relaxations import logit
 from jaxslr.relaxations.interface import Incumbent, Largest, Objective, Presolved, tau_form
 from jaxslr.relaxations.interface import apply as apply_forms
 from jaxslr.runtime.scheduler import Context
@@ -76,7 +76,7 @@ def apply(scaled: Scaled, context: Context) -> tuple[Scaled, Record | None]:
     normal, den_range = _oriented(normal, den_range, negative)
     presolved = _presolved(normal, den_range, points)
     if scaled.traits.integers:
-        _put_off_irregular(presolved, may_vanish, scaled.findings)
+        _put_off_irregular(presolved, may_vanish, scaled)
 
     record = None
     if may_vanish.any() and not scaled.traits.integers:
@@ -302,8 +302,9 @@ def _presolved(normal: Normal, den_range: Intervals, points: Points) -> Presolve
     )
 
 
-def _put_off_irregular(presolved: Presolved, may_vanish: PerRatio, findings: Findings) -> None:
+def _put_off_irregular(presolved: Presolved, may_vanish: PerRatio, scaled: Scaled) -> None:
     """Mark the problems whose integers no direct search can take. Only whole points decide what a pole means."""
+    findings = scaled.findings
     least = presolved.den_range[:, 0]
     greatest = presolved.den_range[:, 1]
     if isinstance(presolved.objective, Largest):
@@ -313,6 +314,6 @@ def _put_off_irregular(presolved: Presolved, may_vanish: PerRatio, findings: Fin
         only_integers = ~(presolved.objective.den * is_continuous[:, None])[..., :-1].any(2)
         regular = (presolved.steady | only_integers & (greatest < VAST_EDGE * least)).all(1)
         if not regular.all():
-            regular |= submodular.takes(presolved)
+            regular |= logit.takes(presolved, chosen_freely=scaled.options.method == "auto")
     regular &= presolved.compact & ~may_vanish.any(1) & ~reasons.present(findings.reason)
     findings.reason[~regular & ~reasons.caused_by(findings.reason, Cause.NO_POINT)] = Reason(Cause.IRREGULAR)

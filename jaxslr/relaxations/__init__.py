@@ -4,7 +4,7 @@
                  cases, and hands many ratios on to `corners`, whose last digits come from `curvature`.
     variable     boxes of the variables, for few variables and many ratios
     paper        the method of Ding, Liu and Li
-    submodular   binary variables that share out a market
+    logit        binary picks that only add to each denominator, as in assortments and market shares
     level        the largest ratio alone
     bands        the largest ratio beside a linear term or integers
 
@@ -12,11 +12,12 @@ A method's `RELAXATION` says what it needs. `interface` holds the types that go 
 `chords`, `charnes_cooper` and `integers` the shared mathematics.
 """
 
+from functools import partial
 from importlib import import_module
 
 from jaxslr.fields import Traits
 from jaxslr.options import METHODS
-from jaxslr.relaxations import bands, level, submodular
+from jaxslr.relaxations import bands, level, logit
 from jaxslr.relaxations.interface import Relaxation, always
 
 DEFAULT = "outcome"  # it takes any instance
@@ -26,10 +27,12 @@ def candidates(method: str, traits: Traits) -> list[Relaxation]:
     """Return the relaxations to offer an instance to, in order. The last takes any that it does not refuse."""
     if traits.is_worst_ratio:
         return [level.RELAXATION, bands.RELAXATION]
-    first = [submodular.RELAXATION] if traits.integers else []  # it takes what no other can
     if method == "auto":
         specialists = [_named(name) for name in METHODS if name not in ("auto", DEFAULT)]
+        first = [logit.RELAXATION] if traits.integers else []
         return [*first, *specialists, _named(DEFAULT)]
+    only_if_needed = logit.RELAXATION._replace(takes=partial(logit.takes, chosen_freely=False))
+    first = [only_if_needed] if traits.integers else []
     chosen = _named(method)._replace(excels=always)
     if chosen.takes is None:
         return [*first, chosen]

@@ -1,5 +1,6 @@
 """Whole numbers, against enumeration and closed forms. The kinds share two padded shapes."""
 
+import itertools
 import math
 import pickle
 from dataclasses import replace
@@ -127,3 +128,15 @@ def test_duals_and_derivatives_are_those_with_the_integers_fixed(top):
     of_point = jax.jacobian(lambda *data: optimal_point(shared_budget(*data)), (0, 1))(4.4, top)
     np.testing.assert_allclose(of_value, [slope, 0], rtol=1e-5)
     np.testing.assert_allclose(of_point, [[0, 1], [0, 0]], atol=1e-6)
+
+
+@pytest.mark.parametrize("spread", [1, 5, 20, 35])
+def test_logit_picks_with_prices_take_few_nodes_whatever_their_pulls(spread, numpy_engine):
+    rng = np.random.default_rng(spread)
+    pull = np.exp(rng.normal(0, spread, (8, 3, 14)).clip(-69, 69))  # from 1e-30 to 1e30
+    price = rng.uniform(1, 10, 14)
+    problem = Problem(pull * price, 0, pull, 1, A_ub=np.ones((1, 14)), b_ub=4, ub=1, integrality=1, sense="max")
+    shelves = np.array([picks for picks in itertools.product([0, 1], repeat=14) if sum(picks) <= 4])
+    result = solve(problem)
+    assert result.verified.all() and result.nodes.max() < 100
+    np.testing.assert_allclose(result.value, problem.objective(shelves[:, None]).max(0), rtol=1e-6)

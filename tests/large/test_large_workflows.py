@@ -17,7 +17,7 @@ import pytest
 from scipy import sparse
 
 from experiments import regions
-from jaxslr import Model, Problem, Status, optimal_point, optimal_value, solve, solver
+from jaxslr import Model, Problem, Status, optimal_point, optimal_value, optimum, solve, solver
 from jaxslr.cli import main
 from jaxslr.large.highs import DUAL_SIMPLEX
 
@@ -145,6 +145,16 @@ def test_the_value_has_its_gradient_under_jit_and_vmap(budgets):
     np.testing.assert_allclose(by_limit[:, 0], [1 / 4, 1 / 16, 1 / 64], rtol=1e-6)
     np.testing.assert_allclose(by_num[:, 0, 0], [1 / 2, 3 / 4, 7 / 8], rtol=1e-6)
     np.testing.assert_allclose(jax.jit(optimal_value)(budgets), [1 / 2, 3 / 4, 7 / 8], rtol=1e-6)
+
+
+def test_one_solve_gives_the_derivative_of_the_value_and_refuses_that_of_the_point(budgets):
+    def found(b_ub):
+        return optimum(replace(budgets, b_ub=b_ub))
+
+    by_limit = jax.grad(lambda b_ub: found(b_ub).value)(budgets.b_ub[0])
+    np.testing.assert_allclose(by_limit[0], 1 / 4, rtol=1e-6)
+    with pytest.raises(TypeError, match="large"):
+        jax.grad(lambda b_ub: found(b_ub).x[0])(budgets.b_ub[0])
 
 
 def test_the_point_says_why_it_has_no_derivative(budgets):

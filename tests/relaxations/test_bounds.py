@@ -20,7 +20,7 @@ from scipy.optimize import Bounds, LinearConstraint, linprog, minimize
 from experiments import families
 from jaxslr import Problem, lp, relaxations, solve
 from jaxslr.lp.extremes import Extremes
-from jaxslr.relaxations import bands, chords, corners, curvature, level, outcome, paper, singular, submodular, variable
+from jaxslr.relaxations import bands, chords, corners, curvature, level, logit, outcome, paper, singular, variable
 from jaxslr.relaxations.interface import Bounded, Plan, Presolved
 from jaxslr.runtime import engine
 from jaxslr.runtime.engine import Layout, NumPyEngine, Task
@@ -111,7 +111,7 @@ def partly_convex(rng):
     return fields
 
 
-def logit(rng):
+def tastes(rng):
     """Six kinds of customer whose tastes mix two profiles."""
     attraction = rng.random((6, 2)) @ 10 ** rng.uniform(-1, 1, (2, 4))
     ratios = dict(
@@ -133,6 +133,16 @@ def sites(rng):
     attraction = 10 ** rng.uniform(-3, 2, (9, 8))
     ratios = dict(num=attraction, num0=np.zeros(9), den=attraction, den0=np.ones(9), weights=-rng.random(9))
     return ratios | dict(c=rng.random(8) / 4, A_ub=rng.integers(1, 3, (1, 8)), b_ub=np.array([5]), ub=np.ones(8))
+
+
+def assortment(rng):
+    """Picks with prices of either sign, and pulls that are all near 1 or on 60 scales. One pick counts down."""
+    pull = 10 ** (rng.choice([1, 30]) * rng.uniform(-1, 1, (9, 8)))
+    pull[:, 0] = -rng.random(9) * 2.0**-20
+    pull[0, 0] = -1
+    outside = np.append(1 + 2.0**-20, np.ones(8))
+    ratios = dict(num=pull * rng.normal(size=(9, 8)), num0=rng.normal(size=9), den=pull, den0=outside)
+    return ratios | dict(c=rng.normal(size=8) / 4, A_ub=rng.integers(1, 3, (1, 8)), b_ub=np.array([5]), ub=np.ones(8))
 
 
 def many(rng):
@@ -207,9 +217,13 @@ CASES = {
     "outcome, large": Case(large, outcome, has_tangent, "outcome"),
     "outcome, whole": Case(stretched(priced, 12), outcome, has_integers, "outcome", WHOLE),
     "outcome, partly whole": Case(stretched(priced, 12), outcome, has_integers, "outcome", PARTLY_WHOLE),
-    "low rank": Case(logit, outcome, has_span, "outcome"),
+    "low rank": Case(tastes, outcome, has_span, "outcome"),
     "low rank, whole": Case(
-        stretched(logit, 6), outcome, lambda root: has_span(root) and has_integers(root), "outcome", dict(integrality=1)
+        stretched(tastes, 6),
+        outcome,
+        lambda root: has_span(root) and has_integers(root),
+        "outcome",
+        dict(integrality=1),
     ),
     "secants": Case(shared_out, outcome, lambda root: root.plan.data.lattice, "outcome", dict(integrality=1)),
     "corners": Case(many, corners, method="outcome"),
@@ -222,14 +236,15 @@ CASES = {
     "variable, whole": Case(stretched(priced, 12), variable, has_integers, "variable", WHOLE),
     "variable, partly whole": Case(stretched(priced, 12), variable, has_integers, "variable", PARTLY_WHOLE),
     "paper": Case(priced, paper, method="paper"),
-    "submodular": Case(sites, submodular, settings=dict(integrality=1)),
+    "logit, shares": Case(sites, logit, settings=dict(integrality=1)),
+    "logit": Case(assortment, logit, settings=dict(integrality=1)),
     "level": Case(signed, level, settings=LARGEST),
     "bands": Case(priced, bands, settings=LARGEST),
     "bands, whole": Case(stretched(priced, 12), bands, has_integers, settings=LARGEST | WHOLE),
     "bands, partly whole": Case(stretched(priced, 12), bands, has_integers, settings=LARGEST | PARTLY_WHOLE),
 }
 # Each program takes a second to compile, so the second kernel gets only the main variants.
-ALSO_WITH_IPM = ["outcome", "outcome, partly whole", "low rank", "variable", "paper", "submodular", "level", "bands"]
+ALSO_WITH_IPM = ["outcome", "outcome, partly whole", "low rank", "variable", "paper", "logit", "level", "bands"]
 RUNS = [(name, "simplex") for name in CASES] + [(name, "ipm") for name in ALSO_WITH_IPM]
 
 

@@ -70,7 +70,7 @@ def test_every_program_lowers_for_cuda_with_nothing_from_the_host(gpu_results):
     signatures = {signature.task: signature for signature, _ in jax_engine._programs if signature.layout.vectorised}
     functions = {part for task in signatures for part in (task.function, *task.settings) if callable(part)}
     modules = {function.__module__.rpartition(".")[2] for function in functions}
-    assert modules >= {"fractional", "polish", "outcome", "variable", "paper", "singular", "submodular"}
+    assert modules >= {"fractional", "polish", "outcome", "variable", "paper", "singular", "logit"}
     assert modules >= {"level_descent", "level", "bands"}
     for signature in signatures.values():
         with jax_engine.precise():

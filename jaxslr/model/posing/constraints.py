@@ -34,7 +34,7 @@ from jaxslr.model.posing import forms
 from jaxslr.model.posing.forms import Form
 from jaxslr.model.sets import Members, Texts
 from jaxslr.sizes import LARGEST_TABLEAU
-from jaxslr.sparse import entries
+from jaxslr.sparse import entries, with_entries
 
 INEQUALITY = "ub"
 EQUALITY = "eq"
@@ -233,11 +233,16 @@ class Hidden:
         matrix, constants = assembled(blocks, len(owners), width, is_sparse=len(owners) * width > LARGEST_TABLEAU)
         xp = namespace(entries(matrix), constants, floors, lb, ub)
 
+        # Bad data is reported where it stands. In the products below it would spoil other instances' derivatives.
+        matrix = with_entries(matrix, xp.where(xp.isfinite(entries(matrix)), entries(matrix), 0))
+
         def end_of_max(side: int, lower: Coefficient, upper: Coefficient) -> Coefficient:
             """Return the least value of each max for side 1, and the greatest for side -1."""
+            lower = xp.where(xp.isnan(lower), -np.inf, lower)
+            upper = xp.where(xp.isnan(upper), np.inf, upper)
             least, size = least_on_box(matrix if side > 0 else -matrix, side * constants, lower, upper)
             least = least - (width + 2) * xp.finfo(least.dtype).eps * size  # outward, by what rounding can cost
-            least = xp.where(xp.isnan(least), -np.inf, least)  # bad data is reported where it stands
+            least = xp.where(xp.isnan(least), -np.inf, least)
             return xp.maximum(floors, segment_reduce("max", side * least, owners, len(self)))
 
         lower = joined([lb, np.float64(-np.inf)], lengths)

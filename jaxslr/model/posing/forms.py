@@ -15,6 +15,7 @@ from jaxslr.model.coefficients import (
     Coefficient,
     Places,
     added,
+    applied,
     gathered,
     is_constant,
     items_of,
@@ -140,7 +141,7 @@ def divide(top: Form, bottom: Form, members: int, texts: Texts) -> Form | None:
 
 
 def _scaled(form: Form, factor: Coefficient, by: Callable = operator.mul) -> Form:
-    ratios = [block._replace(weight=by(block.weight, taken(factor, block.members))) for block in form.ratios]
+    ratios = [block._replace(weight=applied(by, block.weight, taken(factor, block.members))) for block in form.ratios]
     return Form(scaled(form.linear, factor, by), ratios, form.reduce, form.divisors)
 
 
@@ -230,7 +231,7 @@ def divide_extreme(top: Form, bottom: Form, members: int, texts: Texts) -> Form 
         return None
 
     def over_bottom(block: Ratios) -> Ratios:
-        weight = block.weight / block.den[ONE]
+        weight = applied(operator.truediv, block.weight, block.den[ONE])
         den = gathered(bottom.linear, block.members)
         return Ratios(weight, block.num, den, block.members, lambda k: texts(block.members[k]))
 

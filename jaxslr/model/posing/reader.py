@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxslr.io.spelling import quoted, shortened, unknown
 from jaxslr.model import limits
-from jaxslr.model.coefficients import Coefficient, Terms, namespace, segment_reduce, summed
+from jaxslr.model.coefficients import Coefficient, Terms, applied, namespace, segment_reduce, summed
 from jaxslr.model.declarations.base import COLUMN, OBJECTIVE, BaseNames
 from jaxslr.model.declarations.parameters import Values
 from jaxslr.model.declarations.symbols import CONSTANT, LINEAR, RATIONAL, Expression, Symbols, Variable
@@ -263,7 +263,7 @@ class Reader:
         if not argument.is_constant:
             raise ValueError(f"{name}() of a variable is not linear; it takes only parameters and numbers")
         function = getattr(namespace(argument.constant), name)
-        return forms.constant(function(argument.constant))
+        return forms.constant(applied(function, argument.constant))
 
     def _sum(self, scope: Scope, call: Call) -> Form:
         if not call.clauses:
@@ -350,4 +350,4 @@ def _product_of(left: Form, symbol: str, right: Form, size: int, texts: Texts) -
         return quotient
     if not (left.is_constant and right.is_constant):
         raise ValueError("is not linear; powers and remainders take only parameters and numbers")
-    return forms.constant(_CONSTANT_OPERATORS[symbol](left.constant, right.constant))
+    return forms.constant(applied(_CONSTANT_OPERATORS[symbol], left.constant, right.constant))
