@@ -78,16 +78,18 @@ def demo() -> int:
 
 
 @commands.command()
-@click.argument("name", type=click.Choice(examples.MODELS + examples.TABLES))
+@click.argument("name", type=click.Choice(examples.MODELS + examples.FOLDERS + examples.TABLES))
 @click.option("--out", type=_FILE, metavar="FOLDER", help="Write it into this folder, with its tables.")
 def example(name: str, out: Path | None) -> None:
     """Print an example model or table, to save and edit.
 
-    Printed, `efficiency` scores one branch. In a folder, it scores all those in its tables.
+    Printed, `efficiency` scores one branch. In a folder, it scores all those in its tables. `plan` needs a folder.
     """
     if out:
         for path in examples.write(name, out):
             click.echo(path)
+    elif name in examples.FOLDERS:
+        raise ValueError(f"{name} comes with tables, and so needs a folder: jaxslr example {name} --out {name}")
     else:
         click.echo(examples.model_path(name).read_text(encoding="utf-8"), nl=False)
 

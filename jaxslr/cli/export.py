@@ -9,9 +9,10 @@ from jaxslr.cli.solve import check_not_input, check_output
 from jaxslr.cli.sources import load_model, parse_setting
 from jaxslr.io.output import replacing
 from jaxslr.io.spelling import canonical, shortened
+from jaxslr.model import Model
 from jaxslr.model.answers.export import lp_lines
 from jaxslr.model.answers.scenarios import proper_name
-from jaxslr.model.posing.poser import Posed, Poser
+from jaxslr.model.posing.poser import Posed
 from jaxslr.options import NEVER
 
 
@@ -26,15 +27,16 @@ def run_export(
     check_not_input("export to", file, [model, *loaded._digests])
     target = file.resolve()
     try:
-        posed = _instance(loaded._poser, settings)
+        posed = _instance(loaded, settings)
         with replacing(target, target.with_name(f".{target.name}.tmp")) as output:
             output.writelines(f"{line}\n".encode() for line in lp_lines(posed))
     except ValueError as error:
         raise ValueError(f"{model}: {error}") from None
 
 
-def _instance(poser: Poser, settings: Sequence[tuple[str, str]]) -> Posed:
+def _instance(model: Model, settings: Sequence[tuple[str, str]]) -> Posed:
     """Pose one instance. Under `for_each`, a setting of the index says which."""
+    poser = model._poser
     each = poser.each
     given: dict[str, float] = {}
     for text, value in settings:
@@ -50,4 +52,4 @@ def _instance(poser: Poser, settings: Sequence[tuple[str, str]]) -> Posed:
     if each and each.name not in given and len(each.set) > 1:
         raise ValueError(f"it has an instance for each {each.name}; choose one, as in --set {each.name}={each.set[0]}")
     member = int(given.pop(each.name, 0)) if each else 0
-    return poser.pose(given, NEVER, (), np.array([member]))
+    return model._shaped_by(given)._poser.pose(given, NEVER, (), np.array([member]))

@@ -17,10 +17,12 @@ from jaxslr.cli.sources import ArraySource, Axis, ModelSource, Source, load_mode
 from jaxslr.cli.summary import Summary
 from jaxslr.cli.sweep import Job, ShowProgress, Sweep, check_count, chunk_size_for, dask_cluster
 from jaxslr.io.output import WRITERS, check_sheet_size, replacing, write_csv
+from jaxslr.io.sheet import Reading
 from jaxslr.io.spelling import shortened
-from jaxslr.io.table import DECIMAL_MARKS, Reading, Table
+from jaxslr.io.table import DECIMAL_MARKS, Table
 from jaxslr.model import Model
-from jaxslr.model.answers.scenarios import EntryNames, proper_name
+from jaxslr.model.answers.scenarios import proper_name
+from jaxslr.model.declarations.titles import EntryNames
 from jaxslr.options import Deadline, Options
 from jaxslr.runtime.executor import worker_count
 from jaxslr.runtime.progress import progress_bar
@@ -93,6 +95,7 @@ class Request:
         self._protect(model._digests)
         with self._naming_the_model():
             settings = [(proper_name(model._poser, name, "set"), value) for name, value in self.settings]
+            model = model._shaped_by(dict(settings))
             axes = [axis._replace(name=proper_name(model._poser, axis.name, "swept")) for axis in self.axes]
         table = None
         if self.table:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 MODELS = ("transport", "bandwidth", "efficiency", "assortment")
 TABLES = ("scenarios",)
+FOLDERS = ("plan",)  # models that cannot do without their tables
 
 
 def model_path(name: str) -> Path:

@@ -103,7 +103,11 @@ def open_delimited(path: Path, names: Names, encoding: str | None) -> Iterator[S
         def body(_numeric: Collection[int]) -> Iterator[Rows]:
             return _batches(layout.body_reader(file), layout.width, first_number + layout.header)
 
-        yield Sheet(layout.top, layout.header, body, usual_decimal, first_number)
+        def every_row() -> Iterator[Rows]:
+            file.seek(0)
+            return _batches(layout.dialect.reader(file, strict=True), max(map(len, layout.top)), first_number - 1)
+
+        yield Sheet(layout.top, layout.header, body, usual_decimal, first_number, every_row=every_row)
 
 
 def _best_layout(file: TextIO, lines: list[str], names: Names) -> _Layout:

@@ -1,7 +1,7 @@
 """A model's data table: labels, and the numbers beside them. It is held in memory."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +11,8 @@ from jaxtyping import Float, Int
 
 from jaxslr.io.files import digest_of
 from jaxslr.io.numbers import is_number, is_unit
-from jaxslr.io.sheet import Names, Rating, Rows, Sheet, as_text, folded, note_rows_above, titles_of
-from jaxslr.io.spelling import quoted
+from jaxslr.io.sheet import Names, Rating, Reading, Rows, Sheet, as_text, folded, note_rows_above, titles_of
+from jaxslr.io.spelling import a_few, quoted
 from jaxslr.io.survey import (
     Asides,
     Label,
@@ -25,7 +25,7 @@ from jaxslr.io.survey import (
     survey,
     values_in,
 )
-from jaxslr.io.table import Reading, open_sheet
+from jaxslr.io.table import open_sheet
 
 log = logging.getLogger(__name__)
 
@@ -87,6 +87,7 @@ class LabelledTable:
         self.digest = digest_of(path)
         self._path = path
         self._units = asides.units
+        self._reading = reading
         self._decimal = reading.decimal
         self._usual_decimal = sheet.usual_decimal
         self._is_label = is_label
@@ -101,18 +102,20 @@ class LabelledTable:
         quantities = [Quantity(title, self._units[columns[0]], columns) for title, columns in groups]
         numeric = {column for quantity in quantities for column in quantity.columns}
         others = [column for column in self.columns if column not in numeric]
-        found = survey([self._rows], quantities, others, self._decimal, self._usual_decimal, self._total_labels)
+        found = survey([self._rows], quantities, others, self._reading, self._usual_decimal, self._total_labels)
         self._decimal = found.decimal
         if quantities:
             found.note_decimal_commas(self._path)
         if len(found.totals):
             self._rows = self._rows.take(np.delete(np.arange(len(self.row_numbers)), found.totals))
 
-    def remarks(self) -> list[int]:
-        """Return the columns that hold words and no number, under a title that is no label."""
-        without_numbers = np.isnan(self.lenient(self.columns)).all(0)
-        wordy = [column for column, is_wordy in zip(self.columns, without_numbers) if is_wordy]
-        return [column for column in wordy if not self.has_numbers(column) and not self._is_label(self.titles[column])]
+    def skip_all_but(self, kept: Collection[int], why: str) -> None:
+        """Tell the user which columns beside the labels give nothing."""
+        skipped = sorted(set(self.columns) - set(kept))
+        if skipped:
+            titles = a_few((quoted(self.titles[column]) for column in skipped), len(skipped))
+            noun = "column" if len(skipped) == 1 else f"{len(skipped):,} columns"
+            log.info(f"skipped {noun} {titles} of {self._path}, {why}")
 
     def check_one_header(self) -> None:
         """Refuse a row of words under the header that could be the real one, since they are no units."""
@@ -170,6 +173,10 @@ class LabelledTable:
             column = columns[position]
             cell = self._rows.columns[column][row].as_py()
             raise ValueError("in " + cell_fault(self.titles[column], self.row_numbers[row], cell))
+        infinite = np.argwhere(np.isinf(values))
+        if len(infinite):
+            cells = (f"row {self.row_numbers[row]}, column {quoted(self.titles[columns[k]])}" for row, k in infinite)
+            log.warning(f"{self._path} has inf, which only a limit may be, in {a_few(cells, len(infinite), 2)}")
         return values
 
     def _total_labels(self, rows: Rows) -> RowLabels:

@@ -147,8 +147,11 @@ class DecimalMarks:
             if len(ambiguous) and is_parameter:
                 self._ambiguous.setdefault(mark, f"{shortened(str(ambiguous[0]), 40)} in column {quoted(title)}")
 
-    def settle(self, usual: str) -> str:
-        """Return the decimal mark of the cells that can be read two ways. `usual` goes with the file's delimiter."""
+    def settle(self, usual: str, advice: str) -> str:
+        """Return the decimal mark of the cells that can be read two ways.
+
+        `usual` goes with the file's delimiter. `advice` ends the note about a guess.
+        """
         unusual = _OTHER_MARK[usual]
         if not self._ambiguous:
             if len(self._proven) == 2:
@@ -160,7 +163,7 @@ class DecimalMarks:
         if self._proven == {unusual} and in_doubt == {unusual}:
             return unusual
         if not self._proven and in_doubt == {usual} and unusual not in self._hinted:
-            log.info(f"{self._ambiguous[usual]} is read as having decimals, not thousands; --decimal changes that")
+            log.info(f"{self._ambiguous[usual]} is read as having decimals, not thousands{advice}")
             return usual
         most_doubtful = min(in_doubt, key=lambda mark: (mark in self._proven, mark == usual))
         cell = self._ambiguous[most_doubtful]
@@ -170,8 +173,8 @@ class DecimalMarks:
 class Ornaments:
     """Gathers the currencies and percent signs among one parameter's cells."""
 
-    def __init__(self, title: str, unit: str) -> None:
-        self._column = f"column {quoted(title)}"
+    def __init__(self, title: str, unit: str, line: str = "column") -> None:
+        self._column = f"{line} {quoted(title)}"
         self._titled_percent = bool(re.search("(?i)%|percent|pct", f"{title} {unit}"))
         self._currencies: set[str] = set()
         self._percent = ""  # the first cell with that sign

@@ -23,6 +23,20 @@ log = logging.getLogger(__name__)
 SECOND_HEADER = "row {} is a second header; give each table a file or a sheet of its own, or put all under one header"
 
 
+class Reading(NamedTuple):
+    """The user's word on what a file may leave open."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    given: Collection[str] = ()  # the parameters that have their values from elsewhere
+    option_form: str | None = "--{}"  # how the user gives one of these options for this table, if at all
+
+    def advice(self, option: str, effect: str) -> str:
+        """Return a clause for the end of a note, which says what an option does."""
+        return f"; {self.option_form.format(option)} {effect}" if self.option_form else ""
+
+
 # Cells, and a temporary file to keep them in
 
 
@@ -50,6 +64,7 @@ class Sheet(NamedTuple):
     first_number: int = 1  # of top[0], as a spreadsheet counts
     in_float32: Collection[int] = ()  # the columns that were stored so
     index_columns: Sequence[int] = ()  # those that were a data frame's labels
+    every_row: Callable[[], Iterator[Rows]] | None = None  # for a table that may have no header, if its format allows
 
     @property
     def header_number(self) -> int:

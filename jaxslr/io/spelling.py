@@ -3,6 +3,7 @@
 import difflib
 import unicodedata
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from typing import Literal
 
 REPORTS = ("duals", "slacks", "expressions")
@@ -88,6 +89,10 @@ def quoted(value: object) -> str:
 def rows_named(numbers: Sequence[int], most: int = 4) -> str:
     """Return a phrase such as "row 3", "rows 3, 7", or "rows 3, 7, 8, 9 and 12 more"."""
     noun = "rows" if len(numbers) > 1 else "row"
-    listed = ", ".join(map(str, numbers[:most]))
-    more = f" and {len(numbers) - most:,} more" if len(numbers) > most else ""
-    return f"{noun} {listed}{more}"
+    return f"{noun} {a_few(map(str, numbers), len(numbers), most)}"
+
+
+def a_few(texts: Iterable[str], count: int, most: int = 4) -> str:
+    """Return the first of so many texts, as in "a, b, c, d and 12 more"."""
+    listed = ", ".join(islice(texts, most))
+    return f"{listed} and {count - most:,} more" if count > most else listed

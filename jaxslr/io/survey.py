@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.io.numbers import DecimalMarks, Ornaments, is_number, is_unit, matching, parse_numbers
-from jaxslr.io.sheet import SECOND_HEADER, Names, Rows, as_text, folded
+from jaxslr.io.sheet import SECOND_HEADER, Names, Reading, Rows, as_text, folded
 from jaxslr.io.spelling import quoted, rows_named
 
 _DISPLAY_ROUNDING = 5e-3  # a total is rounded for show, and so are its terms
@@ -229,13 +229,13 @@ def survey(
     batches: Iterable[Rows],
     quantities: Sequence[Quantity],
     other_columns: Sequence[int],
-    decimal: str | None,
+    reading: Reading,
     usual_decimal: str,
     labels_of: Callable[[Rows], RowLabels] = row_labels,
 ) -> Survey:
     """Settle how a table's numbers are written, and find its totals. `batches` may be gone through twice.
 
-    `decimal` is the user's choice, if any. Without it, numbers in `other_columns` can cast doubt on the usual mark.
+    Unless the user has chosen the decimal mark, numbers in `other_columns` can cast doubt on the usual one.
     """
     numeric = [column for quantity in quantities for column in quantity.columns]
     marks = DecimalMarks()
@@ -251,7 +251,7 @@ def survey(
             for column in other_columns:
                 marks.observe("", rows.columns[column], is_parameter=False)
 
-    mark = decimal or marks.settle(usual_decimal)
+    mark = reading.decimal or marks.settle(usual_decimal, reading.advice("decimal", "changes that"))
     for its_ornaments in ornaments:
         its_ornaments.settle()
 

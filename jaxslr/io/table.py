@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import NamedTuple
@@ -13,9 +13,10 @@ import pyarrow.compute as pc
 from jaxtyping import Bool, Float, Int
 
 from jaxslr.io.delimited import open_delimited
-from jaxslr.io.files import digest_of
+from jaxslr.io.files import check_size, digest_of
 from jaxslr.io.numbers import parse_numbers
-from jaxslr.io.sheet import Names, Rows, Sheet, Spool, near_misses, read_header
+from jaxslr.io.sheet import Names, Reading, Rows, Sheet, Spool, near_misses, read_header
+from jaxslr.io.spelling import quoted
 from jaxslr.io.survey import Asides, Quantity, cell_fault, ends_in_sum, survey, values_in
 from jaxslr.io.typed import open_parquet
 from jaxslr.io.workbook import open_workbook
@@ -25,18 +26,10 @@ log = logging.getLogger(__name__)
 DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
 
 _SNIFFED_BYTES = 4096
+_MOST_UNZIPPED_BYTES = 2**32
 _PARQUET_START = b"PAR1"
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # a zip archive, and the container of .xls
 _CONTROL_CHARACTER = re.compile(rb"[\x00-\x08\x0e-\x19]")
-
-
-class Reading(NamedTuple):
-    """The user's word on what a file may leave open."""
-
-    encoding: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    given: Collection[str] = ()  # the parameters that have their values from elsewhere
 
 
 class Scenarios(NamedTuple):
@@ -46,10 +39,13 @@ class Scenarios(NamedTuple):
     carried: list[tuple[str, pa.Array]]  # the other columns, which go to the output as they are
     faults: dict[int, str]  # a message, by position, for each row with a cell that is not a number
     in_float32: Sequence[str] = ()  # the parameters that the file held in that precision
+    infinite: dict[int, str] | None = None  # by position, the first cell of a row that holds inf
 
 
 class SheetScenarios:
     """The scenarios of a sheet. All of it is read at once, so that any error shows before solving."""
+
+    _of_file = ""  # how a message goes on after a cell's place
 
     def __init__(self, sheet: Sheet, names: Names, reading: Reading) -> None:
         self._titles, self.parameters = read_header(sheet, names, reading.given)
@@ -60,7 +56,7 @@ class SheetScenarios:
         self.carried = self._carried_columns()
 
         quantities = [Quantity(self._titles[column], asides.units[column], [column]) for column in numeric]
-        self._survey = survey(self._spool, quantities, self.carried, reading.decimal, sheet.usual_decimal)
+        self._survey = survey(self._spool, quantities, self.carried, reading, sheet.usual_decimal)
         if not len(self._survey.totals):
             self._survey = self._survey._replace(totals=self._unlabelled_total())
         if not len(self):
@@ -78,13 +74,16 @@ class SheetScenarios:
         rows = self._rows(positions)
         values = {}
         faults = {}
+        infinite = {}
         for name, column in reversed(self.parameters.items()):  # so that a row reports its leftmost fault
             cells = rows.columns[column]
             values[name] = parse_numbers(cells, self._survey.decimal)
             for row in np.flatnonzero(np.isnan(values[name])).tolist():
                 faults[row] = "In " + cell_fault(self._titles[column], rows.numbers[row], cells[row].as_py())
+            for row in np.flatnonzero(np.isinf(values[name])).tolist():
+                infinite[row] = f"row {rows.numbers[row]}, column {quoted(self._titles[column])}{self._of_file}"
         carried = [(self._titles[column] or f"column_{column + 1}", rows.columns[column]) for column in self.carried]
-        return Scenarios(values, carried, faults, self._in_float32)
+        return Scenarios(values, carried, faults, self._in_float32, infinite)
 
     def labels(self) -> list[str]:
         """Return what each scenario is called: its first carried cell, or else its row."""
@@ -138,6 +137,7 @@ class Table(SheetScenarios):
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
         self.digest = digest_of(path)
+        self._of_file = f" of {path.name}"
         self._survey.note_decimal_commas(path)
 
 
@@ -149,8 +149,10 @@ def open_sheet(path: Path, names: Names, reading: Reading) -> AbstractContextMan
         start = file.read(_SNIFFED_BYTES)
     if start.startswith(_PARQUET_START) and not _is_text(start):  # a title may begin with the same letters
         return open_parquet(path)
+    if path.suffix.lower() == ".gz":
+        check_size(path, _MOST_UNZIPPED_BYTES)
     if start.startswith(_WORKBOOK_STARTS):
-        return open_workbook(path, names, reading.sheet)
+        return open_workbook(path, names, reading)
     return open_delimited(path, names, reading.encoding)
 
 

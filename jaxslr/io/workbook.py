@@ -29,7 +29,7 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 
 from jaxslr.io.files import reading_as
 from jaxslr.io.numbers import without_mark
-from jaxslr.io.sheet import BATCH_ROWS, SEARCHED_ROWS, Names, Rows, Sheet, find_header
+from jaxslr.io.sheet import BATCH_ROWS, SEARCHED_ROWS, Names, Reading, Rows, Sheet, find_header
 from jaxslr.io.spelling import quoted, rows_named, shortened, unknown
 
 Cell = tuple[int, int]  # a row and a column, from 0
@@ -218,8 +218,8 @@ class _MergedArea(NamedTuple):
 
 
 @contextmanager
-def open_workbook(path: Path, names: Names, sheet_name: str | None) -> Iterator[Sheet]:
-    """Open the sheet of this name, or else the one that suits the parameters best."""
+def open_workbook(path: Path, names: Names, reading: Reading) -> Iterator[Sheet]:
+    """Open the sheet that is asked for, or else the one that suits the parameters best."""
     with path.open("rb") as file:  # calamine would judge a path by its extension
         with _reporting_damage():
             is_zipped = file.read(2) == b"PK"
@@ -229,12 +229,16 @@ def open_workbook(path: Path, names: Names, sheet_name: str | None) -> Iterator[
         file.seek(0)
         with _reporting_damage(), _catching_panics():
             book = CalamineWorkbook.from_filelike(file)
-    grid = _choose_sheet(book, markups, names, sheet_name)
+    grid = _choose_sheet(book, markups, names, reading)
     header = find_header(grid.top, names).position
     titles = grid.top[header] if grid.top else []
     while titles and not titles[-1].strip():  # the table ends with its last title
         titles.pop()
-    yield Sheet(grid.top, header, lambda numeric: _body(grid, header, numeric))
+
+    def body(numeric: Collection[int]) -> Iterator[Rows]:
+        return _rows(grid, header + 1, len(titles), numeric)
+
+    yield Sheet(grid.top, header, body, every_row=lambda: _rows(grid, 0, grid.width, range(grid.width)))
 
 
 def _check_size(name: str, markup: Markup) -> None:
@@ -278,15 +282,15 @@ class _Grid:
         self._markup = markup
         last_row, last_column = self._sheet.end or (-1, -1)
         self._height = max(markup.height, last_row + 1)
-        self._width = max(markup.width, last_column + 1)
+        self.width = max(markup.width, last_column + 1)
         self.top = [[_shown(cell) for cell in row] for row in islice(self, SEARCHED_ROWS)]
 
     def __iter__(self) -> Iterator[list[Any]]:
         """Yield the rows, in which a merged cell gives its value to every row that it covers."""
         starting_in = defaultdict(list)
         for (row, column), (last_row, last_column) in self._sheet.merged_cell_ranges or self._markup.merged:
-            if column < self._width:
-                starting_in[row].append((column, min(last_column, self._width - 1), last_row))
+            if column < self.width:
+                starting_in[row].append((column, min(last_column, self.width - 1), last_row))
         areas: list[_MergedArea] = []
         for row, cells in enumerate(self._unmerged_rows()):
             for column, last_column, last_row in starting_in.get(row, ()):
@@ -308,7 +312,7 @@ class _Grid:
         stored = self._stored_rows()
         for row in range(self._height):
             cells = [""] * first_column + next(stored, [])
-            cells += [""] * (self._width - len(cells))
+            cells += [""] * (self.width - len(cells))
             for column in marked_in.get(row, ()):
                 if (row, column) in self._markup.texts:
                     cells[column] = self._markup.texts[row, column]
@@ -337,8 +341,9 @@ class _Grid:
             rows_above += len(batch)
 
 
-def _choose_sheet(book: CalamineWorkbook, markups: dict[str, Markup], names: Names, asked: str | None) -> _Grid:
+def _choose_sheet(book: CalamineWorkbook, markups: dict[str, Markup], names: Names, reading: Reading) -> _Grid:
     """Return the sheet asked for, or else the first visible one whose header names the most parameters."""
+    asked = reading.sheet
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     titles = [sheet.name for sheet in sheets]
     if asked is not None and asked not in titles:
@@ -351,14 +356,13 @@ def _choose_sheet(book: CalamineWorkbook, markups: dict[str, Markup], names: Nam
     best = max(grids, key=lambda grid: find_header(grid.top, names).rating.parameters)
     if len(choices) > 1:
         listed = shortened(", ".join(map(repr, titles)))
-        log.info(f"reading sheet {quoted(best.name)} of {listed}; --sheet chooses another")
+        log.info(f"reading sheet {quoted(best.name)} of {listed}{reading.advice('sheet', 'chooses another')}")
     return best
 
 
-def _body(grid: _Grid, header: int, numeric: Collection[int]) -> Iterator[Rows]:
-    """Yield the rows below the header that hold anything, as text."""
-    width = len(grid.top[header])
-    numbered_rows = islice(enumerate(grid, 1), header + 1, None)
+def _rows(grid: _Grid, skipped: int, width: int, numeric: Collection[int]) -> Iterator[Rows]:
+    """Yield the rows that hold anything, as text, after skipping so many."""
+    numbered_rows = islice(enumerate(grid, 1), skipped, None)
     too_wide = []
     for batch in iter(lambda: list(islice(numbered_rows, BATCH_ROWS)), []):
         too_wide += [number for number, cells in batch if any(cell != "" for cell in cells[width:])]

@@ -5,6 +5,8 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from copy import copy
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -44,9 +46,13 @@ from jaxslr.sizes import MOST_NUMBERS
 log = logging.getLogger(__name__)
 
 _NOTHING: Mapping[Any, Any] = MappingProxyType({})
-_TOP_KEYS = ("maximize", "minimize", "subject_to", "for_each", "base")
+_TOP_KEYS = ("maximize", "minimize", "subject_to", "for_each", "base", "settings")
 _TABLES = ("sets", "data", "variables", "limits", "parameters", "expressions")
-_VALUES_OF_TOP_KEYS = {"for_each": " in ", "base": r"(?i)\.(mps|lp|xml|sbml|json)(\.gz)?$"}
+_VALUES_OF_TOP_KEYS = {
+    "for_each": " in ",
+    "base": r"(?i)\.(mps|lp|xml|sbml|json)(\.gz)?$",
+    "settings": r"(?i)\.(csv|tsv|txt|xls\w?|ods|parquet)\b",
+}
 _TOML_KEY = re.compile(r"""^[ \t]*([\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*=(?!=)""", re.MULTILINE)
 _UNQUOTED_KEY_WITH_SETS = re.compile(r"^[ \t]*(\w+\[[^\]\n]*\])[ \t]*=", re.MULTILINE)
 
@@ -69,6 +75,7 @@ class Model:
         base: A linear model to build on: the path of an MPS, LP, SBML or cobrapy file, or a `cobra.Model`. A name
             of the base among `variables` gets new bounds.
         limits: New `[lower, upper]` for rows of the base, by name.
+        settings: The file of a table of parameters' names and values, which go before those in `parameters`.
 
     Raises:
         ValueError: With the expression or the table's cell and the cause, if this is not such a problem.
@@ -100,6 +107,7 @@ class Model:
         for_each: str | None = None,
         base: Any = None,
         limits: Mapping[str, Sequence[Bound | None]] | None = None,
+        settings: Any = None,
     ) -> None:
         if base is not None:
             self._read_base(base)
@@ -125,6 +133,8 @@ class Model:
         self.sets |= {each.name: each for each in declared_sets}
         self.parameters: dict[str, Any] = {}
         self._define_parameters(checked_table("parameters", parameters), data)
+        if settings is not None:
+            self._read_settings(settings)
 
         percentages = self._percentages  # this parses every expression, and names one that is wrong
         self._poser.check()
@@ -158,7 +168,7 @@ class Model:
         last axes. Variables, ratios and rows are in the order written, and hidden variables come last.
         """
         in_float32 = [name for name, value in parameters.items() if is_float32(value)]
-        return self._poser.pose(parameters, NEVER, in_float32).problem
+        return self._shaped_by(parameters)._poser.pose(parameters, NEVER, in_float32).problem
 
     def solve(self, scenarios: Any = None, *, report: str | Iterable[str] = (), **options: Any) -> Any:
         """Solve an instance for each row of a table, and return a table with the command line's columns.
@@ -191,6 +201,15 @@ class Model:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_poser"}
+
+    def _shaped_by(self, given: Mapping[str, Any]) -> "Model":
+        """Return the model, or a copy with these values as its defaults if a condition or an index reads one."""
+        if not any(map(self._poser.fixes_shape, given)):
+            return self
+        model = copy(self)  # like a pickle, this leaves out the poser
+        model.parameters = self._poser.parameters.with_defaults(given)
+        model._poser.check()
+        return model
 
     def _read_base(self, given: Any) -> None:
         if isinstance(given, str | os.PathLike):
@@ -240,9 +259,7 @@ class Model:
         """Take in the sets and the words of the tables in [data], and return their parameters."""
         from jaxslr.model.declarations.data import Data  # this imports Arrow, which other models do not need
 
-        taken = {canonical(str(text).partition("[")[0].strip()) for text in (*self.variables, *self.expressions)}
-        if self._base:
-            taken |= {COLUMN, ROW, *self._base.identifiers}
+        taken = self._taken_names()
         indexed = {name for syntax in self._syntaxes() for name in syntax.indexed}
         tables = Data(self.sets, wanted=indexed - taken)
         for text, given in data.items():
@@ -252,11 +269,41 @@ class Model:
             if origin:
                 raise ValueError(f"{shortened(key.name)} is defined in [parameters], and by {origin} too; delete one")
         self.sets = tables.sets
-        self._words = tables.words
+        self._words = tables.words_as_meant({label for syntax in self._syntaxes() for label in syntax.labels})
         self._digests = {**self._digests, **tables.digests}
         self._in_float32 = tables.in_float32
         # A column that happens to be called like a variable is left out. A table of that name is an error.
         return [each for each in tables.parameters if each.name not in taken or each.name in tables.with_own_table]
+
+    def _read_settings(self, given: Any) -> None:
+        """Take in a table of names and values. It may declare a parameter that the model reads without an index."""
+        from jaxslr.model.declarations.data import read_settings
+
+        read = {name for syntax in self._syntaxes() for name in syntax.names - syntax.indexed}
+        indices = {index for key in self._keys() for index in key.indices} | set((self.for_each or "").split()[:1])
+        known = {*map(canonical, self.parameters), *self._words, *self.sets, *self._taken_names(), *indices, "inf"}
+        if self._base:
+            known.add(OBJECTIVE)
+        undeclared = dict.fromkeys(sorted(read - known), np.nan)
+        parameters = Parameters(self.parameters | undeclared, self._over, ())
+        path, values = read_settings(given, parameters)
+        defaults = parameters.with_defaults(values)
+        self.parameters = {name: value for name, value in defaults.items() if name in values or name not in undeclared}
+        self._digests = {**self._digests, path: digest_of(path)}
+
+    def _keys(self) -> Iterator[Key]:
+        """Yield the keys that may bring in an index."""
+        for text in (*self.variables, *self.limits, *self.expressions):
+            with suppress(ValueError):  # a base's names need not be keys
+                yield Key.parse("", text)
+        yield from (each.key for each in self._statement.constraints() if isinstance(each.key, Key))
+
+    def _taken_names(self) -> set[str]:
+        """Return the names that no table can give to a parameter."""
+        taken = {canonical(str(text).partition("[")[0].strip()) for text in (*self.variables, *self.expressions)}
+        if self._base:
+            taken |= {COLUMN, ROW, *self._base.identifiers}
+        return taken
 
     def _texts(self) -> Iterator[tuple[str, str]]:
         """Yield the place and the text of every expression."""
@@ -314,14 +361,17 @@ def _read_file(path: Path) -> dict[str, Any]:
         if not isinstance(arguments["base"], str):
             raise ValueError(f"base must be the name of a file in quotes, not {shortened(repr(arguments['base']))}")
         arguments["base"] = path.parent / arguments["base"]
+    if "settings" in arguments:
+        arguments["settings"] = _found_from(path.parent, arguments["settings"])
     return arguments | {"data": data}
 
 
 def _check_no_top_key(name: str, table: Mapping[str, Any]) -> None:
     """Raise ValueError if a key that belongs at the top of the file has slipped into this table."""
     for key in _TOP_KEYS:
-        # A parameter or a variable may be called for_each or base.
-        if key in table and re.search(_VALUES_OF_TOP_KEYS.get(key, ""), str(table[key])):
+        # A parameter or a variable may be called for_each or base, and a set in [data] settings.
+        is_stray = key in table and re.search(_VALUES_OF_TOP_KEYS.get(key, ""), str(table[key]))
+        if is_stray and (name, key) != ("data", "settings"):
             raise ValueError(f"{key} stands inside [{name}]; move it to the top of the file")
 
 
@@ -341,7 +391,7 @@ def _toml_message(error: str, text: str) -> str:
 
 
 def _found_from(folder: Path, given: Any) -> Any:
-    """Return an entry of [data], with its file found from the model's folder."""
+    """Return an entry of [data], or the settings, with its file found from the model's folder."""
     entry = given if isinstance(given, dict) else {"file": given}
     if not isinstance(entry.get("file"), str):
         return given

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import product
 from typing import NamedTuple, SupportsIndex
@@ -50,6 +50,11 @@ class Set:
             return np.arange(len(self), dtype=float)
         numbers = np.array([float(label) for label in self._labels if _NUMBER.fullmatch(label)])
         return numbers if len(np.unique(numbers)) == len(self) else None
+
+    @property
+    def spellings(self) -> Collection[str]:
+        """The labels that are written out, in their canonical spelling."""
+        return () if isinstance(self._labels, range) else self._exact
 
     def find(self, label: str) -> int:
         """Return the label's position, or ABSENT."""

@@ -48,7 +48,7 @@ def test_columns_and_order(run):
     [
         ("--set effort[Ayr,blak]=1", "did you mean 'black'?"),
         ("--sweep effort=1,2", "name one, such as effort[Ayr,black]"),
-        ("--set price[black]=1", "fixes the model's shape"),
+        ("--sweep price[black]=1,2", "fixes the model's shape"),
         ("--set x[black]=1", "is a variable"),
         ("--set effort[Ayr,black]=1 --sweep effort[ayr,black]=1,2", "given twice"),
         ("--table split.csv", "quote a title that holds a comma"),
@@ -116,3 +116,28 @@ def test_the_efficiency_study(run):
         best = linprog([0, 0, -own, 0, 0], A, np.zeros(len(A)), [[*inputs, 0, 0, 0]], [1], (1e-4, None))
         assert float(row["value"]) == pytest.approx(-best.fun, abs=1e-6)
     assert "Kiln Lane" in Path("study.svg").read_text()
+
+
+def test_the_plan_takes_its_settings_unless_the_command_gives_others(run):
+    assert run("example plan").code == 2
+    run("example plan --out plan")
+    rows = run("solve plan/plan.toml --set night_pay=1e6 --sweep rent=90,1e6 --out -").rows
+    assert [(row["overhead"], row["status"]) for row in rows] == [("30000", "optimal")] * 2
+    assert float(rows[0]["store"]) > 0 == float(rows[1]["store"])
+    assert "would overwrite" in run("solve plan/plan.toml --out plan/settings.csv").err
+
+
+def test_a_parameter_that_a_condition_reads_can_be_set(run):
+    Path("early.toml").write_text(
+        'maximize = "sum(x[t] for t in weeks if t < horizon)"\n'
+        'sets.weeks = 5\nvariables."x[weeks]" = [0, "top"]\nparameters = { horizon = 2, top = 1 }\n'
+    )
+    rows = run("solve early.toml --set horizon=4 --sweep top=1,2 --out -").rows
+    assert [(float(row["horizon"]), float(row["value"])) for row in rows] == [(4, 4), (4, 8)]
+    assert run("export early.toml early.lp --set horizon=4").code == 0
+
+
+def test_inf_in_a_table_of_scenarios_is_named_with_its_cell(run):
+    Path("cases.csv").write_text("budget,price\ninf,2\n10,inf\n")
+    unlimited, bad = run("solve plant.toml --table cases.csv --out -").rows
+    assert unlimited["status"] == "optimal" and "row 3, column 'price' of cases.csv" in bad["message"]

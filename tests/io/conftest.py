@@ -21,7 +21,7 @@ def read(tmp_path):
         else:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
         table = Table(path, Names(["budget", "unit_price"]), Reading(**reading))
-        values, carried, faults, _ = table.take(np.arange(len(table)))
+        values, carried, faults, *_ = table.take(np.arange(len(table)))
         columns = {name: cells.to_pylist() for name, cells in carried} | {k: v.tolist() for k, v in values.items()}
         return columns | ({"faults": faults} if faults else {})
 

@@ -133,7 +133,7 @@ def test_a_label_of_the_set_is_no_total():
         (dict(pull="days,black,green,chai\n0,1,2,3\n"), "pull.csv: it has no row for '1' of days"),
         (dict(pull="days,black,green\n0,1,2\n1,4,5\n"), "pull.csv: it has no column for 'chai' of teas"),
         (dict(pull="days,teas,value\n0,chai,1\n0,chai,2\n"), "'0', 'chai' is repeated, in rows 2 and 3"),
-        (dict(pull="day,tea,value\n0,chai,1\n0,black,2\n"), "its header must begin with days, teas"),
+        (dict(pull="when,what,pull_per_day\n0,chai,1\n0,black,2\n"), "its header must begin with days, teas"),
         (dict(pull="Seen,by,Ann,today\n,black,green,chai\n0,1,2,3\n", data=ONLY_PULL), "both look like a header"),
         (dict(pull="black,green\n0,1,2\n1,4,5\n", data=ONLY_PULL), "row 1 seems to be the header, but is short"),
         (dict(teas="black,3\ngreen,4\n", data={"price[teas]": "teas.csv"}), "numbers where a header should be"),

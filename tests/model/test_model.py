@@ -112,7 +112,7 @@ def test_a_long_sum_is_not_nesting_and_pickles():
         (["(x + 1"], "never closed"),
         ([""], "it is empty"),
         (["__import__('os').getcwd()"], "is not arithmetic"),
-        (["x if a else y"], "invalid syntax"),
+        (["x if a"], "needs an else"),
         (["(" * 300 + "x" + ")" * 300], "limit of 100 levels"),
         (["-" * 500 + "x"], "limit of 100 levels"),
         (["-" * 50_000 + "x"], "limit of 100 levels"),

@@ -237,7 +237,7 @@ def test_a_bad_declaration_is_named(more, cause):
 @pytest.mark.parametrize(
     ("given", "cause"),
     [
-        ({"staple": [1, 1, 1]}, "fixes the model's shape"),
+        ({"staple": [[1, 1, 1], [0, 1, 1]]}, "fixes the model's shape"),
         ({"price": np.ones((3, 2))}, "its last axes need 3 for teas"),
         ({"price[chia]": 1}, "did you mean 'chai'"),
         ({"price[chai]": 1, "price[Chai]": 2}, "given twice"),

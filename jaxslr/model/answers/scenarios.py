@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from inspect import signature
 from typing import Any, NamedTuple
@@ -13,13 +12,14 @@ from jaxtyping import Int
 
 from jaxslr import solver
 from jaxslr.io.output import Column, tabulate
-from jaxslr.io.sheet import Names
+from jaxslr.io.sheet import Reading
 from jaxslr.io.spelling import AmbiguousTable, canonical, quoted, report_words, rows_named, shortened
-from jaxslr.io.table import Reading, Scenarios, SheetScenarios
+from jaxslr.io.table import Scenarios, SheetScenarios
 from jaxslr.io.typed import FIRST_ROW, Columns, Frame
 from jaxslr.model.answers.report import Report, details
 from jaxslr.model.answers.wording import explained
 from jaxslr.model.declarations.parameters import Parameters
+from jaxslr.model.declarations.titles import EntryNames
 from jaxslr.model.posing.poser import Poser
 from jaxslr.model.sets import ABSENT
 from jaxslr.options import Deadline, Options
@@ -51,6 +51,9 @@ class Cases(NamedTuple):
     def rows(self, poser: Poser, result: Result, reported: Sequence[Column]) -> pa.Table:
         """Return the rows for a flat result, after writing the faults of the table's cells into it."""
         faults = self.scenarios.faults
+        for row, cell in (self.scenarios.infinite or {}).items():
+            if result.status[row] == Status.INVALID_DATA:
+                result.message[row] += f" In {cell} stands inf."
         result.status[list(faults)] = Status.INVALID_DATA
         result.message[list(faults)] = list(faults.values())
         carried = self.scenarios.carried
@@ -86,49 +89,15 @@ class Cases(NamedTuple):
 
 
 def proper_name(poser: Poser, text: str, how: str) -> str:
-    """Return the name as the output spells it. Raises ValueError unless it is a number that a run may change."""
+    """Return the name as the output spells it. Raises ValueError unless it is a number that may be given so."""
     name, _, _ = text.partition("[")
     symbols = poser.symbols
     is_of_base = symbols.base and symbols.base.columns.find_exactly(text) != ABSENT
     if is_of_base or canonical(name.strip()) in symbols.variables:
         raise ValueError(f"{shortened(text)} is a variable; only parameters can be {how}")
-    poser.check_free(text)
+    if how != "set":
+        poser.check_free(text)
     return poser.parameters.number(text)
-
-
-class EntryNames(Names):
-    """The names that a table's titles may have. Entries are looked up one by one, since there may be millions."""
-
-    def __init__(self, parameters: Parameters) -> None:
-        super().__init__(name for name in parameters.defaults if name not in parameters.sets)
-        self._parameters = parameters
-        self._indexed = Names(parameters.sets)
-
-    def plain(self, title: str) -> list[str]:
-        """Return the entries that the title names, or else the parameters."""
-        with suppress(ValueError):
-            entries = self._entries(title)
-            if entries:
-                return entries
-        return super().plain(title)
-
-    def check(self, titles: Sequence[str]) -> None:
-        """Raise ValueError for a title with a wrong index, and warn of one that lacks its index."""
-        for title in titles:
-            if not title or self.named(title):
-                continue
-            try:
-                self._entries(title)
-            except ValueError as error:
-                if "[" not in title:
-                    log.warning(f"column {quoted(title)} is only carried along: {error}")
-                    continue
-                cause = error if "]" in title else "its ] is missing; quote a title that holds a comma"
-                raise ValueError(f"column {quoted(title)}: {cause}") from None
-
-    def _entries(self, title: str) -> list[str]:
-        start, bracket, rest = title.partition("[")
-        return [self._parameters.number(name + bracket + rest) for name in self._indexed.plain(start)]
 
 
 # Tables in memory
@@ -168,7 +137,7 @@ def _read(poser: Poser, frame: Columns | Frame) -> SheetScenarios:
     """Return the scenarios of a frame, and warn of rows and of an index that give none."""
     names = EntryNames(poser.parameters)
     try:
-        table = SheetScenarios(frame.sheet(), names, Reading())
+        table = SheetScenarios(frame.sheet(), names, Reading(option_form=None))
         for name in table.parameters:
             proper_name(poser, name, "in a table")
     except ValueError as error:

@@ -1,8 +1,11 @@
-"""The [data] of a model: sets and parameters from tables."""
+"""The [data] and the settings of a model: sets and parameters from tables."""
 
 import logging
 import os
-from collections.abc import Collection, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,14 +14,18 @@ import numpy as np
 from jaxslr.io.files import encoding_named, no_such_file
 from jaxslr.io.labelled import DataNames, LabelledTable
 from jaxslr.io.numbers import is_number
-from jaxslr.io.sheet import Names, bound_columns, folded
-from jaxslr.io.spelling import AmbiguousTable, canonical, quoted, shortened, unknown
-from jaxslr.io.table import DECIMAL_MARKS, Reading
+from jaxslr.io.settings import read_values
+from jaxslr.io.sheet import Names, Reading, bound_columns, folded
+from jaxslr.io.spelling import AmbiguousTable, a_few, canonical, nearest, quoted, shortened, unknown
+from jaxslr.io.strays import Stray, find_stray
+from jaxslr.io.survey import statistic_named
+from jaxslr.io.table import DECIMAL_MARKS
 from jaxslr.model import limits
 from jaxslr.model.coefficients import Places
 from jaxslr.model.declarations.keys import Key
-from jaxslr.model.declarations.parameters import Declared
-from jaxslr.model.sets import ABSENT, Labels, Set, entries, entry_labels, flattened, shape_of
+from jaxslr.model.declarations.parameters import Declared, Parameters
+from jaxslr.model.declarations.titles import EntryNames
+from jaxslr.model.sets import ABSENT, Labels, Set, entries, entry_labels, entry_name, flattened, shape_of
 from jaxslr.sizes import MOST_NUMBERS
 
 log = logging.getLogger(__name__)
@@ -53,33 +60,45 @@ class Data:
     def read(self, text: str, given: Any) -> None:
         """Take in one entry of [data]. Raises ValueError with the file, the place and the cause."""
         key = Key.parse("data", text)
-        path, reading = _source(text, given)
+        path, reading = _source(f"data {quoted(text)}", given)
         names = key.sets or (canonical(key.name),)
         known = [self.sets[name] for name in names if name in self.sets]
         expected_titles = [key.name] if key.sets else self._wanted.all
         if len(names) > 1 and known and known[-1].numbers is None:  # a matrix has that set's labels across
             expected_titles = [key.name, *known[-1]]
         header = DataNames(expected_titles, names)
-        try:
-            table = LabelledTable(
-                path,
-                header,
-                reading,
-                lambda titles: _label_columns(titles, names),
-                lambda label: any(over.find(label) != ABSENT for over in known),
-                MOST_NUMBERS,
-            )
+
+        def is_label(label: str) -> bool:
+            return any(over.find(label) != ABSENT for over in known)
+
+        def label_columns(titles: list[str]) -> list[int]:
+            return _label_columns(titles, names, is_label)
+
+        with _naming(path, "in [data]"):
+            table = LabelledTable(path, header, reading, label_columns, is_label, MOST_NUMBERS)
             self._read_table(table, key, path)
-        except FileNotFoundError:
-            raise ValueError(no_such_file(path)) from None
-        except AmbiguousTable as error:
-            entry = f'{{ file = "{path.name}", {error.option} = "..." }}'
-            raise ValueError(f"{path}: {error.cause}; {_REMEDIES[error.option]}; in [data], write {entry}") from None
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
         self.digests[path] = table.digest
         if key.sets:
             self.with_own_table.add(key.name)
+
+    def words_as_meant(self, in_model: Collection[str]) -> dict[str, tuple[Set, Labels]]:
+        """Return the columns of words, with spellings that differ only in case or spaces made one.
+
+        They stay apart if the model's labels in quotes, or one of its sets, tell them apart.
+        """
+        spelt = [{canonical(label).strip() for label in in_model}, *(over.spellings for over in self.sets.values())]
+        words = {}
+        for name, (rows, (kinds, positions)) in self.words.items():
+            meant = _spellings_meant(kinds, spelt)
+            changed = [f"{quoted(word)} as {quoted(meant[word])}" for word in kinds if meant[word] != word]
+            if changed:
+                count = np.array([meant[word] != word for word in kinds])[positions].sum()
+                listed = a_few(changed, len(changed))
+                log.warning(f"{count:,} of the words for {name} in {self.origins[name]} are respelt: {listed}")
+            merged = Set(name, list(dict.fromkeys(meant.values())))
+            new_positions = np.array([merged.find_exactly(meant[word]) for word in kinds])
+            words[name] = rows, Labels(merged, new_positions[positions])
+        return words
 
     def _read_table(self, table: LabelledTable, key: Key, path: Path) -> None:
         is_matrix = len(table.label_columns) < len(key.sets)
@@ -115,7 +134,7 @@ class Data:
             else:
                 self._claim(parameter, path)
                 words, codes = table.words(column)
-                kinds = _new_set(parameter, words)
+                kinds = Set(parameter, list({canonical(word): word for word in words}.values()))
                 positions = np.array([kinds.find(word) for word in words])
                 self.words[parameter] = sets[0], Labels(kinds, positions[codes[order]])
         unused = [column for column in table.columns if column not in used.values()]
@@ -149,24 +168,20 @@ class Data:
         sets, flat = self._cells(table, key.sets)
         if len(sets) == 1:
             _check_complete(sets, flat, "row")
+        table.skip_all_but(columns, f"since {quoted(table.titles[column])} gives {key.name}")
+        _note_zeros(key.name, sets, flat, path)
         values = np.zeros(entries(sets))
         values[flat] = table.numbers(columns)[:, 0]
         self._define(key.name, path, sets, values, in_float32=column in table.in_float32)
 
     def _read_matrix(self, table: LabelledTable, key: Key, path: Path) -> None:
         """Read a table with the last set across and the others down, or transposed if its labels show that."""
-        remarks = table.remarks() if key.sets[-1] in self.sets else []
-        columns = [column for column in table.columns if column not in remarks]
-        if not columns:
+        if not table.columns:
             raise ValueError(f"it has no column of numbers for {shortened(key.name)}")
-        for column in remarks:
-            log.info(f"skipped column {quoted(table.titles[column])} of {path}, which holds no number")
-        table.settle([(key.name, columns)])
-        columns = table.without_total(columns)
-        titles = [table.titles[column] for column in columns]
-
-        transposed = len(key.sets) == 2 and self._is_transposed(table, key.sets, titles)
+        transposed = len(key.sets) == 2 and self._is_transposed(table, key.sets)
         *down, across = reversed(key.sets) if transposed else key.sets
+        columns = self._columns_across(table, key, across)
+        titles = [table.titles[column] for column in columns]
         sets_down, order = self._rows(table, down)
         places = [f"row {table.header_number}, column {column + 1}" for column in columns]
         positions = self._positions(across, titles, places)
@@ -182,21 +197,53 @@ class Data:
         else:
             self._define(key.name, path, (*sets_down, set_across), values, in_float32)
 
-    def _is_transposed(self, table: LabelledTable, names: Sequence[str], titles: list[str]) -> bool:
+    def _columns_across(self, table: LabelledTable, key: Key, across: str) -> list[int]:
+        """Return the columns of a matrix, with their numbers settled. A known set chooses its own."""
+        over = self.sets.get(across)
+        if over is not None:
+            columns = [column for column in table.columns if over.find(table.titles[column]) != ABSENT]
+            if len(columns) < len(over):
+                _refuse_missing_column(table, columns, over)
+            table.skip_all_but(columns, f"for {key.name}, which runs over {across}")
+            table.settle([(key.name, columns)])
+            return columns
+
+        table.settle([(key.name, table.columns)])
+        columns = table.without_total(table.columns)
+        titles = [table.titles[column] for column in columns]
+        stray = _title_of_long_form(titles, key) or find_stray(titles, table.lenient(columns))
+        if stray and across not in key.sets[:-1]:
+            others = [quoted(title) for k, title in enumerate(titles) if k != stray.position]
+            labels = ", ".join(others if len(others) <= 4 else [*others[:3], "..."])
+            raise ValueError(
+                f"column {quoted(titles[stray.position])} {stray.how}, and so may be no label of {across};"
+                f" say which are, under [sets]: {across} = [{labels}]"
+            )
+        return columns
+
+    def _is_transposed(self, table: LabelledTable, names: Sequence[str]) -> bool:
         """Return whether a matrix has its first set across. If the labels fit both ways, the corner's title decides."""
         first, second = names
         [label_column] = table.label_columns
         row_labels, _ = table.words(label_column)
-        fits_as_declared = self._fits(first, row_labels) and self._fits(second, titles)
-        fits_transposed = self._fits(second, row_labels) and self._fits(first, titles)
+        row_labels = [label for label in row_labels if not statistic_named(label)] or row_labels
+        titles = [table.titles[column] for column in table.columns if not statistic_named(table.titles[column])]
+        corner_says_so = folded(table.titles[label_column]) == folded(second) != folded(first)
+        fits_as_declared = self._fits(first, row_labels) and self._fits(second, titles, among_others=True)
+        is_likely = corner_says_so or second in self.sets
+        fits_transposed = self._fits(second, row_labels) and self._fits(first, titles, among_others=is_likely)
         if fits_as_declared and fits_transposed:
-            return folded(table.titles[label_column]) == folded(second) != folded(first)
+            return corner_says_so and self._fits(first, titles)
         return fits_transposed
 
-    def _fits(self, name: str, labels: list[str]) -> bool:
-        """Return whether these could be all the labels of the set. Any could, if it has none yet."""
+    def _fits(self, name: str, labels: list[str], among_others: bool = False) -> bool:
+        """Return whether these could be all the labels of the set, but for totals. Any could, if it has none yet."""
         over = self.sets.get(name)
-        return not over or (len(over) == len(labels) and ABSENT not in map(over.find, labels))
+        if not over:
+            return True
+        found = set(map(over.find, labels))
+        wanted = sum(not statistic_named(label) for label in over) if over.numbers is None else len(over)
+        return len(found - {ABSENT}) == wanted and (among_others or ABSENT not in found)
 
     def _rows(self, table: LabelledTable, names: Sequence[str]) -> tuple[tuple[Set, ...], Places]:
         """Return the sets, and the row of each of their entries. None may be missing."""
@@ -246,7 +293,28 @@ class Data:
             self.in_float32.append(name)
 
 
-def _source(key: str, given: Any) -> tuple[Path, Reading]:
+def read_settings(given: Any, parameters: Parameters) -> tuple[Path, dict[str, float]]:
+    """Return the file of a model's settings, and the values that it gives to parameters or to their entries."""
+    path, reading = _source("settings", given)
+    with _naming(path, "for settings"):
+        return path, read_values(path, EntryNames(parameters), reading)
+
+
+@contextmanager
+def _naming(path: Path, where: str) -> Iterator[None]:
+    """Make errors name the file. `where` says where the model can give its options."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise ValueError(no_such_file(path)) from None
+    except AmbiguousTable as error:
+        entry = f'{{ file = "{path.name}", {error.option} = "..." }}'
+        raise ValueError(f"{path}: {error.cause}; {_REMEDIES[error.option]}; {where}, write {entry}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _source(place: str, given: Any) -> tuple[Path, Reading]:
     """Return the file and the way to read it, from a file's name or from a table of that and its options."""
     options = dict(given) if isinstance(given, Mapping) else {"file": given}
     known_keys = ["file", "sheet", "encoding", "decimal"]
@@ -260,23 +328,81 @@ def _source(key: str, given: Any) -> tuple[Path, Reading]:
             raise ValueError('decimal must be "point" or "comma"')
         encoding = encoding_named(options["encoding"]) if "encoding" in options else None
     except (ValueError, LookupError) as error:
-        raise ValueError(f"data {quoted(key)}: {error}") from None
-    return Path(options["file"]), Reading(encoding, DECIMAL_MARKS[options.get("decimal")], options.get("sheet"))
+        raise ValueError(f"{place}: {error}") from None
+    decimal = DECIMAL_MARKS[options.get("decimal")]
+    option_form = 'in the model, {{ file = "...", {} = "..." }}'
+    return Path(options["file"]), Reading(encoding, decimal, options.get("sheet"), option_form=option_form)
 
 
-def _label_columns(titles: list[str], names: Sequence[str]) -> list[int]:
+def _label_columns(titles: list[str], names: Sequence[str], is_label: Callable[[str], bool]) -> list[int]:
     """Return a column for each set, or in a matrix for each but the last. Unless titles say which, they come first."""
     if len(titles) < len(names):
         raise ValueError(f"it has too few columns for {', '.join(names)}")
-    folded_titles = [folded(title) for title in titles]
-    found: list[int] = []
-    for name in map(folded, names):
-        columns = [column for column, title in enumerate(folded_titles) if title == name and column not in found]
-        if not columns:
-            break
-        found.append(columns[0])
+
+    def columns_titled(fits: Callable[[str, str], bool]) -> list[int]:
+        found: list[int] = []
+        for name in names:
+            column = next((k for k, title in enumerate(titles) if k not in found and fits(title, name)), None)
+            if column is None:
+                break
+            found.append(column)
+        return found
+
+    found = columns_titled(lambda title, name: folded(title) == folded(name))
+    if len(found) < len(names) < len(titles) and len(names) > 1:
+        loosely = columns_titled(lambda title, name: _is_called(title, name) and not is_label(title))
+        if len(loosely) == len(names):
+            return loosely
     needed = max(len(names) - 1, 1)
     return found if len(found) >= needed else list(range(needed))
+
+
+def _is_called(title: str, name: str) -> bool:
+    """Return whether a title is a set's name, in the singular or the plural. A letter or two may well be a label."""
+    short, long = sorted([folded(title), folded(name)], key=len)
+    return long in (short, f"{short}s", f"{short}es", f"{short[:-1]}ies") and len(short) > 2
+
+
+def _refuse_missing_column(table: LabelledTable, columns: list[int], over: Set) -> None:
+    """Raise ValueError for a label that has no column. Where one may be misspelt, the error names its cell."""
+    found = np.unique([over.find(table.titles[column]) for column in columns]).astype(int)
+    others = {table.titles[column]: column for column in table.columns if column not in columns}
+    missing = over[np.bincount(found, minlength=len(over)).argmin()]
+    title = next(iter(others)) if len(others) == 1 else nearest(missing, others)
+    if title is not None:
+        raise ValueError(f"row {table.header_number}, column {others[title] + 1}: {over.lacks(title)}")
+    _check_complete([over], found, "column")
+
+
+def _title_of_long_form(titles: list[str], key: Key) -> Stray | None:
+    """Return a column across whose title belongs to the long form: that of a set, or the last of two for the value."""
+    for position, title in enumerate(titles):
+        is_value = position == len(titles) - 1 == 1 and folded(title) in (folded(key.name), "value")
+        if is_value or any(_is_called(title, name) for name in key.sets):
+            return Stray(position, "has a title that belongs to the long form")
+    return None
+
+
+def _note_zeros(name: str, sets: Sequence[Set], flat: Places, path: Path) -> None:
+    """Warn of the entries that a long table leaves out."""
+    count = entries(sets) - len(flat)
+    if count:
+        missing = np.flatnonzero(np.bincount(flat, minlength=entries(sets)) == 0)
+        listed = a_few((shortened(entry_name(name, sets, int(entry)), 80) for entry in missing), count)
+        log.warning(f"{path} has no row for {count:,} of {entries(sets):,} entries, which are taken as 0: {listed}")
+
+
+def _spellings_meant(words: Set, spelt: Sequence[Collection[str]]) -> dict[str, str]:
+    """Return the spelling that each word stands for. `spelt` has collections of labels that are known to differ."""
+    groups: dict[str, list[str]] = {}
+    for word in words:
+        groups.setdefault(re.sub(r"[\s_]+", "", canonical(word).casefold()), []).append(word)
+    meant = {word: word for word in words}
+    for group in groups.values():
+        known = [[word for word in group if canonical(word) in labels] for labels in spelt if len(group) > 1]
+        if all(len(own) <= 1 for own in known):
+            meant |= dict.fromkeys(group, next(chain(*known, group)))
+    return meant
 
 
 def _label_column(table: LabelledTable, column: int) -> _LabelColumn:

@@ -99,6 +99,27 @@ class Parameters(NamedTuple):
             raise ValueError(f"{shortened(name)} has several entries; name one, such as {shortened(example)}")
         return name
 
+    def with_defaults(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Return all the defaults, with those given values in their place that are known and the same for a batch."""
+        shared = {text: value for text, value in given.items() if self._is_shared(text, value)}
+        values, _ = self.values(shared)
+        defaults = dict(self.defaults)
+        for name in {self.reference(text).name for text in shared}:
+            sets = self.sets.get(name, ())
+            whole = np.broadcast_to(values[canonical(name)].whole, entries(sets))
+            defaults[name] = checked_default(name, whole.reshape(shape_of(sets))[()], sets)
+        return defaults
+
+    def is_default(self, text: str, value: Any) -> bool:
+        """Return whether giving this value to a parameter, or to an entry, changes nothing."""
+        name = self.reference(text).name
+        if not self._is_shared(text, value):
+            return False
+        return np.array_equal(self.with_defaults({text: value})[name], self.defaults[name], equal_nan=True)
+
+    def _is_shared(self, text: str, value: Any) -> bool:
+        return not is_traced(value) and not self.values({text: value})[1]
+
     def values(self, given: Mapping[str, Any]) -> tuple[dict[str, Values], tuple[int, ...]]:
         """Return every parameter's values by its canonical name, and the shape of the batch."""
         whole = {

@@ -15,7 +15,7 @@ from jaxslr.model.declarations.base import COLUMN, OBJECTIVE, ROW, BaseNames
 from jaxslr.model.declarations.keys import Domain, Ends, Key
 from jaxslr.model.sets import Labels, Set, entries, entry_names, is_named, most_repeated
 from jaxslr.model.syntax.parser import parse
-from jaxslr.model.syntax.tree import Call, Chain, Entry, Node
+from jaxslr.model.syntax.tree import Call, Chain, Choice, Entry, Node
 
 CONSTANT, LINEAR, RATIONAL = range(3)  # the degrees of an expression
 
@@ -107,7 +107,9 @@ class Symbols:
             return self._degrees.get(node, CONSTANT)
         if isinstance(node, Entry):
             return self._degrees.get(node.name, CONSTANT)
-        if isinstance(node, Call) and node.function != "len":
+        if isinstance(node, Choice):
+            return max(self.degree(node.if_true), self.degree(node.if_false))
+        if isinstance(node, Call) and node.function not in ("len", "first", "last"):
             return max(map(self.degree, node.arguments), default=CONSTANT)
         if not isinstance(node, Chain):
             return CONSTANT

@@ -60,6 +60,7 @@ class Constraint(NamedTuple):
     members: Members
     kept: Coefficient | None  # the members that each instance has, if they differ
     first: int  # the number of its first row
+    arguments: int = 1  # of a max, a min or an abs of ratios, each of which has a row
 
     @property
     def size(self) -> int:
@@ -68,11 +69,15 @@ class Constraint(NamedTuple):
     @property
     def links(self) -> Int[np.ndarray, " members"]:
         """The number of each member's rows."""
-        return np.full(self.size, len(self.relations))
+        return np.full(self.size, self._rows_of_member)
 
     @property
     def row_count(self) -> int:
-        return self.members.size * len(self.relations)
+        return self.members.size * self._rows_of_member
+
+    @property
+    def _rows_of_member(self) -> int:
+        return len(self.relations) * self.arguments
 
     @property
     def is_range(self) -> bool:
@@ -85,7 +90,7 @@ class Constraint(NamedTuple):
         directions = [-1 if relation == ">=" else 1 for relation in self.relations]
         if len(directions) > 1:  # a chain's first limit stands on the left
             directions[0] = -directions[0]
-        return np.tile(directions, self.size)
+        return np.tile(directions, self.size * self.arguments)
 
     def label(self, member: int) -> str:
         """Return a member's name in a report, such as "protein" or "grade,iron"."""
@@ -105,7 +110,7 @@ class Constraint(NamedTuple):
 
     def mention(self, number: int) -> str:
         """Return how a conflict names the row with this number."""
-        member, link = divmod(number - self.first, len(self.relations))
+        member, link = divmod(number - self.first, self._rows_of_member)
         title = self.title(member, '"')
         if not self.is_range:
             return title
@@ -133,14 +138,34 @@ def text_of(blocks: list[Rows], position: int) -> str:
 
 def excess(left: Form, relation: str, right: Form) -> Form:
     """Return the form that a comparison keeps at or below zero."""
-    if left.is_extreme or right.is_extreme:
-        raise ValueError(
-            "max(), min() or abs() of a ratio can only be the objective; write a constraint for each argument"
-        )
     if relation == ">=":
         return excess(right, "<=", left)
+    if left.is_extreme or right.is_extreme:
+        is_convex = left.reduce != "min" and right.reduce != "max" and relation == "<="
+        if not (is_convex and (left.is_constant or right.is_constant)):
+            raise ValueError(
+                "of ratios, max() and abs() can only be kept below a constant, and min() above one;"
+                " to have just one argument hold, use a binary variable"
+            )
     copy_of_left = forms.accumulate(Form({}, []), left)
     return forms.accumulate(copy_of_left, forms.negate(right))
+
+
+def arguments_of(form: Form, members: int) -> list[Form]:
+    """Return the forms that are all at or below zero where this one is: those of a max, or else the form itself."""
+    if not form.is_extreme:
+        return [form]
+    if not members:
+        return [Form({}, [])]
+    arguments = []
+    for block in form.ratios:
+        count = len(block.members) // members
+        if form.divisors or not np.array_equal(block.members, np.arange(members).repeat(count)):
+            raise ValueError("this max() or min() of ratios can only be the objective; limit each argument by itself")
+        for k in range(count):
+            ratio = forms.ratios_at(block, k + count * np.arange(members), np.arange(members))
+            arguments.append(Form(form.linear, [ratio]))
+    return arguments
 
 
 def multiplied_out(form: Form, members: int, kept: Coefficient | None) -> tuple[Affine, Affine | None]:

@@ -364,7 +364,7 @@ def _read_base_rows(reader: Reader, names: BaseNames) -> tuple[BaseRows, list[Ro
 def _read_constraint(
     reader: Reader, given: ConstraintText, first: int, objective: str
 ) -> tuple[Constraint, list[Rows]]:
-    """Return the constraint, and a block of rows for each comparison of its chain."""
+    """Return the constraint, and a block of rows for each comparison of its chain, or each argument of its max."""
     syntax = parse(given.text)
     relations = syntax.relations
     if not relations:
@@ -382,14 +382,21 @@ def _read_constraint(
     if any(syntax.line_starts) or (syntax.line_starts and not has_two_limits):
         raise ValueError(TWO_LINES)
 
-    blocks = []
-    for link, (left, right) in enumerate(pairwise(sides)):
-        relation = relations[link]
+    if len(relations) > 1 and any(side.is_extreme for side in sides):
+        raise ValueError("max(), min() or abs() of ratios cannot stand in a chain; give it one limit")
+
+    links = []
+    for relation, (left, right) in zip(relations, pairwise(sides)):
         _check_not_a_level(reader.symbols, left, relation, right, size, objective)
         _check_not_a_level(reader.symbols, right, _MIRRORED[relation], left, size, objective)
         excess = constraints.excess(left, relation, right)
+        links += [(relation, argument) for argument in constraints.arguments_of(excess, size)]
+    constraint = constraint._replace(arguments=len(links) // len(relations))
+
+    blocks = []
+    for link, (relation, excess) in enumerate(links):
         affine, den = constraints.multiplied_out(excess, size, scope.kept)
-        numbers = first + link + len(relations) * np.arange(size)
+        numbers = first + link + len(links) * np.arange(size)
         blocks.append(Rows(EQUALITY if relation == "==" else INEQUALITY, affine, den, numbers, constraint.title))
     return constraint, blocks
 

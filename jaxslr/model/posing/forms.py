@@ -167,16 +167,16 @@ def masked(form: Form, kept: Coefficient | None) -> Form:
 
 def selected(form: Form, chosen: Places) -> Form:
     """Return the form of each chosen member."""
-
-    def select(block: Ratios) -> Ratios:
-        sources, members = items_of(block.members, chosen)
-        num = gathered(block.num, sources)
-        den = gathered(block.den, sources)
-        return Ratios(taken(block.weight, sources), num, den, members, lambda k: block.texts(sources[k]))
-
-    ratios = [select(block) for block in form.ratios]
-    divisors = tuple(select(block) for block in form.divisors)
+    ratios = [ratios_at(block, *items_of(block.members, chosen)) for block in form.ratios]
+    divisors = tuple(ratios_at(block, *items_of(block.members, chosen)) for block in form.divisors)
     return Form(gathered(form.linear, chosen), ratios, form.reduce, divisors)
+
+
+def ratios_at(block: Ratios, sources: Places, members: Places) -> Ratios:
+    """Return the block's ratios at these places, as those of these members."""
+    num = gathered(block.num, sources)
+    den = gathered(block.den, sources)
+    return Ratios(taken(block.weight, sources), num, den, members, lambda k: block.texts(sources[k]))
 
 
 def regrouped(blocks: list[Ratios], parents: Places) -> list[Ratios]:

@@ -86,8 +86,9 @@ class Poser:
         # This imports the solver, which reading a model does not need.
         from jaxslr.model.posing.signs import denominator_signs, may_be_zero
 
-        for text in given:
-            self.check_free(text)
+        for text, value in given.items():
+            if self.fixes_shape(text) and not self.parameters.is_default(text, value):
+                self.check_free(text)
         with _numpy_rules(is_traced(list(given.values()))):
             values, batch = self.parameters.values(given)
             if self.each:
@@ -120,13 +121,17 @@ class Poser:
             if message:
                 raise ValueError(message)
 
+    def fixes_shape(self, text: str) -> bool:
+        """Return whether a condition or an index reads this parameter, or that of this entry."""
+        return canonical(self.parameters.reference(text).name) in self._shape_parameters
+
     def check_free(self, text: str) -> None:
-        """Raise ValueError unless a run may give this parameter, or this entry, other values."""
-        name = self.parameters.reference(text).name
-        if canonical(name) in self._shape_parameters:
+        """Raise ValueError unless instances may differ in this parameter, or in this entry."""
+        if self.fixes_shape(text):
+            name = self.parameters.reference(text).name
             raise ValueError(
                 f"{shortened(name)} is read by a condition or an index, and so fixes the model's shape;"
-                " it can only be changed in the model or its tables"
+                " it can be set to one value for a whole run, but cannot vary within one"
             )
 
     def shares_matrices(self, varying: Iterable[str]) -> bool:

@@ -18,12 +18,12 @@ from jaxslr.model.posing import forms
 from jaxslr.model.posing.base import objective_of, terms_of_rows
 from jaxslr.model.posing.constraints import Hidden
 from jaxslr.model.posing.forms import Form
-from jaxslr.model.posing.indexing import Indexing, Scope, numbers_of
+from jaxslr.model.posing.indexing import FUNCTIONS_OF_ORDER, Indexing, Scope, numbers_of
 from jaxslr.model.sets import Labels, Members, Positions, Set, Texts, flattened, unflattened
 from jaxslr.model.syntax.parser import parse
-from jaxslr.model.syntax.tree import Call, Chain, Entry, Label, Node, Step
+from jaxslr.model.syntax.tree import Call, Chain, Choice, Entry, Label, Node, Step
 
-_FUNCTIONS = ("abs", "sqrt", "exp", "log", "min", "max", "sum", "len")
+_FUNCTIONS = ("abs", "sqrt", "exp", "log", "min", "max", "sum", "len", *FUNCTIONS_OF_ORDER)
 _CONSTANT_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "**": operator.pow,
     "%": operator.mod,
@@ -85,6 +85,8 @@ class Reader:
             return self._chain(scope, node)
         if isinstance(node, Call):
             return self._call(scope, node)
+        if isinstance(node, Choice):
+            return self._choice(scope, node)
         if isinstance(node, Label):
             raise ValueError(f"the label {quoted(node.text)} is no number; it can only be an index, or be compared")
         raise ValueError("a comparison is no number; it can only follow an if")
@@ -198,6 +200,23 @@ class Reader:
                 raise ValueError(f"{scope.syntax.text(chain.start, step.stop)} {error}") from None
         return total
 
+    def _choice(self, scope: Scope, choice: Choice) -> Form:
+        """Return for each member the side of an `if` that it takes."""
+        branches = self.indexing.branches(scope, choice)
+        if len(branches) == 1:
+            return self.form(scope, branches[0].node)
+        total = Form({}, [])
+        for node, inner, places, mask in branches:
+            form = self.form(inner, node)
+            self._count_work(inner, form)
+            if form.is_extreme:
+                raise ValueError("max(), min() or abs() of ratios cannot stand beside an if; put the if inside it")
+            form = forms.masked(form, mask)
+            linear = summed(form.linear, places, scope.members.size)
+            ratios = [block._replace(members=places[block.members]) for block in form.ratios]
+            forms.accumulate(total, Form(linear, ratios))
+        return total._replace(ratios=forms.regrouped(total.ratios, np.arange(scope.members.size)))
+
     def _operand_scope(self, scope: Scope, operand: Node, is_factor: bool) -> Scope:
         """Return the scope of an operand. An abs counts as two ratios only if it is a whole numerator."""
         if scope.in_extreme and not is_factor and self.symbols.degree(operand) != RATIONAL:
@@ -244,6 +263,8 @@ class Reader:
         name = call.function
         count = len(call.arguments)
         is_extreme = name in ("max", "min")
+        if name in FUNCTIONS_OF_ORDER:
+            return forms.constant(numbers_of(self.indexing.in_order(scope, call)))
         if name in self.symbols and not call.clauses and name != "len":
             raise ValueError(f"a * is missing after {shortened(name)}, or an index needs square brackets")
         if name not in _FUNCTIONS:
@@ -282,14 +303,16 @@ class Reader:
         name = call.function
         size = scope.members.size
         degree = self.symbols.degree(call)
-        inner, parents, varies = self.indexing.expanded(scope._replace(in_extreme=degree == RATIONAL), call.clauses)
+        expansion = self.indexing.expanded(scope._replace(in_extreme=degree == RATIONAL), call.clauses)
+        inner, parents, varies = expansion
+        is_empty = np.bincount(parents, minlength=size) == 0
+        if varies and not is_empty.any():
+            inner, is_empty = self.indexing.with_stand_ins(scope, expansion, call.clauses)
         arguments = [self.form(inner, argument) for argument in call.arguments]
         texts = scope.texts(call.start, call.stop)
-        if varies:
-            raise ValueError(f"the condition in {name}() cannot depend on the index of for_each")
-        member_counts = np.bincount(parents, minlength=size)
-        if not member_counts.all():
-            raise ValueError(f"{texts(int(member_counts.argmin()))} has no members")
+        if is_empty.any():
+            where = " for some member of for_each" if varies else ""
+            raise ValueError(f"{texts(int(is_empty.nonzero()[-1][0]))} has no members{where}")
 
         if all(argument.is_constant for argument in arguments):
             values = [argument.constant for argument in arguments]

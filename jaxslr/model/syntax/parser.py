@@ -13,6 +13,7 @@ from jaxslr.model.syntax.tree import (
     NUMBER,
     Call,
     Chain,
+    Choice,
     Clause,
     Entry,
     Label,
@@ -31,6 +32,7 @@ TWO_LINES = (
     " or put brackets around a side that spans lines"
 )
 _RELATIONS = ("<=", ">=", "==", "<", ">", "!=")
+_FUNCTIONS_OF_SETS = ("len", "first", "last")
 _CLOSING = {"(": ")", "[": "]"}
 
 
@@ -54,6 +56,7 @@ class _Parser:
         self._names: set[str] = set()
         self._indexed: set[str] = set()
         self._indices: set[str] = set()
+        self._labels: set[str] = set()
         self._in_condition = False
 
     def statement(self) -> Syntax:
@@ -61,14 +64,14 @@ class _Parser:
         if self._next.kind == END:
             raise ValueError("it is empty")
         relations: list[str] = []
-        sides = [self._sum()]
+        sides = [self._side(is_first=True)]
         line_starts = []
         while self._next.kind in _RELATIONS:
             if relations:
                 line_starts += self._line_starts
             self._line_starts = []
             relations.append(self._take().kind)
-            sides.append(self._sum())
+            sides.append(self._side(is_first=False))
         clauses = self._clauses()
         if self._next.kind != END:
             more_relations = any(token.kind in _RELATIONS for token in self._tokens[self._place :])
@@ -76,7 +79,39 @@ class _Parser:
                 raise ValueError(TWO_LINES)
             self._refuse()
         names = self._names - self._indices
-        return Syntax(self._source, sides, relations, clauses, line_starts, self._percentages, names, self._indexed)
+        return Syntax(
+            self._source, sides, relations, clauses, line_starts, self._percentages, names, self._indexed, self._labels
+        )
+
+    def _side(self, is_first: bool) -> Node:
+        """Read one side of a statement. `x <= 1 if c else x <= 2` would be a chain, so it is refused."""
+        node = self._sum()
+        if self._next.kind != "if":
+            return node
+        node = self._choice(node, self._sum)
+        if not is_first and self._next.kind in _RELATIONS:
+            raise ValueError("if and else choose between values, not constraints; write x <= (A if CONDITION else B)")
+        return node
+
+    def _value(self, operand: Callable[[], Node]) -> Node:
+        """Read an operand, and any `if` and `else` after it."""
+        node = operand()
+        return self._choice(node, operand) if self._next.kind == "if" else node
+
+    def _choice(self, if_true: Node, operand: Callable[[], Node]) -> Choice:
+        keyword = self._descend()
+        was_in_condition = self._in_condition
+        self._in_condition = True
+        test = self._disjunction()
+        self._in_condition = was_in_condition
+        if self._next.kind != "else":
+            raise ValueError(
+                f"the if at character {keyword.start + 1} needs an else; to leave members out, put it after a for"
+            )
+        self._take()
+        if_false = self._value(operand)
+        self._depth -= 1
+        return Choice(test, if_true, if_false)
 
     # Clauses and conditions
 
@@ -201,10 +236,11 @@ class _Parser:
         node: Node
         if token.kind == "(":
             self._descend()
-            node = self._disjunction() if self._in_condition else self._sum()
+            node = self._value(self._disjunction if self._in_condition else self._sum)
             self._close(token)
         elif token.kind == LABEL:
             node = Label(self._take().text[1:-1])
+            self._labels.add(node.text)
         elif token.kind == NUMBER:
             node = _number(self._take().text)
         elif token.kind == NAME and token.text.isidentifier():
@@ -223,7 +259,7 @@ class _Parser:
         name = canonical(token.text)
         if self._next.kind == "(":
             opening = self._descend()
-            arguments = [self._set()] if name == "len" else self._listed(")")
+            arguments = [self._set()] if name in _FUNCTIONS_OF_SETS else self._listed(")")
             clauses = self._clauses() if len(arguments) == 1 else []
             self._close(opening)
             return Call(name, list(arguments), clauses, token.start, self._stop())
@@ -241,7 +277,7 @@ class _Parser:
         nodes = []
         commas = []
         while self._next.kind != closing:
-            nodes.append(self._sum())
+            nodes.append(self._value(self._sum))
             if self._next.kind != ",":
                 break
             commas.append(self._place)

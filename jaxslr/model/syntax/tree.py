@@ -90,7 +90,15 @@ class Test(NamedTuple):
     operands: list["Node"]
 
 
-Node = float | str | Label | Entry | Call | Chain | Test  # a str is a name
+class Choice(NamedTuple):
+    """A conditional expression: `if_true if test else if_false`."""
+
+    test: "Node"
+    if_true: "Node"
+    if_false: "Node"
+
+
+Node = float | str | Label | Entry | Call | Chain | Test | Choice  # a str is a name
 Clause = Loop | Node  # a node is a condition
 
 
@@ -105,6 +113,7 @@ class Syntax(NamedTuple):
     percentages: list[str]
     names: set[str]  # all that it reads, but for sets and the indices that it brings in
     indexed: set[str]  # those with [ ] after them
+    labels: set[str]  # those in quotes
 
     def text(self, start: int, stop: int) -> str:
         """Return a part of the expression, as a message quotes it."""
@@ -131,18 +140,20 @@ def tokenize(source: str) -> list[Token]:
         start = position + len(gap)
         tokens.append(Token(kind, text, start, gap))
         position = start + len(text)
-    if "for" in source:
+    if "for" in source or "if" in source:
         _mark_keywords(tokens)
     return tokens
 
 
 def _mark_keywords(tokens: list[Token]) -> None:
-    """Turn words into keywords from the first `for NAME` on. Before it, a parameter may well be called `in`."""
+    """Turn words into keywords from the first `for NAME` or `VALUE if` on. Before it, a parameter may be called in."""
     in_clauses = False
     for k, token in enumerate(tokens):
-        if token.text == "for" and tokens[k + 1].kind == NAME:
+        follows_value = k > 0 and tokens[k - 1].kind in (NUMBER, NAME, LABEL, ")", "]")
+        follows_value |= k > 1 and tokens[k - 1].kind == "%" and not tokens[k - 1].gap
+        if (token.text == "for" and tokens[k + 1].kind == NAME) or (token.text == "if" and follows_value):
             in_clauses = True
-        if in_clauses and token.text in _KEYWORDS:
+        if in_clauses and (token.text in _KEYWORDS or (token.text == "else" and follows_value)):
             tokens[k] = token._replace(kind=token.text)
 
 
