@@ -105,8 +105,9 @@ def _rows_by_name(grid: Grid, column: int, names: Names) -> dict[str, int]:
 
 def _value_column(grid: Grid, numbers: list[int], name_column: int) -> int:
     """Return the column that is called Value, or else the only one to the right of the names that has numbers."""
-    others = range(name_column + 1, len(grid[numbers[0]]))
-    titled = [column for column in others if folded(_title(grid, min(numbers), column)) in _VALUE_TITLES]
+    width = len(grid[numbers[0]])
+    others = range(name_column + 1, width)
+    titled = [column for column in range(width) if folded(_title(grid, min(numbers), column)) in _VALUE_TITLES]
     numeric = [column for column in others if any(is_number(grid[number][column]) for number in numbers)]
     columns = titled or numeric or others[:1]
     if len(columns) != 1:
