@@ -125,6 +125,11 @@ class Problem:
         vars(problem).update({"_from_float32": names} if names else {})
         return problem
 
+    def _at(self, index: Int[np.ndarray, " chosen"], **changes: np.ndarray) -> "Problem":
+        """These instances of the flattened batch, which may repeat, with some fields replaced."""
+        instances = fields.select(vars(self), index)._replace(**changes)
+        return self.tree_unflatten(self._static, instances)._known_to_float32(self._rounded)
+
     def _standing_for(self, epigraphs: Any) -> "Problem":
         """This problem, which has just been made, with that record."""
         vars(self).update({"_epigraphs": epigraphs} if epigraphs else {})

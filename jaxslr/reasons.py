@@ -16,7 +16,8 @@ from jaxslr.result import Conflict, Status
 Reasons = Shaped[np.ndarray, " batch"]
 
 MOST_LISTED = 5  # variables or ratios in one message
-MOST_MEMBERS = 60  # of a conflict, in its message
+MOST_MEMBERS = 20  # of a conflict that is listed in full
+MOST_IN_GROUP = 3  # of a longer one
 
 _PROVEN = "The global optimum, proven to within the tolerance"
 _UNVERIFIED = _PROVEN + ", but not verified: "
@@ -214,6 +215,13 @@ class Places(NamedTuple):
     entries: tuple[int, ...]
 
 
+class Member(NamedTuple):
+    """A row or a bound of a conflict."""
+
+    name: str
+    group: str  # what it is one of, such as a constraint with a `for`
+
+
 class Vocabulary:
     """The names of a Problem's arrays. A model has names of its own."""
 
@@ -231,10 +239,22 @@ class Vocabulary:
             return "lb and ub"
         return f"{place.field}{list(place.entry)}" if place.entry else place.field
 
-    def members(self, conflict: Conflict) -> Sequence[str]:
-        """Return the names of a conflict's rows and bounds."""
+    def members(self, conflict: Conflict) -> Sequence[Member]:
+        """Return a conflict's rows and bounds."""
         groups = zip(("A_ub", "A_eq", "lb", "ub"), conflict)
-        return [self.name(Place(field, (k,))) for field, group in groups for k in group]
+        return [Member(self.name(Place(field, (k,))), field) for field, group in groups for k in group]
+
+    def listing(self, members: Sequence[Member]) -> str:
+        """Return the members of a conflict in words. In a long one, each large group is counted."""
+        groups: dict[str, list[str]] = {}
+        for name, group in members:
+            groups.setdefault(group, []).append(name)
+        texts = []
+        for group, names in groups.items():
+            if len(members) > MOST_MEMBERS and len(names) > MOST_IN_GROUP:
+                names = [f"{group} ({len(names):,} of them: {', '.join(names[:2])}, ..., {names[-1]})"]
+            texts += names
+        return ", ".join(texts)
 
 
 @dataclass(frozen=True)
@@ -266,7 +286,7 @@ def _in_words(detail: Any, vocabulary: Vocabulary) -> Any:
         case Conflict():
             members = vocabulary.members(detail)
             remedy = "Loosen at least one of them" if len(members) > 1 else "Loosen it"
-            return f"{_listed(members[:MOST_MEMBERS], len(members))}. {remedy}"
+            return f"{vocabulary.listing(members)}. {remedy}"
     return detail
 
 

@@ -56,6 +56,10 @@ CONVERGED = 1e-9  # a Newton step that gains this share of the terms leaves an e
 LEAST_UNIT = 1e-9  # a variable in a smaller unit would have no usable pivot in the rows
 STATIONARY = 1e-13  # a slope this far below its terms is zero
 
+# Comparing optima
+TIED = 1e-12  # values that differ by less than this share of their terms are equal but for rounding
+COMPLEMENTARY = 1e-10  # a price times a slack that is this far below the value's terms is zero
+
 # Zero denominators and infinity
 TOUCHING = 4e-12  # a denominator that passes zero by less than this only touches it
 ZERO_SUM = 1e-11  # a sum that rests on a solve, and is this far below its terms, is zero

@@ -38,6 +38,13 @@ _START_AFRESH = "delete that folder to start afresh"
 _NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
 
 
+Selection = Callable[[pa.Table], pa.Table]
+
+
+def _all_rows(rows: pa.Table) -> pa.Table:
+    return rows
+
+
 class Checkpoint:
     """A folder of finished chunks, by their number."""
 
@@ -69,27 +76,32 @@ class Checkpoint:
         rows.validate(full=True)
         return rows.replace_schema_metadata()
 
-    def finished(self, numbers: range, expected: Callable[[int], pa.Table], by_inputs: bool) -> dict[int, int]:
-        """Return the number of rows of each stored chunk that can be used.
+    def finished(
+        self, numbers: range, expected: Callable[[int], pa.Table], by_inputs: bool, instances: Selection = _all_rows
+    ) -> dict[int, int]:
+        """Return the number of instances in each stored chunk that can be used.
 
         It must be sound, and have the columns of the `expected` rows and, if `by_inputs`, their inputs too.
+        `instances` picks one row for each.
         """
         sizes = {}
         for number in _stored_chunks(self.folder):
             if number not in numbers:
                 continue
             like = expected(number)
-            if self._matches(number, like, input_names(like) if by_inputs else []):
+            if self._matches(number, like, input_names(like) if by_inputs else [], instances):
                 sizes[number] = len(like)
             else:
                 log.warning(f"{self._path(number)} is damaged or holds other instances, and will be solved again")
         return sizes
 
-    def _matches(self, number: int, like: pa.Table, compared: list[str]) -> bool:
+    def _matches(self, number: int, like: pa.Table, compared: list[str], instances: Selection) -> bool:
         try:
             rows = self.load(number)
-            has_same_shape = rows.schema == like.schema and len(rows) == len(like)
-            return has_same_shape and all(rows[name] == like[name] for name in compared)
+            if rows.schema != like.schema:
+                return False
+            rows = instances(rows)
+            return len(rows) == len(like) and all(rows[name] == like[name] for name in compared)
         except (pa.ArrowException, OSError, UnicodeError):
             return False
 

@@ -16,7 +16,7 @@ import click
 
 from jaxslr import examples
 from jaxslr.cli import check_interrupt
-from jaxslr.cli.sources import Axis, parse_setting, split_setting
+from jaxslr.cli.sources import Axis, parse_setting, parse_span, split_setting
 from jaxslr.io.files import encoding_named
 from jaxslr.io.spelling import REPORTS, report_words, shortened
 from jaxslr.options import KERNELS, METHODS, Options
@@ -116,6 +116,15 @@ def example(name: str, out: Path | None) -> None:
     callback=_all_reports,
     help=f"Add columns: any of {','.join(REPORTS)}.",
 )
+@click.option("--fix", type=_Parsed("NAME=VALUE", parse_setting), multiple=True, help="Hold a variable at a value.")
+@click.option("--plans", type=_COUNT, metavar="K", help="Give the K best choices of the whole numbers.")
+@click.option("--show", metavar="NAMES", multiple=True, help="The only variables or expressions to show.")
+@click.option(
+    "--changes",
+    type=_Parsed("NAME=FROM:TO", parse_span),
+    multiple=True,
+    help="Find where the plan changes as a parameter runs over this range.",
+)
 @click.option("--resume", is_flag=True, help="Go on from the finished chunks of an interrupted run.")
 @click.option("--workers", type=_COUNT, metavar="N", help="Solve on a local Dask cluster of N processes.")
 @click.option("--scheduler", metavar="ADDRESS", help="Solve on the Dask cluster at this address.")
@@ -142,10 +151,12 @@ def solve(**given: Any) -> int:
     Exits with 0 if every instance has a definite answer, infeasible included; with 1 if some hit a limit,
     invalid data or a numerical error; and with 2 on bad usage or an unreadable file.
     """
-    from jaxslr.cli.solve import Request, run_solve
+    from jaxslr.cli.request import Request
+    from jaxslr.cli.solve import run_changes, run_solve
 
     solver_options = {field.name: given.pop(field.name) for field in fields(Options)}
-    return run_solve(Request(options=Options(**solver_options), **given))
+    request = Request(options=Options(**solver_options), **given)
+    return run_changes(request) if request.changes else run_solve(request)
 
 
 @commands.command()

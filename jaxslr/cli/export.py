@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxslr.cli.solve import check_not_input, check_output
+from jaxslr.cli.request import check_not_input, check_output
 from jaxslr.cli.sources import load_model, parse_setting
 from jaxslr.io.output import replacing
 from jaxslr.io.spelling import canonical, shortened

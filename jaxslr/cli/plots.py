@@ -2,13 +2,14 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import matplotlib.style
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from jaxtyping import Bool, Float, Int
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis as PlotAxis
@@ -20,9 +21,13 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from jaxslr.cli.sources import Axis, Source
-from jaxslr.io.output import STATUS_NAMES, answer_names, replacing
+from jaxslr.cli.summary import stretch_causes
+from jaxslr.io.output import STATUS_NAMES, answer_names, replacing, status_codes
 from jaxslr.io.spelling import shortened
+from jaxslr.model.answers.changes import Changes, Explorer
+from jaxslr.model.answers.layout import Layout
 from jaxslr.result import Status
+from jaxslr.tolerances import FEASIBLE
 
 Series = Float[np.ndarray, " points"]
 StatusCodes = Int[np.ndarray, " points"]
@@ -48,27 +53,29 @@ _FEW_POINTS = 40  # with so few, nothing is known between them, so each gets a d
 _JUMP_STEEPNESS = 5
 _JUMP_SHARE = 0.02
 
+_MOST_LABELLED = 16  # stretches
+
 _MOST_CELLS = 400  # on a side of a heat map; fewer than it has pixels, so that one failed cell still shows
 _MOST_NUMBER_TICKS = 12
 _MOST_LABEL_TICKS = 36
 
 _MOST_RANKED = 64
 _RANKED_AT_EACH_END = 15  # of a longer list, beside the distribution
+_MOST_TIED = 300  # more units that tie for best share one line
 _HISTOGRAM_SAMPLE = 1_000_000
 
 
 class Plot:
     """The picture that suits what varies among a source's instances."""
 
-    def __init__(self, source: Source, title: str, path: Path) -> None:
+    def __init__(self, source: Source, title: str) -> None:
         self._title = title
-        self._path = path
         self._picture: _Curves | _Ranking | _HeatMap | _Distribution
         match source.axes:
             case [axis] if axis.labels:
                 self._picture = _Ranking(axis)
             case [axis]:
-                self._picture = _Curves(axis, source.variables)
+                self._picture = _Curves(axis, source.layout)
             case [slow, fast]:
                 self._picture = _HeatMap(slow, fast)
             case _:
@@ -86,13 +93,62 @@ class Plot:
         _add_failure_legend(figure, counts)
         return figure
 
-    def save(self, counts: Counter[str]) -> None:
-        """Draw the picture and write its file."""
-        target = self._path.resolve()
-        scratch = target.with_name(f".{target.name}.tmp")
-        style = matplotlib.style.context(["default", {"text.parse_math": False}])  # a label may hold a $
-        with style, replacing(target, scratch) as file:
-            self.figure(counts).savefig(file, format=self._path.suffix.lower().removeprefix("."))
+
+class StretchPlot:
+    """The picture of where a plan changes: its value and its variables, with what is new in each stretch."""
+
+    def __init__(self, explorer: Explorer, changes: Changes, title: str) -> None:
+        self._explorer = explorer
+        self._changes = changes
+        self._title = title
+
+    def figure(self, counts: Counter[str]) -> Figure:
+        """Draw the picture. `counts` has the number of stretches of each status."""
+        found = self._changes.found
+        plans = [plan for stretch in found.stretches for plan in stretch.plans]
+        at = np.array([plan.at for plan in plans])
+        answers = self._explorer.answers(plans)
+        variables = {name: answers[name].to_numpy().astype(float) for name in answers.column_names}
+
+        figure = Figure(figsize=(9, 7), dpi=120, layout="constrained")
+        figure.suptitle(f"{self._title}: where the plan changes")
+        value = np.array([plan.value for plan in plans])
+        panels = _draw_along(figure, at, value, variables, self._explorer.layout, has_dots=False)
+        panels[-1].set(xlabel=self._explorer.span.name)
+        for axes in panels:
+            _shade_failures(axes, at, np.array([plan.status for plan in plans]))
+            axes.vlines(found.ends[1:-1], 0, 1, transform=axes.get_xaxis_transform(), colors="grey", linewidth=0.6)
+        self._label(panels[0])
+        _add_failure_legend(figure, counts)
+        return figure
+
+    def _label(self, axes: Axes) -> None:
+        """Number the widest stretches above the value, and say beside it what is new in each."""
+        ends = np.array(self._changes.found.ends)
+        widest = np.sort(np.argsort(-np.diff(ends), kind="stable")[:_MOST_LABELLED])
+        axes.secondary_xaxis("top").set_ticks((ends[widest] + ends[widest + 1]) / 2, map(str, widest + 1), fontsize=8)
+        rows = self._changes.rows.select(["binds", "status"]).to_pylist()
+        causes = stretch_causes(self._changes.rows)
+        labels = []
+        for k in widest.tolist():
+            label = rows[k]["status"]
+            if rows[k]["binds"]:
+                label = f"binds: {rows[k]['binds']}"
+            elif label == "optimal" and causes[k]:
+                label = causes[k][0]
+            labels.append(f"{k + 1}  {shortened(label, 2 * _LABEL_WIDTH)}")
+        if len(widest) < len(rows):
+            labels.append(f"the {len(widest)} widest of {len(rows):,}")
+        axes.text(1.02, 1, "\n".join(labels), transform=axes.transAxes, va="top", fontsize=7)
+
+
+def save(draw: Callable[[], Figure], path: Path) -> None:
+    """Draw a picture and write its file."""
+    target = path.resolve()
+    scratch = target.with_name(f".{target.name}.tmp")
+    style = matplotlib.style.context(["default", {"text.parse_math": False}])  # a label may hold a $
+    with style, replacing(target, scratch) as file:
+        draw().savefig(file, format=path.suffix.lower().removeprefix("."))
 
 
 class _Cells:
@@ -119,9 +175,9 @@ class _Cells:
 class _Curves:
     """The picture of one swept parameter: the optimal value and the variables along it."""
 
-    def __init__(self, axis: Axis, variables: int) -> None:
+    def __init__(self, axis: Axis, layout: Layout) -> None:
         self._cells = _Cells(axis, _MOST_POINTS)
-        self._variables = variables
+        self._layout = layout
         self._seen = 0
         self._status = np.zeros(self._cells.count, int)
         self._series: dict[str, Series] = {}
@@ -130,25 +186,52 @@ class _Curves:
         positions = self._seen + np.arange(rows.num_rows)
         self._seen += rows.num_rows
         cells = self._cells.of(positions)
-        status = _status_codes(rows)
+        status = status_codes(rows)
         np.maximum.at(self._status, cells, status)  # any failure marks its cell
         shown = self._cells.shows(positions) & (status == Status.OPTIMAL)
-        for name in ("value", *answer_names(rows)[: self._variables]):
+        for name in ("value", *answer_names(rows)[: self._layout.variables]):
             series = self._series.setdefault(name, np.full(self._cells.count, np.nan))
             series[cells[shown]] = rows[name].to_numpy()[shown]
 
     def draw(self, figure: Figure) -> None:
-        top, bottom = figure.subplots(2, sharex=True)
         finite = np.isfinite(self._cells.values)
         at = self._cells.values[finite]
         variables = {name: series[finite] for name, series in self._series.items()}
-        _draw_curve(top, at, variables.pop("value"), color="black")
-        _draw_variables(bottom, at, variables)
-        top.set(ylabel="optimal value")
-        top.grid(alpha=0.25)
-        bottom.set(xlabel=self._cells.axis.name)
-        for axes in (top, bottom):
+        value = variables.pop("value")
+        panels = _draw_along(figure, at, value, variables, self._layout, has_dots=len(at) <= _FEW_POINTS)
+        panels[-1].set(xlabel=self._cells.axis.name)
+        for axes in panels:
             _shade_failures(axes, at, self._status[finite])
+
+
+def _draw_along(
+    figure: Figure, at: Series, value: Series, variables: dict[str, Series], layout: Layout, has_dots: bool
+) -> list[Axes]:
+    """Draw the value, and below it the variables. Return the panels from the top."""
+    groups = _by_index(variables, layout)
+    top, *others = panels = figure.subplots(1 + len(groups), sharex=True)
+    _draw_curve(top, at, value, has_dots, color="black")
+    top.set(ylabel="optimal value")
+    top.grid(alpha=0.25)
+    for axes, group in zip(others, groups):
+        _draw_variables(axes, at, group, has_dots)
+    return list(panels)
+
+
+def _by_index(variables: dict[str, Series], layout: Layout) -> list[dict[str, Series]]:
+    """Return the variables for each panel. Among many, those without an index lead, and a large family is summed."""
+    names = list(variables)
+    families = layout.indexed
+    in_families = {place for family in families for place in family.places.tolist()}
+    leading = {name: variables[name] for place, name in enumerate(names) if place not in in_families}
+    if layout.is_chosen or len(variables) <= _MOST_CURVES or not (leading and families):
+        return [variables]
+    indexed: dict[str, Series] = {}
+    for family in families:
+        own = {names[place]: variables[names[place]] for place in family.places}
+        is_large = len(in_families) > _MOST_CURVES and len(own) > _MOST_CURVES // len(families)
+        indexed |= {f"sum({family.name})": np.sum(list(own.values()), axis=0)} if is_large else own
+    return [leading, indexed]
 
 
 def jumps(at: Series, values: Series) -> Int[np.ndarray, " jumps"]:
@@ -163,20 +246,20 @@ def jumps(at: Series, values: Series) -> Int[np.ndarray, " jumps"]:
     return np.flatnonzero(is_steep & is_large & is_beyond_rounding)
 
 
-def _draw_curve(axes: Axes, at: Series, values: Series, color: str | None = None) -> Line2D:
+def _draw_curve(axes: Axes, at: Series, values: Series, has_dots: bool, color: str | None = None) -> Line2D:
     """Draw a line that is broken at each jump, with a dotted riser and a dot on either side."""
     breaks = jumps(at, values)
     x = np.insert(at, breaks + 1, np.nan)
     y = np.insert(values, breaks + 1, np.nan)
     gaps = np.isnan(np.pad(y, 1, constant_values=np.nan))
-    has_dot = gaps[:-2] | gaps[2:] | (len(at) <= _FEW_POINTS)
+    has_dot = gaps[:-2] | gaps[2:] | has_dots
     [line] = axes.plot(x, y, color=color, marker="o", markersize=3.5, markevery=has_dot.tolist())
     middles = (at[breaks] + at[breaks + 1]) / 2
     axes.vlines(middles, values[breaks], values[breaks + 1], colors=line.get_color(), linestyles=":", linewidth=1)
     return line
 
 
-def _draw_variables(axes: Axes, at: Series, variables: dict[str, Series]) -> None:
+def _draw_variables(axes: Axes, at: Series, variables: dict[str, Series], has_dots: bool) -> None:
     """Draw the variables that move most: as curves, or as strips of colour where curves would cover each other."""
     ranges = {name: _range_of(series) for name, series in variables.items()}
     ranked = sorted(variables, key=lambda name: (-ranges[name], -np.nansum(np.abs(variables[name]))))
@@ -187,14 +270,17 @@ def _draw_variables(axes: Axes, at: Series, variables: dict[str, Series]) -> Non
     labels = [_tick_label(name) for name in shown]
     share = f"{len(shown)} of {len(variables):,}" if len(shown) < len(variables) else None
     if is_crowded:
-        axes.get_gridspec().set_height_ratios([1, 3])  # type: ignore[union-attr]
+        place: Any = axes.get_subplotspec()
+        heights = list(place.get_gridspec().get_height_ratios())
+        heights[place.rowspan.start] = 3
+        place.get_gridspec().set_height_ratios(heights)
         mesh = axes.pcolormesh(_edges(at), np.arange(len(shown) + 1) - 0.5, list(shown.values()), rasterized=True)
         axes.set_yticks(range(len(shown)), labels, fontsize=7)
         axes.invert_yaxis()
         title = f"optimal variables: the {share} that move most" if share else "optimal variables"
         axes.figure.colorbar(mesh, label=title)
     else:
-        lines = [_draw_curve(axes, at, series) for series in shown.values()]
+        lines = [_draw_curve(axes, at, series, has_dots) for series in shown.values()]
         axes.legend(lines, labels, title=share, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
         axes.set(ylabel="optimal variables")
         axes.grid(alpha=0.25)
@@ -234,7 +320,7 @@ class _HeatMap:
         self._seen += rows.num_rows
         cells = (self._slow.of(slow), self._fast.of(fast))
         self._values[cells] = rows["value"].to_numpy()
-        np.maximum.at(self._status, cells, _status_codes(rows))  # any failure marks its cell
+        np.maximum.at(self._status, cells, status_codes(rows))  # any failure marks its cell
 
     def draw(self, figure: Figure) -> None:
         axes = figure.subplots()
@@ -285,7 +371,7 @@ class _Distribution:
         self._counts = np.zeros(len(Status), int)
 
     def add(self, rows: pa.Table) -> None:
-        status = _status_codes(rows)
+        status = status_codes(rows)
         self._counts += np.bincount(status, minlength=len(Status))
         sampled = self._random.random(rows.num_rows) < self._sampled_share
         self._values.append(rows["value"].to_numpy()[sampled & (status == Status.OPTIMAL)])
@@ -320,34 +406,47 @@ class _Ranking:
         self._distribution = _Distribution(axis.size)
         self._values = np.zeros(0)
         self._status = np.zeros(0, int)
+        self._tolerance = 0.0  # within which values cannot be told apart
 
     def add(self, rows: pa.Table) -> None:
         self._distribution.add(rows)
-        status = _status_codes(rows)
+        status = status_codes(rows)
         values = np.where(status == Status.OPTIMAL, rows["value"].to_numpy(), np.nan)
         self._status = np.append(self._status, status)
         self._values = np.append(self._values, values)
+        blur = rows["gap"].to_numpy() + FEASIBLE * np.abs(values)
+        self._tolerance = np.nanmax(blur, initial=self._tolerance)
 
     def draw(self, figure: Figure) -> None:
         order = np.argsort(-self._values, kind="stable")  # failures come last
         if len(order) <= _MOST_RANKED:
             figure.set_figheight(max(figure.get_figheight(), 1.5 + 0.13 * len(order)))
-            self._draw_lines(figure.subplots(), order)
+            self._draw_lines(figure.subplots(), order, [self._axis.labels[k] for k in order])
             return
         solved = order[self._status[order] == Status.OPTIMAL]
-        if len(solved) > 2 * _RANKED_AT_EACH_END:
-            solved = np.concatenate([solved[:_RANKED_AT_EACH_END], solved[-_RANKED_AT_EACH_END:]])
+        # Whichever end is best, all that tie there are shown, or else counted on one line.
+        values = self._values[solved]
+        shown = np.zeros(len(solved), bool)
+        shown[:_RANKED_AT_EACH_END] = shown[-_RANKED_AT_EACH_END:] = True
+        labels = [self._axis.labels[k] for k in solved]
+        for end in (0, -1) if len(solved) else ():
+            ties = np.abs(values - values[end]) <= self._tolerance
+            shown[ties] = ties.sum() <= _MOST_TIED
+            if not shown[end]:
+                shown[end] = True
+                labels[end] = f"{ties.sum():,} that tie"
+        figure.set_figheight(max(figure.get_figheight(), 1.5 + 0.13 * shown.sum()))
         left, right = np.ravel(figure.subfigures(1, 2, squeeze=False))
         axes = left.subplots()
-        self._draw_lines(axes, solved)
+        self._draw_lines(axes, solved[shown], list(compress(labels, shown)))
         axes.set_title("the highest and the lowest", fontsize=9)
         self._distribution.draw(right)
 
-    def _draw_lines(self, axes: Axes, instances: Int[np.ndarray, " lines"]) -> None:
+    def _draw_lines(self, axes: Axes, instances: Int[np.ndarray, " lines"], labels: list[str]) -> None:
         """Draw a line for each of these instances, from the top down."""
         lines = range(len(instances))
         axes.plot(self._values[instances], lines, "o", color="black", markersize=4)
-        axes.set_yticks(lines, [_tick_label(self._axis.labels[k]) for k in instances], fontsize=8)
+        axes.set_yticks(lines, list(map(_tick_label, labels)), fontsize=8)
         for line, status in zip(lines, self._status[instances]):
             if status != Status.OPTIMAL:
                 axes.axhspan(line - 0.5, line + 0.5, color=COLOURS[status], zorder=0)
@@ -357,10 +456,6 @@ class _Ranking:
 
 def _tick_label(text: str) -> str:
     return shortened(text, _LABEL_WIDTH)
-
-
-def _status_codes(rows: pa.Table) -> StatusCodes:
-    return pc.index_in(rows["status"], pa.array(STATUS_NAMES)).to_numpy()
 
 
 def _add_failure_legend(figure: Figure, counts: Counter[str]) -> None:

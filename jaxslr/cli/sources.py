@@ -4,7 +4,7 @@ import hashlib
 import logging
 import math
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -21,18 +21,14 @@ from jaxslr.io.output import Column, Details, Prices, tabulate
 from jaxslr.io.spelling import quoted, shortened
 from jaxslr.io.table import Scenarios, Table
 from jaxslr.model import Model
-from jaxslr.model.answers.report import Report
-from jaxslr.model.answers.scenarios import Cases, proper_name
+from jaxslr.model.answers.layout import Layout
+from jaxslr.model.answers.scenarios import Cases, Job, proper_name, without_answers
 from jaxslr.model.posing.poser import Poser
-from jaxslr.options import Deadline
 from jaxslr.problem import Problem
-from jaxslr.reasons import Cause
-from jaxslr.result import Result, Status
+from jaxslr.result import Result
 from jaxslr.sizes import LEAST_LARGE_REGION
 
 log = logging.getLogger(__name__)
-
-Solver = Callable[[Problem], Result]
 
 _MOST_LABELS = 10_000  # on a plot's axis
 
@@ -90,6 +86,15 @@ class Axis(NamedTuple):
             start, stop = self.listed
             return f"{self.name}={start!r}:{stop!r}:{self.size}"
         return f"{self.name}={','.join(map(repr, self.listed))}"
+
+
+def parse_span(text: str) -> tuple[str, float, float]:
+    """Read NAME=FROM:TO."""
+    name, ends = _split(text, "NAME=FROM:TO")
+    if ends.count(":") != 1:
+        raise ValueError("write it as NAME=FROM:TO")
+    low, high = map(_number, ends.split(":"))
+    return name, low, high
 
 
 def parse_setting(text: str) -> tuple[str, float]:
@@ -153,8 +158,11 @@ def _number(text: str) -> float:
 class Chunk(Protocol):
     """Consecutive instances. It is picklable, so that a worker can solve it."""
 
-    def solve(self, solver: Solver, deadline: Deadline) -> pa.Table:
-        """Return the chunk's rows of the output. Any work beside the solver's keeps to the deadline."""
+    def solve(self, job: Job) -> pa.Table:
+        """Return the chunk's rows, with all their columns. Any work beside the solver's keeps to the deadline."""
+
+    def continued(self, rows: pa.Table, before: pa.Table, job: Job) -> pa.Table:
+        """Return its rows as they are after the last row of the chunk before."""
 
     def unsolved(self) -> pa.Table:
         """Return the rows that it gets if the time limit comes first."""
@@ -164,8 +172,9 @@ class Source(Protocol):
     """Instances in the order of the output."""
 
     count: int
-    variables: int
+    layout: Layout
     base_columns: int  # the first variables, which come from a base
+    plans: int | None  # the most rows of an instance, if its rows have a rank
     coefficients: int  # of one instance
     has_table: bool
     fingerprint: dict[str, str]  # all that decides the instances, under names that the user knows
@@ -174,26 +183,15 @@ class Source(Protocol):
     def axes(self) -> Sequence[Axis]:
         """What varies, the slowest first, if a plot can show it all."""
 
+    @property
+    def keys(self) -> Sequence[int]:
+        """The places of the columns that tell rows apart."""
+
     def chunk(self, start: int, stop: int) -> Chunk:
         """Return the instances from `start` up to `stop`."""
 
     def place(self, position: int) -> str:
         """Say where the user finds this instance."""
-
-
-def out_of_time(count: int, variables: int, sense: str) -> Result:
-    """Return the results of instances that were never started."""
-    return Result(
-        status=np.full(count, Status.TIME_LIMIT),
-        message=np.full(count, Cause.NO_POINT_IN_TIME.sentence, object),
-        x=np.full((count, variables), np.nan),
-        value=np.full(count, np.nan),
-        bound=np.full(count, np.inf if sense == "max" else -np.inf),
-        nodes=np.zeros(count, int),
-        verified=np.zeros(count, bool),
-        dual_ub=np.zeros((count, 0)),
-        dual_eq=np.zeros((count, 0)),
-    )
 
 
 def load_model(path: Path, maximize: str | None, minimize: str | None) -> Model | None:
@@ -224,7 +222,8 @@ class ModelSource:
         settings: Sequence[tuple[str, float]],
         axes: Sequence[Axis],
         table: Table | None,
-        report: Collection[str],
+        layout: Layout,
+        plans: int | None,
     ) -> None:
         poser = model._poser
         in_table = table.parameters if table else {}
@@ -239,17 +238,19 @@ class ModelSource:
         self._grid = axes
         self._table = table
         self._each = poser.each
-        self._report = Report.planned(poser, report)
         self._members = len(self._each.set) if self._each else 1
         self._rows = len(table) if table else 1
         self._shape = (self._members, self._rows, *(axis.size for axis in axes))
         self.count = math.prod(self._shape)
         self.has_table = table is not None
-        self.variables = poser.symbols.columns
+        self.layout = layout
+        self.plans = plans
         self.base_columns = len(model._base.columns) if model._base else 0
 
         given = {name for names in origins.values() for name in names}
-        self.coefficients = _coefficients(poser, given - self._settings.keys()) + self._report.width
+        self.coefficients = _coefficients(poser, given - self._settings.keys()) + layout.report.width
+        if plans:  # each rank solves a part for each integer
+            self.coefficients *= plans * int(poser.symbols.integrality().sum())
         single = {name: value for name, value in model.parameters.items() if name not in model._over}
         defaults = {name: value for name, value in single.items() if name not in given}
         self.fingerprint = {
@@ -273,13 +274,22 @@ class ModelSource:
         varying = [axis for axis in (*labelled, *self._grid) if axis.size > 1]
         return varying or labelled[:1]
 
+    @property
+    def keys(self) -> Sequence[int]:
+        cases = self.chunk(0, 1).cases
+        carried = bool(self._each) + len(cases.scenarios.carried)
+        parameters = [name for name, _ in cases.parameter_columns(self._model._poser.parameters)]
+        varying = [carried + k for k, name in enumerate(parameters) if name in cases.scenarios.values]
+        rank = [carried + len(parameters)] if self.plans else []
+        return [*range(carried), *varying, *rank]
+
     def chunk(self, start: int, stop: int) -> "ModelChunk":
         members, rows, *grid_positions = np.unravel_index(np.arange(start, stop), self._shape)
         scenarios = self._table.take(rows) if self._table else Scenarios({}, [], {})
         for axis, positions in zip(self._grid, grid_positions):
             scenarios.values[axis.name] = axis.at(positions)
-        cases = Cases(self._settings, scenarios, members, self._report, in_detail=self.count == 1)
-        return ModelChunk(self._model, cases)
+        cases = Cases(self._settings, scenarios, members, self.layout.report, self.plans, in_detail=self.count == 1)
+        return ModelChunk(self._model, cases, follows=start % (self.count // self._members) > 0)
 
     def place(self, position: int) -> str:
         member, row, *_ = np.unravel_index(position, self._shape)
@@ -297,15 +307,16 @@ class ModelChunk(NamedTuple):
 
     model: Model
     cases: Cases
+    follows: bool  # the chunk before ends with the member of `for_each` that this one begins with
 
-    def solve(self, solver: Solver, deadline: Deadline) -> pa.Table:
-        return self.cases.solve(self.model._poser, solver, deadline)
+    def solve(self, job: Job) -> pa.Table:
+        return self.cases.solve(self.model._poser, job)
+
+    def continued(self, rows: pa.Table, before: pa.Table, job: Job) -> pa.Table:
+        return self.cases.continued(self.model._poser, rows, before, job) if self.follows else rows
 
     def unsolved(self) -> pa.Table:
-        poser = self.model._poser
-        count = len(self.cases.members)
-        result = out_of_time(count, poser.symbols.columns, self.model.sense)
-        return self.cases.rows(poser, result, self.cases.report.blank_columns(count))
+        return self.cases.unsolved(self.model._poser)
 
 
 def _coefficients(poser: Poser, varying: Collection[str]) -> int:
@@ -332,6 +343,8 @@ def _model_digests(model: Model) -> dict[str, str]:
         statement += indexing
     if model._base:
         statement += (dict(model.limits), model._has_own_objective)
+    if model._fixed:
+        statement += (dict(model._fixed),)
     digests = {f"the data in {path.name}": digest for path, digest in model._digests.items()}
     digests["the model"] = hashlib.sha256(repr(statement).encode()).hexdigest()
     for name in model._over:
@@ -362,6 +375,8 @@ class ArraySource:
     axes: Sequence[Axis] = ()
     has_table = False
     base_columns = 0
+    plans: int | None = None
+    keys: Sequence[int] = ()
 
     def __init__(self, path: Path, report: Collection[str]) -> None:
         self._arrays, self._settings = read_arrays(path)
@@ -369,7 +384,7 @@ class ArraySource:
         if "expressions" in report:
             log.warning(f"{path} has no expressions to report; only a model can")
         self.count = math.prod(fields.batch_shape(self._arrays))
-        self.variables = self._arrays["num"].shape[-1]
+        self.layout = Layout.of_arrays(self._arrays["num"].shape[-1])
         self.coefficients = 0
         for name, core_axes in fields.CORE_AXES.items():
             array = self._arrays[name]
@@ -395,9 +410,9 @@ class ArrayChunk(NamedTuple):
     report: Collection[str]
     in_detail: bool  # for the terminal, if there is just one instance
 
-    def solve(self, solver: Solver, deadline: Deadline) -> pa.Table:
+    def solve(self, job: Job) -> pa.Table:
         problem = Problem(**self.arguments)
-        result = solver(problem)
+        result = job.solve(problem)
         if not (self.report or self.in_detail):
             return self._rows(result, [])
         prices = Prices.of_rows(problem, result)
@@ -409,11 +424,14 @@ class ArrayChunk(NamedTuple):
         described = list(zip(labels, self._constraint_names("A_{kind}[{row}]")))
         return Details(ratios, prices.binding(described)).attached(rows)
 
+    def continued(self, rows: pa.Table, before: pa.Table, job: Job) -> pa.Table:
+        return rows  # a file of arrays has no order to follow
+
     def unsolved(self) -> pa.Table:
         count = len(self.arguments["c0"])
         labels = self._constraint_names("{kind},{row}") if self.report else []
         prices = Prices.unknown(count, len(labels))
-        result = out_of_time(count, self.arguments["num"].shape[-1], self.arguments["sense"])
+        result = without_answers(count, self.arguments["num"].shape[-1], self.arguments["sense"])
         return self._rows(result, prices.columns(labels, self.report))
 
     def _rows(self, result: Result, reported: Sequence[Column]) -> pa.Table:

@@ -9,16 +9,15 @@ import warnings
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError, Executor
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from jaxslr.cli.checkpoint import Checkpoint
 from jaxslr.cli.sources import Chunk, Source
-from jaxslr.options import Deadline, Options
-from jaxslr.problem import Problem
-from jaxslr.result import Result
+from jaxslr.io.output import best_rows
+from jaxslr.model.answers.scenarios import Job
+from jaxslr.options import Deadline
 from jaxslr.runtime.executor import Inline, completed
 from jaxslr.version import __version__
 
@@ -40,23 +39,6 @@ _DASK_SETTINGS = {"distributed.admin.large-graph-warning-threshold": "64MB"}  # 
 
 # Gets the number of instances done, and the largest open gap if that is known.
 ShowProgress = Callable[[int, float | None], None]
-
-
-class Job(NamedTuple):
-    """The options of `solve`, with the time limit turned into a deadline that all chunks share."""
-
-    options: Options
-    deadline: Deadline
-
-    def solve(self, chunk: Chunk, **placement: Any) -> pa.Table:
-        """Return the chunk's rows of the output. `placement` has further arguments for `solve`."""
-        from jaxslr import solver  # reading and checking the files does not need it
-
-        def solve(problem: Problem) -> Result:
-            options = replace(self.options, time_limit=self.deadline.time_limit)
-            return solver.solve(problem, **asdict(options), **placement)
-
-        return chunk.solve(solve, self.deadline)
 
 
 class _Solved(NamedTuple):
@@ -102,6 +84,7 @@ class Sweep:
         in_memory: dict[int, pa.Table] = {}
         to_solve = self._in_time(stored=frozenset(on_disk))
         solving = self._solve_on(cluster, to_solve) if cluster else self._solve_here(to_solve)
+        before = None
         with closing(solving):
             for number in self._numbers:
                 while number not in on_disk and number not in in_memory:
@@ -114,11 +97,26 @@ class Sweep:
                     else:
                         in_memory[solved.number] = solved.rows
                 if number in in_memory:
-                    yield in_memory.pop(number)
+                    rows = in_memory.pop(number)
                 elif self._checkpoint and number in on_disk:
-                    yield self._checkpoint.load(number)
+                    rows = self._checkpoint.load(number)
                 else:
-                    yield self._unsolved(number)
+                    rows = self._unsolved(number)
+
+                # Each chunk is solved and stored by itself, and joined here. So the order of solving leaves no trace.
+                if before:
+                    rows = self._chunk(number).continued(rows, before, self._job_here(progress=False))
+                before = rows[-1:]
+                yield rows
+
+    def _job_here(self, progress: Any) -> Job:
+        # One of several chunks gets no quick start, so that its digits do not depend on where a run was resumed.
+        devices = _jax_devices() if len(self._numbers) > 1 else None
+        return self._job._replace(placement=dict(progress=progress, devices=devices))
+
+    def _instances(self, rows: pa.Table) -> pa.Table:
+        """Return one row for each instance."""
+        return best_rows(rows) if self._source.plans else rows
 
     def _chunk(self, number: int) -> Chunk:
         start = number * self._chunk_size
@@ -132,7 +130,7 @@ class Sweep:
         sizes = {}
         if self._checkpoint:
             # Another release may have read the same table otherwise, say with its Total row.
-            sizes = self._checkpoint.finished(self._numbers, self._unsolved, by_inputs=self._source.has_table)
+            sizes = self._checkpoint.finished(self._numbers, self._unsolved, self._source.has_table, self._instances)
         self._done = sum(sizes.values())
         if self._done:
             log.info(f"resuming with {self._done:,} of {self._source.count:,} instances done")
@@ -150,20 +148,18 @@ class Sweep:
     def _record(self, solved: _Solved) -> None:
         if self._checkpoint:
             self._checkpoint.save(solved.number, solved.rows)
-        self._done += solved.rows.num_rows
+        self._done += len(self._instances(solved.rows))
         self._show_progress(self._done, None)
 
     def _solve_here(self, numbers: Iterator[int]) -> Generator[_Solved, None, None]:
         """Solve the chunks one after another, each on all local cores."""
 
         def show_progress(in_chunk: Any) -> None:
-            self._show_progress(self._done + in_chunk.done, in_chunk.gap)
+            done = self._done + min(in_chunk.done, self._chunk_size)  # the runners-up take more solves
+            self._show_progress(min(done, self._source.count), in_chunk.gap)
 
         for number in numbers:
-            chunk = self._chunk(number)
-            # One of several chunks gets no quick start, so that its digits do not depend on where a run was resumed.
-            devices = _jax_devices() if len(self._numbers) > 1 else None
-            yield _Solved(number, self._job.solve(chunk, progress=show_progress, devices=devices))
+            yield _Solved(number, self._chunk(number).solve(self._job_here(show_progress)))
 
     def _solve_on(self, cluster: "Cluster", numbers: Iterator[int]) -> Generator[_Solved, None, None]:
         """Solve the chunks on a cluster, and yield them as they finish."""
@@ -183,7 +179,7 @@ def _solve_on_worker(job: Job, number: int, chunk: Chunk) -> _Solved:
     from jaxslr.runtime.workers import share_device_memory
 
     share_device_memory()
-    return _Solved(number, job.solve(chunk, progress=False, executor=Inline()))
+    return _Solved(number, chunk.solve(job._replace(placement=dict(progress=False, executor=Inline()))))
 
 
 class Cluster:

@@ -2,22 +2,19 @@
 
 import errno
 import json
-import logging
-import math
 import os
 import re
 import stat
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxslr import batches, sparse
 from jaxslr.problem import Problem
@@ -25,17 +22,11 @@ from jaxslr.result import Result, Status
 from jaxslr.tolerances import ACTIVE, FEASIBLE
 
 Column = tuple[str, Any]  # a name, and a NumPy or Arrow array
+Writer = Callable[[Iterable[pa.Table], IO[bytes]], None]
 Entries = Float[np.ndarray, "batch constraints"]
 
 STATUS_NAMES = [status.name.lower() for status in Status]
 _RESERVED = ("status", "value", "bound", "gap", "verified", "nodes", "message")
-
-log = logging.getLogger(__name__)
-
-# What a workbook's sheet can hold. Its first row is the header.
-MOST_ROWS = 2**20 - 1
-MOST_COLUMNS = 2**14
-LONGEST_TEXT = 2**15 - 1
 
 # A spreadsheet runs a cell that starts with one of these, unless it is a plain number or a lone sign. One that splits
 # on another delimiter than the comma ignores our quotes, so for it a cell also starts after each such delimiter.
@@ -56,15 +47,17 @@ def tabulate(
     carried: Sequence[Column] = (),
     parameters: Sequence[Column] = (),
     reported: Sequence[Column] = (),
+    rank: Int[np.ndarray, " rows"] | None = None,
 ) -> pa.Table:
-    """Return the output's rows, one for each instance. What is NaN in the Result is null here."""
+    """Return the output's rows, one for each plan. What is NaN in the Result is null here."""
     are_integers = np.broadcast_to(integrality, len(variables))
     point = [
         (name, _whole_numbers(values) if is_integer else values)
         for name, values, is_integer in zip(variables, result.x.T, are_integers)
     ]
     # Where names clash, the earlier of these keeps its own.
-    taken = set(_RESERVED)
+    ranks = [] if rank is None else [("rank", rank)]
+    taken = {*_RESERVED, *dict(ranks)}
     point = _uniquely_named(point, "variable", taken)
     parameters = _uniquely_named(parameters, "parameter", taken)
     reported = _uniquely_named(reported, "report", taken)
@@ -72,6 +65,7 @@ def tabulate(
     columns = [
         *carried,
         *parameters,
+        *ranks,
         ("status", pa.array(STATUS_NAMES).take(result.status)),
         ("value", result.value),
         ("bound", result.bound),
@@ -86,13 +80,46 @@ def tabulate(
 
 
 def input_names(rows: pa.Table) -> list[str]:
-    """Return the names of the carried columns and of the parameters."""
+    """Return the names of the carried columns, of the parameters, and of any rank."""
     return rows.column_names[: rows.column_names.index("status")]
 
 
 def answer_names(rows: pa.Table) -> list[str]:
     """Return the names of the variables' columns, and then those of a report."""
     return rows.column_names[rows.column_names.index("nodes") + 1 : -1]
+
+
+def status_codes(rows: pa.Table) -> Int[np.ndarray, " rows"]:
+    """Return each row's status as a code of `Status`."""
+    return pc.index_in(rows["status"], pa.array(STATUS_NAMES)).to_numpy().astype(int)
+
+
+def best_rows(rows: pa.Table) -> pa.Table:
+    """Return each instance's first row, from rows that have a rank."""
+    return rows.filter(pc.equal(rows["rank"], 1))
+
+
+class Family(NamedTuple):
+    """The entries of one name with sets, such as those of a variable, and where they are among `answer_names`."""
+
+    name: str
+    indices: list[tuple[str, Any, Int[np.ndarray, " entries"]]]  # each set's name, its labels, and each entry's own
+    columns: dict[str, Int[np.ndarray, " entries"]]  # by what they hold: the name itself, or dual and slack
+
+    @property
+    def places(self) -> Int[np.ndarray, " entries"]:
+        """The first column of each entry."""
+        return next(iter(self.columns.values()))
+
+    @property
+    def size(self) -> int:
+        return len(self.places)
+
+    def moved(self, new_places: Int[np.ndarray, " columns"]) -> "Family":
+        """Return the family with its columns at new places, and without the entries whose new place is negative."""
+        stays = new_places[self.places] >= 0
+        indices = [(name, labels, positions[stays]) for name, labels, positions in self.indices]
+        return Family(self.name, indices, {title: new_places[own[stays]] for title, own in self.columns.items()})
 
 
 def _uniquely_named(columns: Sequence[Column], role: str, taken: set[str]) -> list[Column]:
@@ -264,39 +291,11 @@ def write_parquet(chunks: Iterable[pa.Table], file: IO[bytes]) -> None:
             writer.write_table(rows)
 
 
-def write_xlsx(chunks: Iterable[pa.Table], file: IO[bytes]) -> None:
-    """Write a workbook in which text stays text: no cell becomes a formula, a link or a number."""
-    from xlsxwriter import Workbook  # other formats do not need it
-    from xlsxwriter.exceptions import FileCreateError
-
-    with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        book = Workbook(file, {"constant_memory": True, "tmpdir": folder, "use_zip64": True})
-        sheet = book.add_worksheet("results")
-        sheet.freeze_panes(1, 0)
-        for row, cells in enumerate(_header_and_rows(chunks)):
-            for column, cell in enumerate(cells):
-                _write_xlsx_cell(sheet, row, column, cell)
-        try:
-            book.close()
-        except FileCreateError as error:
-            [os_error] = error.args
-            raise os_error from None
-
-
-WRITERS: dict[str, Callable[[Iterable[pa.Table], IO[bytes]], None]] = {
+WRITERS: dict[str, Writer] = {
     ".csv": write_csv,
     ".json": write_json,
     ".parquet": write_parquet,
-    ".xlsx": write_xlsx,
 }
-
-
-def check_sheet_size(rows: int, columns: int) -> None:
-    """Raise ValueError for results that no sheet can hold."""
-    for count, most, what in ((rows, MOST_ROWS, "rows"), (columns, MOST_COLUMNS, "columns")):
-        if count > most:
-            cause = f"the results would have {count:,} {what}, and an .xlsx sheet holds {most:,}"
-            raise ValueError(f"{cause}; write .parquet or .csv")
 
 
 def _write_all(file: IO[bytes], content: bytes | memoryview) -> None:
@@ -344,32 +343,3 @@ def _joined(parts: list[pa.Array | str]) -> memoryview:
     _validity, offsets, content = lines.buffers()
     end = np.frombuffer(offsets, np.int32)[len(lines)]
     return memoryview(content)[:end]
-
-
-def _header_and_rows(chunks: Iterable[pa.Table]) -> Iterator[Sequence[Any]]:
-    for position, rows in enumerate(chunks):
-        if position == 0:
-            yield rows.column_names
-        columns = [column.to_pylist() for column in rows.columns]
-        yield from zip(*columns)
-
-
-def _write_xlsx_cell(sheet: Any, row: int, column: int, cell: str | float | None) -> None:
-    if cell is None or cell == "":
-        return
-    if isinstance(cell, bool):
-        sheet.write_boolean(row, column, cell)
-    elif isinstance(cell, str) or not math.isfinite(cell):  # a sheet has no infinity
-        _write_xlsx_text(sheet, row, column, str(cell))
-    else:
-        sheet.write_number(row, column, cell)
-
-
-def _write_xlsx_text(sheet: Any, row: int, column: int, text: str) -> None:
-    if len(text) > LONGEST_TEXT:
-        log.warning(f"row {row + 1}, column {column + 1} is cut to the {LONGEST_TEXT:,} characters of a cell")
-        text = text[:LONGEST_TEXT]
-    if text.startswith("<r>") and text.endswith("</r>"):  # write_string would take it for XML of its own
-        sheet.write_rich_string(row, column, "<", "r", text[2:])
-    else:
-        sheet.write_string(row, column, text)

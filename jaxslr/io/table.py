@@ -41,6 +41,16 @@ class Scenarios(NamedTuple):
     in_float32: Sequence[str] = ()  # the parameters that the file held in that precision
     infinite: dict[int, str] | None = None  # by position, the first cell of a row that holds inf
 
+    def take(self, positions: Int[np.ndarray, " rows"]) -> "Scenarios":
+        """Return the rows at these positions, which may repeat."""
+
+        def moved(texts: dict[int, str] | None) -> dict[int, str]:
+            return {row: texts[k] for row, k in enumerate(positions.tolist()) if k in texts} if texts else {}
+
+        values = {name: column[positions] for name, column in self.values.items()}
+        carried = [(title, cells.take(positions)) for title, cells in self.carried]
+        return Scenarios(values, carried, moved(self.faults), self.in_float32, moved(self.infinite))
+
 
 class SheetScenarios:
     """The scenarios of a sheet. All of it is read at once, so that any error shows before solving."""

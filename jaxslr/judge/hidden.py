@@ -102,7 +102,7 @@ def _may_cause_pole(epigraphs: Epigraphs, given: Instances, gains: Gains) -> Boo
 def _with_points_checked(case: Case, epigraphs: Epigraphs, given: Instances, answers: Answers, gains: Gains) -> Answers:
     """Return the answers with their hidden variables at their terms, and without those that this spoils."""
     found = ~np.isnan(answers.value)
-    x = _at_their_terms(epigraphs, given, answers.x)
+    x = at_their_terms(epigraphs, given, answers.x)
     value = _value(case, answers, x)
     violations = _violations(given, x)
     tolerance = case.options.tolerance(answers.value)
@@ -125,7 +125,7 @@ def _with_points_checked(case: Case, epigraphs: Epigraphs, given: Instances, ans
     return answers
 
 
-def _at_their_terms(epigraphs: Epigraphs, given: Instances, x: Points) -> Points:
+def at_their_terms(epigraphs: Epigraphs, given: Instances, x: Points) -> Points:
     """Return x with each hidden variable at its term. A pass settles one level of nesting; the last, rounding."""
     count = len(epigraphs.signs)
     signs = np.array(epigraphs.signs)

@@ -4,7 +4,7 @@ import logging
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
 from functools import cached_property
@@ -92,6 +92,7 @@ class Model:
     _words: Mapping[str, tuple[Set, Labels]] = _NOTHING  # the tables' columns of text
     _digests: Mapping[Path, str] = _NOTHING  # of the tables and the base
     _in_float32: Sequence[str] = ()
+    _fixed: Mapping[int, float] = _NOTHING  # the columns that a run holds at a value
 
     def __init__(
         self,
@@ -170,13 +171,27 @@ class Model:
         in_float32 = [name for name, value in parameters.items() if is_float32(value)]
         return self._shaped_by(parameters)._poser.pose(parameters, NEVER, in_float32).problem
 
-    def solve(self, scenarios: Any = None, *, report: str | Iterable[str] = (), **options: Any) -> Any:
+    def solve(
+        self,
+        scenarios: Any = None,
+        *,
+        report: str | Iterable[str] = (),
+        fix: Mapping[str, float] | None = None,
+        plans: int | None = None,
+        show: str | Iterable[str] | None = None,
+        **options: Any,
+    ) -> Any:
         """Solve an instance for each row of a table, and return a table with the command line's columns.
+
+        A row keeps the plan of the row before it while that is still best.
 
         Args:
             scenarios: A pandas, Polars or Arrow table, or a dict of columns, read as `--table` reads a file. Columns
                 that name parameters give their values, and the others are carried along. None solves the defaults.
             report: Any of "duals", "slacks" and "expressions", for more columns.
+            fix: Values at which to hold variables, by names such as "store" or "open[Lyon]".
+            plans: Gives each instance so many rows, for its best choices of the whole numbers, in a column `rank`.
+            show: The only variables to return. A name stands for all its entries, and may be that of an expression.
             options: Those of `jaxslr.solve`.
 
         Returns:
@@ -186,9 +201,31 @@ class Model:
             ValueError: If the table as a whole cannot be read. A bad cell only makes its row `invalid_data`.
         """
         # This imports Arrow and Narwhals, which a Problem does not need.
-        from jaxslr.model.answers.scenarios import solve_frame
+        from jaxslr.model.answers.frames import Rows, solve_rows
 
-        return solve_frame(self._poser, scenarios, report, options)
+        rows = Rows.read(self._poser, scenarios, options)
+        model = self._fixing(checked_table("fix", fix).items(), {}, rows.parameters)
+        return solve_rows(model._poser, rows, report, plans, show, options)
+
+    def changes(
+        self, /, *, fix: Mapping[str, float] | None = None, show: str | Iterable[str] | None = None, **given: Any
+    ) -> dict[str, np.ndarray]:
+        """Find where the best plan changes as one parameter runs over a range, as in `changes(toll=(0, 12))`.
+
+        Args:
+            fix, show: As for `solve`.
+            given: One parameter's range `(from, to)`, one number for any others, and options of `jaxslr.solve`.
+
+        Returns:
+            A dict of arrays, with a row for each stretch on which the status, the whole numbers and the binding limits
+            stay the same: `from`, `to`, `begins`, `status`, `value_from`, `value_to`, `binds`, `frees`, and the
+            variables at its middle.
+        """
+        from jaxslr.model.answers.frames import changes_as_arrays, split_arguments
+
+        span, settings, options = split_arguments(self._poser, given)
+        model = self._shaped_by(settings)._fixing(checked_table("fix", fix).items(), settings, [span.name])
+        return changes_as_arrays(model._poser, span, settings, show, options)
 
     def __repr__(self) -> str:
         values = {
@@ -209,6 +246,18 @@ class Model:
         model = copy(self)  # like a pickle, this leaves out the poser
         model.parameters = self._poser.parameters.with_defaults(given)
         model._poser.check()
+        return model
+
+    def _fixing(
+        self, fix: Collection[tuple[str, Any]], settings: Mapping[str, float], varying: Iterable[str]
+    ) -> "Model":
+        """Return the model with these variables held at their values, in a run that sets and varies these others."""
+        if not fix:
+            return self
+        from jaxslr.model.answers.fixing import fixed_columns
+
+        model = copy(self)
+        model._fixed = fixed_columns(self._poser, fix, settings, varying)
         return model
 
     def _read_base(self, given: Any) -> None:
@@ -335,7 +384,14 @@ class Model:
     @cached_property
     def _poser(self) -> Poser:
         symbols = Symbols(
-            self.sets, self.variables, self.parameters, self._words, self.expressions, self._base, self.limits
+            self.sets,
+            self.variables,
+            self.parameters,
+            self._words,
+            self.expressions,
+            self._base,
+            self.limits,
+            self._fixed,
         )
         parameters = Parameters(self.parameters, self._over, self._in_float32)
         return Poser(self._statement, symbols, parameters, self.for_each)

@@ -64,7 +64,7 @@ def test_nothing_to_show_still_draws(sweeps, value):
 
 def figure_of(axes, values, **variables):
     status = np.where(np.isnan(values), "infeasible", "optimal").tolist()
-    plot = Plot(SimpleNamespace(axes=axes, count=len(values), variables=len(variables)), "model", None)
+    plot = Plot(SimpleNamespace(axes=axes, count=len(values), layout=Layout.of_arrays(len(variables))), "model", None)
     plot.add(pa.table({"status": status, "value": values, "nodes": values, **variables, "message": status}))
     return plot.figure(Counter(status))
 

@@ -49,11 +49,16 @@ class Report(NamedTuple):
     expressions: list[ReportedExpression]
 
     @classmethod
-    def planned(cls, poser: Poser, words: Collection[str]) -> "Report":
-        """Return the report that these words ask for. Raises ValueError for an expression that has no value."""
+    def planned(cls, poser: Poser, words: Collection[str], also: Collection[str] = ()) -> "Report":
+        """Return the report that these words ask for, with these expressions too.
+
+        Raises ValueError for an expression that has no value.
+        """
         written = poser.at_defaults.written if "duals" in words or "slacks" in words else []
         labels = [constraint.label(member) for constraint in written for member in range(constraint.size)]
-        named = poser.symbols.expressions if "expressions" in words else {}
+        named = poser.symbols.expressions
+        if "expressions" not in words:
+            named = {name: expression for name, expression in named.items() if name in also}
         if "expressions" in words and not named:
             log.warning("the model has no [expressions] to report")
         count = sum(entries(expression.sets) for expression in named.values())

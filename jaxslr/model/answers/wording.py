@@ -16,7 +16,7 @@ from jaxslr.model.posing import constraints
 from jaxslr.model.posing.constraints import EQUALITY, INEQUALITY
 from jaxslr.model.posing.draft import Draft
 from jaxslr.model.posing.poser import Posed
-from jaxslr.reasons import Cause, Place, Reason, Reasons, Vocabulary
+from jaxslr.reasons import Cause, Member, Place, Reason, Reasons, Vocabulary
 from jaxslr.result import Conflict, Result, Status
 from jaxslr.sparse import Sparse
 
@@ -90,6 +90,20 @@ def explained(result: Result, posed: Posed) -> Result:
     return replace(result, status=status, message=messages)
 
 
+def limit_names(draft: Draft) -> list[str]:
+    """Return the names of the lower bounds, of the upper ones, of the rows of A_ub, and of the ratios."""
+    vocabulary = _ModelVocabulary(draft)
+    bounds = [vocabulary.bound(side, k).name for side in ("lower", "upper") for k in range(draft.size.variables)]
+    blocks = draft.of_kind(INEQUALITY)
+    written = draft.written_rows
+    rows = [
+        vocabulary.mention(number).name if number < written else f"an argument of {constraints.text_of(blocks, k)}"
+        for k, number in enumerate(constraints.numbers(blocks).tolist())
+    ]
+    ratios = [block.texts(k) for block in draft.ratios for k in range(len(block.members))]
+    return [*bounds, *rows, *ratios]
+
+
 def _by_first(chosen: Bool[np.ndarray, "batch denominators"]) -> Iterator[tuple[int, Index]]:
     """Yield each denominator that is the first chosen one of some instances, and those instances."""
     index = np.flatnonzero(chosen.any(1))
@@ -116,7 +130,7 @@ class _ModelVocabulary(Vocabulary):
     def __init__(self, draft: Draft) -> None:
         self._draft = draft
         self._variables = [*draft.symbols.column_names(), *draft.hidden.texts()]
-        self._mentions: dict[int, str] = {}
+        self._mentions: dict[int, Member] = {}
 
     def message(self, reason: Reason) -> str:
         text = super().message(reason)
@@ -132,18 +146,26 @@ class _ModelVocabulary(Vocabulary):
         variable = self._variables[place.entry[1]] if len(place.entry) > 1 else ""
         return _NAMES[place.field].format(item=item, variable=variable)
 
-    def members(self, conflict: Conflict) -> Sequence[str]:
+    def members(self, conflict: Conflict) -> Sequence[Member]:
         """Return the constraints and bounds of a conflict, without the rows that define a max, a min or an abs."""
         numbers = [self._numbers[INEQUALITY][k] for k in conflict.ub] + [
             self._numbers[EQUALITY][k] for k in conflict.eq
         ]
-        # A long list is cut short, so the model's own constraints come before the base's rows.
+        # The model's own constraints come before the base's rows.
         base_rows = self._draft.written[0].row_count if self._draft.symbols.base else 0
         numbers.sort(key=lambda number: (number < base_rows, number))
-        rows = [self._mention(number) for number in numbers if number < self._written_rows]
-        lower = [f"the lower bound of {self._variables[k]}" for k in conflict.lower]
-        upper = [f"the upper bound of {self._variables[k]}" for k in conflict.upper]
-        return [*dict.fromkeys(rows), *lower, *upper]
+        rows = [self.mention(number) for number in numbers if number < self._written_rows]
+        lower = [self.bound("lower", k) for k in conflict.lower]
+        upper = [self.bound("upper", k) for k in conflict.upper]
+        return list(dict.fromkeys([*rows, *lower, *upper]))
+
+    def bound(self, side: str, column: int) -> Member:
+        """Return the "lower" or the "upper" bound of a column."""
+        symbols = self._draft.symbols
+        kind = "fixed value" if column in symbols.fixed else f"{side} bound"
+        name = self._variables[column]
+        owners = (each.key.name for each in symbols.variables.values() if column in each.columns)
+        return Member(f"the {kind} of {name}", f"the {kind}s of {next(owners, 'the base')}")
 
     def _item(self, field: str, k: int) -> str:
         if field in ("x", "c", "lb", "ub"):
@@ -168,11 +190,12 @@ class _ModelVocabulary(Vocabulary):
     def _written_rows(self) -> int:
         return self._draft.written_rows
 
-    def _mention(self, number: int) -> str:
+    def mention(self, number: int) -> Member:
+        """Return the row that has this number."""
         if number not in self._mentions:
             written = self._draft.written
             place = bisect_right(written, number, key=lambda constraint: constraint.first) - 1
-            self._mentions[number] = written[place].mention(number)
+            self._mentions[number] = Member(written[place].mention(number), written[place].group)
         return self._mentions[number]
 
 

@@ -74,20 +74,10 @@ class Parameters(NamedTuple):
 
     def reference(self, text: str) -> Reference:
         """Return the parameter that the text names, and which entry, if one."""
-        match = _NAME_WITH_LABELS.fullmatch(text)
-        name = match["name"] if match else text
+        name, labels = split_name(text)
         if name not in self.defaults:
             raise ValueError(unknown("parameter", name, self.defaults))
-        if not match:
-            return Reference(name, None)
-        if name not in self.sets:
-            raise ValueError(f"{shortened(text)}: {shortened(name)} has no sets, and so takes no index")
-        try:
-            positions = _positions(match["labels"], self.sets[name])
-        except ValueError as error:
-            raise ValueError(f"{shortened(text)}: {error}") from None
-        entry = np.ravel_multi_index(positions, shape_of(self.sets[name]))
-        return Reference(name, int(entry))
+        return Reference(name, None if labels is None else entry_of(text, self.sets.get(name, ())))
 
     def number(self, text: str) -> str:
         """Return the proper name of one number, which a column or a sweep can give."""
@@ -145,6 +135,24 @@ class Parameters(NamedTuple):
         for name, replaced in single_entries.items():
             values[name] = values[name].with_entries(replaced)
         return {canonical(name): value for name, value in values.items()}, shape
+
+
+def split_name(text: str) -> tuple[str, str | None]:
+    """Return the name in a text such as `price[tea]`, and what stands in its brackets if it has any."""
+    match = _NAME_WITH_LABELS.fullmatch(text)
+    return (match["name"], match["labels"]) if match else (text, None)
+
+
+def entry_of(text: str, sets: Sequence[Set]) -> int:
+    """Return the entry over these sets that a text such as `ship[mill,north]` names. Raises ValueError."""
+    name, labels = split_name(text)
+    if not sets:
+        raise ValueError(f"{shortened(text)}: {shortened(name)} has no sets, and so takes no index")
+    try:
+        positions = _positions(labels or "", sets)
+    except ValueError as error:
+        raise ValueError(f"{shortened(text)}: {error}") from None
+    return int(np.ravel_multi_index(positions, shape_of(sets)))
 
 
 def checked_default(name: str, given: Any, sets: Sequence[Set]) -> float | np.ndarray:

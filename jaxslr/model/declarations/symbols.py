@@ -48,8 +48,10 @@ class Symbols:
         expressions: Mapping[str, str],
         base: BaseNames | None,
         row_limits: Mapping[str, Domain],
+        fixed: Mapping[int, float],
     ) -> None:
         self.sets = sets
+        self.fixed = fixed  # the columns that a run holds at a value
         self.words = words  # the tables' columns of text: the set of the rows, and each row's word
         self.base = base
         self.columns = len(base.columns) if base else 0

@@ -38,6 +38,7 @@ class BaseRows:
 
     first = 0
     kept = None
+    group = "the rows of the base"
 
     def __init__(self, base: Base, names: Set, ends: Sequence[Ends]) -> None:
         self._base = base

@@ -108,6 +108,11 @@ class Constraint(NamedTuple):
         labels = ",".join(self.members.labels(member).values())
         return shortened(f"{self.name}[{labels}]" if labels else self.name)
 
+    @property
+    def group(self) -> str:
+        """How a message names all its members together."""
+        return f'"{shortened(self.text)}"' if isinstance(self.name, int) else shortened(self.name)
+
     def mention(self, number: int) -> str:
         """Return how a conflict names the row with this number."""
         member, link = divmod(number - self.first, self._rows_of_member)

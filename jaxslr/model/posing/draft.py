@@ -296,6 +296,11 @@ class Draft(NamedTuple):
         for each in self.bound_rows:
             fields["lb"] = each.tightened(-1, fields["lb"])
             fields["ub"] = each.tightened(1, fields["ub"])
+        if self.symbols.fixed:
+            held = np.full(self.symbols.columns, np.nan)
+            held[list(self.symbols.fixed)] = list(self.symbols.fixed.values())
+            fields["lb"] = np.where(held > fields["lb"], held, fields["lb"])
+            fields["ub"] = np.where(held < fields["ub"], held, fields["ub"])
         if self.hidden:
             fields["lb"], fields["ub"] = self.hidden.bounds(fields["lb"], fields["ub"])
 

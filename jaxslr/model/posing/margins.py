@@ -58,8 +58,7 @@ class Subsolver(NamedTuple):
         x = np.full((*chosen.shape, problem.c.shape[-1]), np.nan)
         outcome = Outcome(np.full(chosen.shape, -1), x, np.full(chosen.shape, np.nan))
         if chosen.any():
-            instances = fields.select(vars(problem), np.flatnonzero(chosen))
-            result = self.solve(Problem.tree_unflatten(problem._static, instances), **tolerances)
+            result = self.solve(problem._at(np.flatnonzero(chosen)), **tolerances)
             outcome.status[chosen] = result.status
             outcome.x[chosen] = result.x
             outcome.bound[chosen] = result.bound

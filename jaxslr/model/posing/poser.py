@@ -142,6 +142,16 @@ class Poser:
         is_known = all(fields[name].ndim == 2 and not np.isnan(entries(fields[name])).any() for name in MATRICES)
         return is_known and not draft.signed  # the sign of a denominator may turn its row
 
+    def bounds(self, settings: Mapping[str, float], varying: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lower and the upper bounds of a run, with NaN for those in which its instances may differ."""
+        values, _ = self.parameters.values({**settings, **dict.fromkeys(varying, np.nan)})
+        with np.errstate(all="ignore"):
+            fields = Draft.read(self._reader(values, self.ends), self.statement).arrays().fields
+        lower, upper = (np.atleast_2d(fields[name]) for name in ("lb", "ub"))
+        if self.each and (fields["lb"].ndim > 1 or fields["ub"].ndim > 1):
+            return np.nan * lower[0], np.nan * upper[0]
+        return lower[0], upper[0]
+
     def outer(self, members: Places | None) -> Members:
         """Return the index of `for_each`, at each instance's member."""
         if not self.each or members is None:

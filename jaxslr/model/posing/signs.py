@@ -282,7 +282,7 @@ def _gaps(arrays: Arrays, signs: Signs, wanted: Mask, subsolver: Subsolver) -> V
     searches = len(_distinct(_representatives(arrays, sought)))
     if searches > _SOLVES_FOR_A_TRIAL:  # an instance whose best point has no zero needs none of them
         trial = _trial(arrays, signs, sought, subsolver)
-        is_settled = (trial.status == Status.OPTIMAL) & ~_is_zero_at(arrays, signs, trial.x).any(-1)
+        is_settled = (trial.status == Status.OPTIMAL) & ~is_zero_at(arrays, signs, trial.x).any(-1)
         sought = sought & ~is_settled[..., None]
     if not sought.any():
         return gaps
@@ -314,7 +314,7 @@ def _after_trial(arrays: Arrays, signs: Signs, touching: Mask, subsolver: Subsol
     status = trial.status[..., None]
     # The solve that follows will report a numerical error by itself.
     failure = np.where(touching & (status != Status.NUMERICAL_ERROR), _failure(status), 0)
-    undefined = touching & (failure == 0) & _is_zero_at(arrays, signs, trial.x)
+    undefined = touching & (failure == 0) & is_zero_at(arrays, signs, trial.x)
 
     # If the margins left no point but the rows alone leave some, then all of those have a zero denominator.
     nowhere = signs.nowhere & ~np.isin(status, [Status.INFEASIBLE, Status.INVALID_DATA])
@@ -348,11 +348,11 @@ def _is_zero_throughout(arrays: Arrays, signs: Signs, chosen: Mask, subsolver: S
             -slopes[..., place, :], np.zeros(chosen.shape[:-1]), region, arrays.traits["integrality"]
         )
         largest = subsolver.solve_where(problem, chosen[..., k], atol=FEASIBLE)
-        is_zero[..., k] = (largest.status == Status.OPTIMAL) & _is_zero_at(arrays, signs, largest.x)[..., k]
+        is_zero[..., k] = (largest.status == Status.OPTIMAL) & is_zero_at(arrays, signs, largest.x)[..., k]
     return is_zero
 
 
-def _is_zero_at(arrays: Arrays, signs: Signs, x: Float[np.ndarray, "*batch variables"]) -> Mask:
+def is_zero_at(arrays: Arrays, signs: Signs, x: Float[np.ndarray, "*batch variables"]) -> Mask:
     """Return the denominators that are zero at x, but for rounding."""
     size = sparse.times(abs(arrays.den), _magnitudes(arrays, x)) + np.abs(arrays.den0)
     return signs.value * (sparse.times(arrays.den, x) + arrays.den0) <= ZERO_SUM * np.maximum(size, TINY)

@@ -1,0 +1,192 @@
+"""Keeping a plan from one instance to the next while it is best, so that a sweep does not hop between ties."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxslr import batches, fields
+from jaxslr.answers import Answers
+from jaxslr.exact import Outcome, verify
+from jaxslr.exact.objective import Objectives, estimate
+from jaxslr.fields import Instances
+from jaxslr.judge import hidden, screen
+from jaxslr.judge.points import rows_hold
+from jaxslr.options import Deadline, Options
+from jaxslr.problem import Problem
+from jaxslr.reasons import no_reasons
+from jaxslr.result import Result, Status
+from jaxslr.tolerances import ANOTHER_POINT, FEASIBLE, LP_SHARE, PRIMAL_FEASIBILITY, ROUNDING, TIED
+
+MOST_ROUNDS = 16  # each settles at least one more run of ties in every stretch of them
+
+Index = Int[np.ndarray, " chosen"]
+Plans = Float[np.ndarray, "chosen variables"]
+Mask = Bool[np.ndarray, " batch"]
+
+
+class Sequence(NamedTuple):
+    """The instances of a flat batch, in an order in which each may keep the plan of the one before."""
+
+    problem: Problem
+    follows: Mask  # false where an instance has nothing to do with the one before
+    is_defined: Callable[[Index, Plans], Bool[np.ndarray, " chosen"]]  # the constraints, at these plans
+    options: Options
+    deadline: Deadline
+
+
+def with_plans_kept(
+    sequence: Sequence,
+    result: Result,
+    before: Float[np.ndarray, " variables"] | None,
+    solve: Callable[[Problem], Result] | None,
+) -> tuple[Result, Index]:
+    """Return the result with each instance at the plan before it wherever that is as good, and which have changed.
+
+    `before` is the plan before the first instance. `solve` finds the new duals; without it they may be NaN.
+    """
+    is_optimal = result.status == Status.OPTIMAL
+    may_change = sequence.follows & is_optimal & (result.verified | (not sequence.options.exact))
+    may_change &= np.append(before is not None, is_optimal[:-1])
+    none = np.zeros(0, int)
+    if not may_change.any():
+        return result, none
+    instances = fields.select(vars(sequence.problem), np.arange(len(result)))
+    plans = np.vstack([result.x[:1] if before is None else before, result.x])  # so plans[k] comes before instance k
+
+    def is_tied(index: Index, source: Index) -> Bool[np.ndarray, " chosen"]:
+        return _is_tied(sequence, fields.subset(instances, index), result, index, plans[source])
+
+    source = _sources(may_change, _differ(sequence, plans[:-1], plans[1:]), is_tied)
+    index = np.flatnonzero(source != np.arange(len(result)) + 1)
+    index = index[_differ(sequence, plans[source[index]], result.x[index])]
+    if not len(index):
+        return result, none
+
+    answers = _answers(sequence, fields.subset(instances, index), result[index], plans[source[index]])
+    holds = ~np.isnan(answers.value) & (answers.exact.astype(bool) | (not sequence.options.exact))
+    index = index[holds]
+    kept = _moved(sequence.problem, result[index], Answers(*(field[holds] for field in answers)), index, solve)
+    return _with_part(result, index, kept), index
+
+
+def _sources(may_change: Mask, hops: Mask, is_tied: Callable[[Index, Index], np.ndarray]) -> Index:
+    """Return for each instance k the place of its plan among all: k + 1 for its own, or that of an earlier one.
+
+    Going down the rows one by one would be slow. So each round supposes that a run of ties all have the plan of its
+    head, and tests just the rows whose predecessor has thereby changed.
+    """
+    own = np.arange(len(may_change)) + 1
+    tested = own - 1
+    ties = np.zeros(len(own), bool)
+    index = np.flatnonzero(may_change & hops)
+    ties[index] = is_tied(index, tested[index])
+    if not ties.any():
+        return own
+    ties |= may_change & ~hops
+
+    for _ in range(MOST_ROUNDS):
+        source = np.maximum.accumulate(np.where(ties, 0, own))
+        offered = np.append(0, source[:-1])
+        index = np.flatnonzero(may_change & (offered != tested))
+        if not len(index):
+            break
+        tested[index] = offered[index]
+        ties[index] = is_tied(index, tested[index])
+    return np.where(ties, tested, own)
+
+
+def _differ(sequence: Sequence, first: Plans, second: Plans) -> Bool[np.ndarray, " chosen"]:
+    """Return where two plans are more than roundings of each other. Hidden variables follow the others."""
+    epigraphs = sequence.problem._epigraphs
+    declared = first.shape[1] - (len(epigraphs.signs) if epigraphs else 0)
+    first = first[:, :declared]
+    second = second[:, :declared]
+    size = np.abs(first)
+    noise = PRIMAL_FEASIBILITY * batches.largest(size)[:, None]
+    is_whole = sequence.problem._traits.whole(declared)
+    return (np.abs(first - second) > np.where(is_whole, 0, ANOTHER_POINT * size + noise)).any(1)
+
+
+def _placed(problem: Problem, instances: Instances, plans: Plans) -> Plans:
+    """Return the plans with any hidden variables at their terms in these instances."""
+    return hidden.at_their_terms(problem._epigraphs, instances, plans) if problem._epigraphs else plans
+
+
+@np.errstate(all="ignore")  # a plan may be at a pole of another instance
+def _is_tied(sequence: Sequence, instances: Instances, result: Result, index: Index, plans: Plans) -> np.ndarray:
+    """Return which plans are feasible in these instances, and as good as the result's own but for rounding."""
+    x = _placed(sequence.problem, instances, plans)
+    found = estimate(Objectives.of(instances, sequence.problem._traits.reduce), x, np.zeros_like(x))
+    value = result.value[index]
+    tolerance = sequence.options.tolerance(value)
+    ties = np.abs(found.value - value) <= np.minimum(TIED * found.size, LP_SHARE * tolerance)
+    ties &= np.abs(found.value - result.bound[index]) + found.error <= tolerance
+
+    chosen = np.flatnonzero(ties)
+    if len(chosen):
+        instances = fields.subset(instances, chosen)
+        x = x[chosen]
+        is_within = (np.abs(np.clip(x, instances.lb, instances.ub) - x) <= ROUNDING * np.abs(x)).all(1)
+        ties[chosen] = is_within & rows_hold(instances, x) & sequence.is_defined(index[chosen], x)
+    return ties
+
+
+def _answers(sequence: Sequence, instances: Instances, own: Result, plans: Plans) -> Answers:
+    """Return the answers at these plans, after the checks that the solver gives its own."""
+    traits = sequence.problem._traits
+    case = screen(instances, traits, sequence.options, sequence.deadline.at)
+    x = _placed(sequence.problem, instances, plans)
+    x = np.where(traits.whole(x.shape[1]), x, np.clip(x, instances.lb, instances.ub))
+    value = estimate(Objectives.of(instances, traits.reduce), x, np.zeros_like(x)).value
+    bound = traits.sign * np.minimum(traits.sign * own.bound, traits.sign * value)
+
+    exact = np.full(len(x), None)
+    if sequence.options.exact:
+        fixed = fields.with_integers_fixed(case.instances, traits, x)
+        checked = verify(fixed, traits.reduce, x, bound, sequence.options.tolerance(value), None, case.deadline)
+        exact = np.where(checked.outcome == Outcome.VERIFIED, checked.exact, exact)
+    duals = np.hstack([own.dual_ub, own.dual_eq])
+    answers = Answers(no_reasons(len(x)), x, value, bound, own.nodes, duals, exact)
+    return hidden.as_written(case, answers) if traits.epigraphs else answers
+
+
+def _moved(
+    problem: Problem, own: Result, answers: Answers, index: Index, solve: Callable[[Problem], Result] | None
+) -> Result:
+    """Return the results at their new plans. The duals of one optimum need not be those of another.
+
+    At any optimum they are those of the objective's tangent there, with the whole numbers held still.
+    """
+    moved = replace(own, x=answers.x, value=answers.value, bound=answers.bound, _exact=answers.exact)
+    if not (solve and len(index)):
+        return replace(moved, dual_ub=np.nan * own.dual_ub, dual_eq=np.nan * own.dual_eq)
+    linear = solve(_tangent(problem, index, answers.x))
+    return replace(moved, dual_ub=linear.dual_ub, dual_eq=linear.dual_eq)
+
+
+def _tangent(problem: Problem, index: Index, x: Plans) -> Problem:
+    """Return these instances with each ratio replaced by its tangent at x, within a box around x."""
+    data = fields.with_integers_fixed(fields.select(vars(problem), index), problem._traits, x)
+    bottom = batches.apply(data.den, x) + data.den0
+    ratios = (batches.apply(data.num, x) + data.num0) / bottom
+    slopes = (data.num - ratios[..., None] * data.den) / bottom[..., None]
+    if problem.reduce != "sum":  # the tangent of a ratio that does not count might come to count
+        terms = data.weights * ratios
+        extreme = getattr(terms, problem.reduce)(1, keepdims=True)
+        slopes *= (np.abs(terms - extreme) <= FEASIBLE * np.abs(terms).max(1, keepdims=True))[..., None]
+    reach = 1 + np.abs(x)  # a slope that is only rounding must not run away
+    tangents = dict(num=slopes, num0=ratios - batches.apply(slopes, x), den=0 * slopes, den0=np.ones_like(ratios))
+    box = dict(lb=np.maximum(data.lb, x - reach), ub=np.minimum(data.ub, x + reach))
+    linear = Problem.tree_unflatten((problem.sense, problem.reduce, (), 0, None), data._replace(**tangents, **box))
+    return linear._known_to_float32(problem._rounded)
+
+
+def _with_part(result: Result, index: Index, part: Result) -> Result:
+    """Return the result with these instances replaced."""
+    arrays = {name: array.copy() for name, array in vars(result).items() if array is not None}
+    for name, array in arrays.items():
+        array[index] = getattr(part, name)
+    return Result(**arrays)
