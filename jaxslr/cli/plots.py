@@ -1,6 +1,7 @@
 """Pictures of a sweep. Each keeps a bounded sample of the rows, and never drops a failure from view."""
 
 import math
+import textwrap
 from collections import Counter
 from collections.abc import Callable
 from itertools import compress
@@ -136,7 +137,7 @@ class StretchPlot:
                 label = f"binds: {rows[k]['binds']}"
             elif label == "optimal" and causes[k]:
                 label = causes[k][0]
-            labels.append(f"{k + 1}  {shortened(label, 2 * _LABEL_WIDTH)}")
+            labels.append(f"{k + 1}  {textwrap.shorten(label, 2 * _LABEL_WIDTH, placeholder=' ...')}")
         if len(widest) < len(rows):
             labels.append(f"the {len(widest)} widest of {len(rows):,}")
         axes.text(1.02, 1, "\n".join(labels), transform=axes.transAxes, va="top", fontsize=7)

@@ -17,7 +17,8 @@ from jaxslr.model.answers.layout import Layout
 
 DEFINITE = {"optimal", "infeasible", "unbounded", "zero_denominator"}
 _LONG_LIST = 40  # of variables, ratios or constraints
-_LARGE_FAMILY = 10  # entries of one name, within a long list
+_LARGE_FAMILY = 20  # entries of one name, within a long list
+_SHORT_LIST = 10
 _FEW = 3  # of a large family's binding constraints, and of the changes between two plans
 _RELATIONS = {"<=": "≤", ">=": "≥", "!=": "≠", "==": "equals", "=": "is"}
 
@@ -155,7 +156,8 @@ def _plan(row: dict[str, Any], variables: list[str], source: Source) -> tuple[li
 
 def _summed_up(family: Family, values: list[float]) -> _Fact:
     extent = f"from {min(values):.6g} to {max(values):.6g}"
-    remark = f"{len(values):,} entries {extent}, of which {values.count(0):,} are 0; --show {family.name} lists them"
+    zeros = f", and {values.count(0):,} of them 0" if 0 in values else ""
+    remark = f"of {len(values):,} entries, {extent}{zeros}; --show {family.name} lists them"
     return _Fact(f"sum({family.name})", _number(sum(values)), remark)
 
 
@@ -167,7 +169,7 @@ def _thinned(binding: Sequence[tuple[str, str, float]]) -> list[tuple[str, str, 
     kept = []
     for members in by_name.values():
         by_size = sorted(members, key=lambda k: -abs(binding[k][2]))
-        kept += by_size[:_FEW] if len(members) > _LARGE_FAMILY else members
+        kept += by_size[:_FEW] if len(members) > _SHORT_LIST else members
     return [binding[k] for k in sorted(kept)]
 
 
@@ -208,7 +210,7 @@ def stretch_lines(name: str, rows: pa.Table, layout: Layout) -> list[str]:
     """Describe the stretches of a parameter, with the variables that are chosen or have no index."""
     variables = rows.column_names[len(COLUMNS) :]
     indexed = {place for family in layout.indexed for place in family.places.tolist()}
-    is_short = layout.is_chosen or len(variables) <= _LARGE_FAMILY
+    is_short = layout.is_chosen or len(variables) <= _SHORT_LIST
     leading = [title for place, title in enumerate(variables) if is_short or place not in indexed]
     if len(leading) > _LONG_LIST and not layout.is_chosen:  # a base has thousands
         leading = []

@@ -183,7 +183,7 @@ def exact_check(
     )
 
 
-def _unpacked(entry: object) -> tuple[tuple[int, ...], Fraction, Float[np.ndarray, " variables"]]:
+def unpacked(entry: object) -> tuple[tuple[int, ...], Fraction, Float[np.ndarray, " variables"]]:
     """Return an entry of `Result._exact` as its integers, its exact value and its rounded point."""
     integers = entry() if callable(entry) else entry
     assert isinstance(integers, tuple)
@@ -204,7 +204,7 @@ def _is_beside(instances: Instances, k: int, x: Float[np.ndarray, " variables"],
 
     Where rounded data has made dependent rows independent, the nearest exact point can be another plan altogether.
     """
-    _, _, exact_x = _unpacked(entry)
+    _, _, exact_x = unpacked(entry)
     magnitudes = abs(sparse.stacked([instances.A_ub[k], instances.A_eq[k]]))
     sides = np.abs(np.concatenate([instances.b_ub[k], instances.b_eq[k]]))
     terms = sparse.times(magnitudes, np.abs(x)) + sides
@@ -214,7 +214,7 @@ def _is_beside(instances: Instances, k: int, x: Float[np.ndarray, " variables"],
 
 def _replace_by_exact(case: Case, instance: Instances, points: Points, k: int, entry: object) -> None:
     """Put an entry of `Result._exact` in the place of the instance's point, with its coordinates and value rounded."""
-    integers, value, x = _unpacked(entry)
+    integers, value, x = unpacked(entry)
     if abs(value) > np.finfo(float).max:
         points.discard(np.array([k]))
         return

@@ -10,16 +10,17 @@ from jaxtyping import Bool, Float, Int
 from jaxslr import batches, fields
 from jaxslr.answers import Answers
 from jaxslr.exact import Outcome, verify
-from jaxslr.exact.objective import Objectives, estimate
+from jaxslr.exact.objective import Objectives, estimate, surely_closed
 from jaxslr.fields import Instances
-from jaxslr.judge import hidden, screen
-from jaxslr.judge.points import rows_hold
+from jaxslr.judge import Case, hidden, screen
+from jaxslr.judge.points import rows_hold, unpacked
 from jaxslr.options import Deadline, Options
 from jaxslr.problem import Problem
 from jaxslr.reasons import no_reasons
 from jaxslr.result import Result, Status
 from jaxslr.tolerances import ANOTHER_POINT, FEASIBLE, LP_SHARE, PRIMAL_FEASIBILITY, ROUNDING, TIED
 
+LONG_RUN = 16  # instances, which repay reading one exact point
 MOST_ROUNDS = 16  # each settles at least one more run of ties in every stretch of them
 
 Index = Int[np.ndarray, " chosen"]
@@ -143,14 +144,37 @@ def _answers(sequence: Sequence, instances: Instances, own: Result, plans: Plans
     value = estimate(Objectives.of(instances, traits.reduce), x, np.zeros_like(x)).value
     bound = traits.sign * np.minimum(traits.sign * own.bound, traits.sign * value)
 
-    exact = np.full(len(x), None)
-    if sequence.options.exact:
-        fixed = fields.with_integers_fixed(case.instances, traits, x)
-        checked = verify(fixed, traits.reduce, x, bound, sequence.options.tolerance(value), None, case.deadline)
-        exact = np.where(checked.outcome == Outcome.VERIFIED, checked.exact, exact)
+    verified = _verified(case, x, bound, sequence.options.tolerance(value)) if sequence.options.exact else own.verified
     duals = np.hstack([own.dual_ub, own.dual_eq])
-    answers = Answers(no_reasons(len(x)), x, value, bound, own.nodes, duals, exact)
+    answers = Answers(no_reasons(len(x)), x, value, bound, own.nodes, duals, verified.astype(object))
     return hidden.as_written(case, answers) if traits.epigraphs else answers
+
+
+def _verified(
+    case: Case, x: Plans, bound: Float[np.ndarray, " chosen"], tolerance: Float[np.ndarray, " chosen"]
+) -> Mask:
+    """Return where an exactly feasible point beside x closes the gap.
+
+    A run of instances with one region and one plan share that point, so only the first of a long run has it found.
+    """
+    shares_point = np.zeros(len(x), bool)
+    if all(len(batches.distinct(getattr(case.instances, name))) == 1 for name in fields.REGION):
+        shares_point[1:] = (x[1:] == x[:-1]).all(1)
+    run = np.cumsum(~shares_point)
+    shares_point &= np.bincount(run)[run] >= LONG_RUN
+
+    first = np.flatnonzero(~shares_point)
+    instances = fields.with_integers_fixed(fields.subset(case.instances, first), case.traits, x[first])
+    checked = verify(instances, case.traits.reduce, x[first], bound[first], tolerance[first], None, case.deadline)
+    owner = np.cumsum(~shares_point) - 1
+    verified = (checked.outcome == Outcome.VERIFIED)[owner]
+
+    radius = np.zeros((len(first), x.shape[1]))
+    for k in np.unique(owner[shares_point & verified]):
+        _, _, point = unpacked(checked.exact[k])
+        radius[k] = np.abs(point - x[first[k]]) + ROUNDING * np.abs(point)
+    objectives = Objectives.of(case.instances, case.traits.reduce)
+    return verified & (~shares_point | surely_closed(objectives, x, radius[owner], bound, tolerance))
 
 
 def _moved(
@@ -160,7 +184,7 @@ def _moved(
 
     At any optimum they are those of the objective's tangent there, with the whole numbers held still.
     """
-    moved = replace(own, x=answers.x, value=answers.value, bound=answers.bound, _exact=answers.exact)
+    moved = replace(own, x=answers.x, value=answers.value, bound=answers.bound, _exact=np.full(len(index), None))
     if not (solve and len(index)):
         return replace(moved, dual_ub=np.nan * own.dual_ub, dual_eq=np.nan * own.dual_eq)
     linear = solve(_tangent(problem, index, answers.x))

@@ -13,7 +13,7 @@ import pyscipopt
 import pytest
 
 from jaxslr import Model
-from jaxslr.cli import main, sweep
+from jaxslr.cli import main, sources
 
 SHOP = """NAME
 OBJSENSE MAX
@@ -218,14 +218,14 @@ def test_a_base_is_never_overwritten(capsys):
     [("shop.mps", "PROFIT 4", "PROFIT 9", "the data in shop.mps"), ("study/m.toml", "-inf", "1", "the model")],
 )
 def test_a_run_is_not_resumed_on_another_base(capsys, monkeypatch, model_file, path, old, new, cause):
-    real = sweep.Job.solve
+    real = sources.ModelChunk.solve
 
-    def first_chunk_only(job, chunk, **_):
+    def first_chunk_only(chunk, job):
         if chunk.cases.scenarios.values["capacity"][0] > 3:
             raise OSError("stopped")
-        return real(job, chunk)
+        return real(chunk, job)
 
-    monkeypatch.setattr(sweep.Job, "solve", first_chunk_only)
+    monkeypatch.setattr(sources.ModelChunk, "solve", first_chunk_only)
     command = f"solve {model_file} --sweep capacity=3,4 --chunk-size 1 --out r.csv --resume".split()
     assert main(command) == 2
     Path(path).write_text(Path(path).read_text().replace(old, new))

@@ -84,6 +84,9 @@ def test_rows_that_were_never_started_have_the_same_columns_and_a_plot_still_dra
     assert last["status"] == "time_limit" and last["share"] == last["dual[most]"] == "" and Path("p.svg").exists()
 
 
+WIDE = 'minimize = "p * x[0]"\nsets.s = 16377\nvariables."x[s]" = [0, 1]\nparameters.p = 1'
+
+
 @pytest.mark.parametrize(
     ("text", "options", "complaint"),
     [
@@ -92,7 +95,7 @@ def test_rows_that_were_never_started_have_the_same_columns_and_a_plot_still_dra
         ("[subject_to]\na = 'x <= 1'\n'a' = '''\nx == 2'''", "", "line 3: the name a is repeated"),
         (SHARES.replace("most =", "minimize ="), "", "minimize stands inside [subject_to]"),
         (SHARES, "--sweep total=0:1:1048576 --out big.xlsx", "1,048,576 rows, and an .xlsx sheet holds 1,048,575"),
-        ('minimize = "x[0]"\nsets = {s = 16378}\nvariables = {"x[s]" = [0, 1]}', "--out wide.xlsx", "16,385 columns"),
+        (WIDE, "--sweep p=0:1:100 --out wide.xlsx", "16,385 columns"),
     ],
     ids=["word", "name", "last name", "key", "rows", "columns"],
 )

@@ -9,6 +9,7 @@ from matplotlib.colors import to_rgba
 from jaxslr import Status
 from jaxslr.cli.plots import COLOURS, Plot, jumps
 from jaxslr.cli.sources import Axis
+from jaxslr.model.answers.layout import Layout
 
 T = np.linspace(0, 1, 101)
 
@@ -17,9 +18,8 @@ def draw(sweeps, values):
     """A figure of these values, of which NaN stands for an infeasible instance."""
     status = np.where(np.isnan(values), "infeasible", "optimal").tolist()
     rows = pa.table({"status": status, "value": values, "nodes": values, "x": 2 * values, "message": status})
-    plot = Plot(
-        SimpleNamespace(axes=[Axis.parse(text) for text in sweeps], count=len(values), variables=1), "model", None
-    )
+    axes = [Axis.parse(text) for text in sweeps]
+    plot = Plot(SimpleNamespace(axes=axes, count=len(values), layout=Layout.of_arrays(1)), "model")
     for start in range(0, len(values), 1000):
         plot.add(rows.slice(start, 1000))
     return plot.figure(Counter(status))
@@ -64,8 +64,12 @@ def test_nothing_to_show_still_draws(sweeps, value):
 
 def figure_of(axes, values, **variables):
     status = np.where(np.isnan(values), "infeasible", "optimal").tolist()
-    plot = Plot(SimpleNamespace(axes=axes, count=len(values), layout=Layout.of_arrays(len(variables))), "model", None)
-    plot.add(pa.table({"status": status, "value": values, "nodes": values, **variables, "message": status}))
+    plot = Plot(SimpleNamespace(axes=axes, count=len(values), layout=Layout.of_arrays(len(variables))), "model")
+    plot.add(
+        pa.table(
+            {"status": status, "value": values, "gap": 0 * values, "nodes": values, **variables, "message": status}
+        )
+    )
     return plot.figure(Counter(status))
 
 
@@ -85,3 +89,10 @@ def test_labels_are_ranked_and_label_a_heat_map():
 def test_of_hundreds_of_variables_those_that_move_most_get_a_strip():
     figure = figure_of([Axis.parse("t=0:1:101")], T, **{f"x[{k}]": k * T for k in range(300)})
     assert ticks(figure.axes[1]) == [f"x[{k}]" for k in range(270, 300)]
+
+
+@pytest.mark.parametrize(("ties", "shown"), [(40, {f"u{k}" for k in range(40)}), (400, {"400 that tie"})])
+def test_no_unit_that_ties_for_best_is_hidden(ties, shown):
+    values = np.append(1 - 1e-12 * np.arange(ties), np.linspace(0.2, 0.9, 50))
+    figure = figure_of([Axis.labelled("units", [f"u{k}" for k in range(len(values))])], values)
+    assert shown <= set(ticks(figure.axes[0]))

@@ -76,7 +76,7 @@ def test_a_plot_ignores_the_users_settings():
     assert (child.returncode, child.stderr) == (1, "") and Path("r.png").read_bytes()[16:20] == (960).to_bytes(4)
 
 
-@pytest.mark.parametrize("step", ["add", "save"])
+@pytest.mark.parametrize("step", ["add", "figure"])
 def test_a_failed_plot_does_not_cost_the_results(run, monkeypatch, step):
     monkeypatch.setattr(f"jaxslr.cli.plots.Plot.{step}", lambda *_: 1 / 0)
     code, out, err = run("solve plant.toml --sweep budget=5,9 --out r.csv --plot r.png")

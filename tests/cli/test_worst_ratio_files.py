@@ -46,7 +46,7 @@ def test_the_objective_is_the_expression(text):
         (["1 / max(x, 1 / y)"], "is not linear"),
         (["max(x / (y + 1), 1) / (x + 1)"], "is not linear"),
         (["max(x, y) / 0"], "divides by zero"),
-        (["x", "max(x / (y + 1), y) <= 1"], "a constraint for each argument"),
+        (["x", "max(x / (y + 1), y) >= 1"], "can only be kept below a constant"),
         (["abs(" * 20 + "1 / x" + ")" * 20], "mixes a max with a min"),
     ],
 )

@@ -101,7 +101,20 @@ class Explorer:
         return rows.select(answer_names(rows))
 
     def _pose(self, at: Sequence[float] | np.ndarray, deadline: Deadline) -> Posed:
-        return self._poser.pose(self._settings | {self.span.name: np.array(at)}, deadline, ())
+        """Pose the model at these values. A hidden variable's bound that others imply would take their price."""
+        posed = self._poser.pose(self._settings | {self.span.name: np.array(at)}, deadline, ())
+        epigraphs = posed.problem._epigraphs
+        if not epigraphs:
+            return posed
+        everyone = np.arange(len(at))
+        data = fields.select(vars(posed.problem), everyone)
+        floors = posed.draft.hidden.floors()
+        is_max = np.greater(epigraphs.signs, 0)
+        lb = data.lb.copy()
+        ub = data.ub.copy()
+        lb[:, epigraphs.columns] = np.where(is_max, floors, lb[:, epigraphs.columns])
+        ub[:, epigraphs.columns] = np.where(is_max, ub[:, epigraphs.columns], -floors)
+        return posed._replace(problem=posed.problem._at(everyone, lb=lb, ub=ub))
 
     def _solve(self, posed: Posed, requests: Sequence[Request], job: Job) -> Result:
         """Solve each request within the bounds that its hold leaves."""
