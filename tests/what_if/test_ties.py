@@ -31,23 +31,25 @@ def test_the_rounds_give_what_going_down_the_rows_would():
 
 
 def test_tolls_that_all_plans_pay_change_no_plan_and_no_value():
+    """Only the first row prefers one plan to another, and the solver cannot hit on both of its choices by chance."""
     model = Model(
-        minimize="sum((toll[t] + rent[m]) * ship[m, t] for m in mills for t in towns) / 2 + 1 / (1 + n)",
+        minimize="(sum(toll[t] * ship[m, t] for m in mills for t in towns) + fee * ship[0, 0]) / 3",
         subject_to=[
-            "sum(ship[m, t] for t in towns) == 0.6 for m in mills",
+            "sum(ship[m, t] for t in towns) <= 0.7 for m in mills",
             "sum(ship[m, t] for m in mills) == 0.4 for t in towns",
         ],
         sets=dict(mills=2, towns=3),
-        variables={"ship[mills, towns]": [0, None], "n": "binary"},
-        parameters={"toll[towns]": 1, "rent[mills]": 1},
+        variables={"ship[mills, towns]": [0, None]},
+        parameters={"toll[towns]": 1, "fee": 0},
     )
     tolls = np.random.default_rng(0).uniform(0, 9, (40, 3))
-    table = model.solve({f"toll[{t}]": tolls[:, t] for t in range(3)} | {"rent[0]": tolls.std(1)})
-    plain = solve(model.problem(toll=tolls, **{"rent[0]": tolls.std(1)}))
-    plans = columns(table, *(name for name in table if name.startswith("ship")))
-    assert np.ptp(plain.x, axis=0).max() > 0.1 and np.ptp(plans, axis=0).max() < 1e-12
-    assert table["verified"].all() and (table["bound"] <= table["value"]).all()
-    assert_allclose(table["value"], plain.value, rtol=1e-12)
+    for first in (-1, 1):
+        fees = first * np.eye(40)[0]
+        table = model.solve({f"toll[{t}]": tolls[:, t] for t in range(3)} | {"fee": fees})
+        plans = columns(table, *(name for name in table if name.startswith("ship")))
+        assert np.ptp(plans, axis=0).max() < 1e-12 and plans[0, 0] == (0.4 if first < 0 else 0)
+        assert table["verified"].all() and (table["bound"] <= table["value"]).all()
+        assert_allclose(table["value"], solve(model.problem(toll=tolls, fee=fees)).value, rtol=1e-12)
 
 
 @pytest.mark.parametrize("first", [0.9, 1.1])
