@@ -9,10 +9,11 @@ if TYPE_CHECKING:
     from jaxslr.derivatives import optimal_point, optimal_value, optimum
     from jaxslr.model import Model
     from jaxslr.problem import Problem
+    from jaxslr.proof.prover import prove
     from jaxslr.result import Result, Status
     from jaxslr.solver import solve
 
-__all__ = ["Model", "Problem", "Result", "Status", "optimal_point", "optimal_value", "optimum", "solve"]
+__all__ = ["Model", "Problem", "Result", "Status", "optimal_point", "optimal_value", "optimum", "prove", "solve"]
 
 # Names load on first use, so that importing the package is instant.
 _HOMES = {
@@ -23,6 +24,7 @@ _HOMES = {
     "optimal_point": "derivatives",
     "optimal_value": "derivatives",
     "optimum": "derivatives",
+    "prove": "proof.prover",
     "solve": "solver",
 }
 

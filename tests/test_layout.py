@@ -23,7 +23,7 @@ LAYERS = [
     *("reasons", "answers", "subproblems"),
     *("runtime", "lp", "regions", "exact", "relaxations", "search", "reductions", "large", "judge"),
     *("float32", "agenda", "turn", "solver", "precision"),
-    *("io", "bases", "derivatives", "what_if", "model", "examples", "cli", "__main__"),
+    *("io", "bases", "derivatives", "what_if", "proof", "model", "examples", "cli", "__main__"),
 ]
 
 

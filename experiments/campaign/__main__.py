@@ -1,4 +1,4 @@
-"""python -m experiments.campaign [--seed S] [--kernel K] [--share FRACTION] [--numpy] [--only TEXT]
+"""python -m experiments.campaign [--seed S] [--kernel K] [--share FRACTION] [--numpy] [--only TEXT] [--prove SHARE]
 
 Exits with 1 on a wrong answer, or if fewer than 99.9% are closed.
 """
@@ -6,6 +6,7 @@ Exits with 1 on a wrong answer, or if fewer than 99.9% are closed.
 import argparse
 import itertools
 import math
+import re
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -18,6 +19,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 import jaxslr
+from experiments.campaign.audit import audit
 from experiments.campaign.disguises import DISGUISES, Disguised, padded
 from experiments.campaign.kinds import KINDS, LOW_RANK, signed
 from experiments.campaign.oracle import Truth, fault, highs_truth
@@ -88,9 +90,12 @@ def main() -> None:
     parser.add_argument("--share", type=float, default=1, help="of the usual number of instances")
     parser.add_argument("--numpy", action="store_true", help="run all of it as the quick start would")
     parser.add_argument("--only", default="", help="the groups whose names hold this, such as '(2, 2, 3)'")
+    parser.add_argument("--prove", type=float, default=0.02, help="the share of sums that the prover audits")
     arguments = parser.parse_args()
     on_numpy.STEPS = math.inf if arguments.numpy else 0
     tally: Counter[str] = Counter()
+    refusals: Counter[str] = Counter()
+    sampler = np.random.default_rng(arguments.seed)
     groups = {
         f"shape {shape}": draw(shape, math.ceil(each * arguments.share), arguments.seed)
         for shape, (_, each) in SHAPES.items()
@@ -111,14 +116,23 @@ def main() -> None:
         problems = [padded(disguised.problem, *sizes) for _, disguised, _ in cases]
         with mock.patch.object(Size, "fits_dense_kernels", False) if "sparse" in group else nullcontext():
             results = jaxslr.solve(problems, kernel=arguments.kernel, node_limit=NODE_LIMIT)
-        for (name, (_, scale, shift), truth), problem, result in zip(cases, problems, results):
+        for (name, (unpadded, scale, shift), truth), problem, result in zip(cases, problems, results):
             wrong = fault(problem, result, truth, scale, shift)
             outcome = "wrong" if wrong else "closed" if result.status in truth.statuses else "open"
             tally.update([outcome, "instances", Status(result.status).name], verified=int(result.verified))
             if outcome != "closed":
                 print(f"{outcome}: {name}: {wrong or result.message}")
+            if group.startswith("shape") and problem.reduce == "sum" and sampler.random() < arguments.prove:
+                verdict, words = audit(unpadded, result)
+                tally[verdict] += 1
+                if verdict == "refused":
+                    refusals[re.sub(r"-?\d[\d.e+-]*", "#", words.partition(". ")[0])] += 1
+                if verdict == "contradicted":
+                    print(f"contradicted: {name}: {words}")
         print(f"after {group}: {dict(tally)}", flush=True)
-    sys.exit(tally["wrong"] > 0 or tally["closed"] < 0.999 * tally["instances"])
+    for words, count in refusals.most_common():
+        print(f"no proof for {count}: {words}")
+    sys.exit(tally["wrong"] + tally["contradicted"] > 0 or tally["closed"] < 0.999 * tally["instances"])
 
 
 if __name__ == "__main__":

@@ -109,6 +109,7 @@ def example(name: str, out: Path | None) -> None:
 @_file_option("--table", help="One instance for each row of a CSV or Parquet file, or of a workbook.")
 @_file_option("--out", help="Write the results as .csv, .parquet, .json or .xlsx; - is CSV on standard output.")
 @_file_option("--plot", help="Draw the results as .png, .svg or .pdf.")
+@_file_option("--proof", help="Write a proof of one instance's optimum as .json, for `jaxslr check`.")
 @click.option(
     "--report",
     type=_Parsed("WORDS", report_words),
@@ -176,6 +177,15 @@ def export(**given: Any) -> None:
     from jaxslr.cli.export import run_export
 
     run_export(**given)
+
+
+@commands.command()
+@click.argument("file", type=_FILE)
+def check(file: Path) -> int:
+    """Check the proof in FILE in exact arithmetic. Exits with 0 if it holds, and with 1 if it does not."""
+    from jaxslr.proof import checker
+
+    return checker.main(str(file))
 
 
 def run(arguments: Sequence[str]) -> int:

@@ -32,6 +32,7 @@ class Request:
     table: Path | None
     out: Path | None
     plot: Path | None
+    proof: Path | None
     report: Collection[str]
     fix: Sequence[tuple[str, float]]
     plans: int | None
@@ -61,6 +62,12 @@ class Request:
             check_output("--out", self.out_file, [*WRITERS, ".xlsx"])
         if self.plot:
             check_output("--plot", self.plot, _PICTURE_SUFFIXES)
+        if self.proof:
+            check_output("--proof", self.proof, [".json"])
+            if self.plans:
+                raise ValueError("--proof is for the best plan alone, and does not go with --plans")
+            if self.out_file and self.proof.resolve() == self.out_file.resolve():
+                raise ValueError("--proof and --out name one file; give each its own")
 
     @property
     def to_stdout(self) -> bool:
@@ -102,6 +109,7 @@ class Request:
             "--sweep": self.axes,
             "--table": self.table,
             "--plans": self.plans,
+            "--proof": self.proof,
             "--report": self.report,
             "--resume": self.resume,
             "--workers": self.workers,
@@ -152,7 +160,7 @@ class Request:
 
     def _protect(self, inputs: Collection[Path]) -> None:
         """Raise ValueError if an output would overwrite one of these files."""
-        for option, path in (("--out", self.out_file), ("--plot", self.plot)):
+        for option, path in (("--out", self.out_file), ("--plot", self.plot), ("--proof", self.proof)):
             if path:
                 check_not_input(option, path, inputs)
 

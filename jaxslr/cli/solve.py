@@ -1,10 +1,12 @@
 """`jaxslr solve`: from its arguments, through the sweep, to the output, the plot and the summary."""
 
+import json
 import os
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, chdir, closing, contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -33,6 +35,8 @@ def run_solve(request: Request) -> int:
     """Solve the request's instances, write and draw their rows, print a summary, and return the exit code."""
     source = request.source()
     check_count(source)
+    if request.proof and source.count != 1:
+        raise ValueError(f"--proof is for one instance, and this run has {source.count:,}")
     write = _writer(request, lambda: _book(source))
     summary = Summary(source)
     job = Job(request.options, Deadline(request.options.time_limit))
@@ -58,6 +62,8 @@ def run_solve(request: Request) -> int:
     click.echo(str(summary), err=request.to_stdout)
     if drawing:
         drawing.save(summary.counts)
+    if request.proof:
+        _write_proof(request.proof, source, job)
     if summary.counts.total() > 1 and not (request.out or request.plot):
         click.echo("note: --out FILE keeps every row, and --plot FILE draws them", err=True)
     return 0 if summary.all_definite else 1
@@ -78,6 +84,19 @@ def run_changes(request: Request) -> int:
     if request.plot:
         _Drawing(request.plot, lambda plots: plots.StretchPlot(explorer, changes, request.file.name)).save(statuses)
     return 0 if changes.found.is_complete and statuses.keys() <= DEFINITE else 1
+
+
+def _write_proof(path: Path, source: Source, job: Job) -> None:
+    """Prove the one instance's answer, in the time that is left. Raises ValueError if there is no proof."""
+    from jaxslr.proof.prover import prove
+
+    problem = source.chunk(0, 1).problem(job.deadline)
+    proof = prove(problem, **asdict(job.options) | {"time_limit": job.deadline.time_limit})
+    steps = ",\n".join(map(json.dumps, proof.pop("steps")))  # one on each line, for whoever reads them
+    target = path.resolve()
+    with replacing(target, target.with_name(f".{target.name}.tmp")) as file:
+        file.write(f'{json.dumps(proof).removesuffix("}")}, "steps": [\n{steps}\n]}}\n'.encode())
+    click.echo(f"note: the proof is in {path}; `jaxslr check` checks it", err=True)
 
 
 def _writer(request: Request, book: Callable[[], Book]) -> Writer:

@@ -24,6 +24,7 @@ from jaxslr.model import Model
 from jaxslr.model.answers.layout import Layout
 from jaxslr.model.answers.scenarios import Cases, Job, proper_name, without_answers
 from jaxslr.model.posing.poser import Poser
+from jaxslr.options import Deadline
 from jaxslr.problem import Problem
 from jaxslr.result import Result
 from jaxslr.sizes import LEAST_LARGE_REGION
@@ -166,6 +167,9 @@ class Chunk(Protocol):
 
     def unsolved(self) -> pa.Table:
         """Return the rows that it gets if the time limit comes first."""
+
+    def problem(self, deadline: Deadline) -> Problem:
+        """Return its instances."""
 
 
 class Source(Protocol):
@@ -318,6 +322,9 @@ class ModelChunk(NamedTuple):
     def unsolved(self) -> pa.Table:
         return self.cases.unsolved(self.model._poser)
 
+    def problem(self, deadline: Deadline) -> Problem:
+        return self.cases.pose(self.model._poser, deadline).problem
+
 
 def _coefficients(poser: Poser, varying: Collection[str]) -> int:
     """Return how many numbers each instance adds to a chunk.
@@ -411,7 +418,7 @@ class ArrayChunk(NamedTuple):
     in_detail: bool  # for the terminal, if there is just one instance
 
     def solve(self, job: Job) -> pa.Table:
-        problem = Problem(**self.arguments)
+        problem = self.problem(job.deadline)
         result = job.solve(problem)
         if not (self.report or self.in_detail):
             return self._rows(result, [])
@@ -423,6 +430,9 @@ class ArrayChunk(NamedTuple):
         ratios = [("", value) for value in problem.ratios(result.x)[0].tolist()]
         described = list(zip(labels, self._constraint_names("A_{kind}[{row}]")))
         return Details(ratios, prices.binding(described)).attached(rows)
+
+    def problem(self, deadline: Deadline) -> Problem:
+        return Problem(**self.arguments)
 
     def continued(self, rows: pa.Table, before: pa.Table, job: Job) -> pa.Table:
         return rows  # a file of arrays has no order to follow

@@ -53,7 +53,7 @@ class Cases(NamedTuple):
 
     def solve(self, poser: Poser, job: Job) -> pa.Table:
         """Pose and solve the instances, and return their rows."""
-        posed = self._pose(poser, job.deadline)
+        posed = self.pose(poser, job.deadline)
         best = job.solve(posed.problem)
         if self.plans:
             rows = self._ranked_rows(poser, posed, best, job)
@@ -70,7 +70,7 @@ class Cases(NamedTuple):
             return rows
         for count in sorted({1, len(rows)}):  # the first row alone mostly shows that nothing changes
             cases = self._take(np.arange(count))
-            posed = cases._pose(poser, job.deadline)
+            posed = cases.pose(poser, job.deadline)
             [plan] = _result_in(before, posed).x
             result, changed = cases._with_plans_kept(posed, _result_in(rows[:count], posed), plan, job)
             if not len(changed):
@@ -103,7 +103,8 @@ class Cases(NamedTuple):
         symbols = poser.symbols
         return tabulate(result, symbols.column_names(), symbols.integrality(), carried, parameters, reported, rank)
 
-    def _pose(self, poser: Poser, deadline: Deadline) -> Posed:
+    def pose(self, poser: Poser, deadline: Deadline) -> Posed:
+        """Return the instances as a Problem."""
         posed = poser.pose(self.settings | self.scenarios.values, deadline, self.scenarios.in_float32, self.members)
         return posed._replace(problem=self._with_faults(posed.problem))
 
@@ -132,7 +133,7 @@ class Cases(NamedTuple):
         assert self.plans
         instance, rank, result = ranked(posed.problem, best, self.plans, job.solve, job.options)
         cases = self._take(instance)
-        posed = cases._pose(poser, job.deadline)
+        posed = cases.pose(poser, job.deadline)
         if posed.arrays.denominators:  # posing has made sure only that the best plan keeps them from zero
             is_zero = is_zero_at(posed.arrays, posed.signs, result.x) & (rank > 1)[:, None]
             posed = posed._replace(signs=posed.signs._replace(undefined=posed.signs.undefined | is_zero))

@@ -1,0 +1,188 @@
+"""A plain branch and bound, depth first, that closes every case. It knows the optimum, and so looks for no point."""
+
+import math
+from fractions import Fraction
+from typing import NamedTuple
+
+from jaxslr.proof import root
+from jaxslr.proof.checker import MOST_OPEN_CASES
+from jaxslr.proof.program import Program, Solution
+from jaxslr.proof.root import Point, Shifted, ends_of, times
+from jaxslr.proof.writer import Plane, Writer, short
+
+OBJECTIVE_UNIT = 1e4  # in tolerances. The LP's own tolerances are then far below ours
+MOST_ROUNDS = 40  # of new planes, for one case
+PLANES_SHARE = 0.1  # more planes are added until their gain is this share of what the chords lose
+ERROR_SHARE = 0.3  # a whole number is split unless the chords lose this share of the case's gap
+SHRINKS = 0.75  # a range is tightened if that leaves at most this share of it
+BALANCE = 0.2  # a split leaves at least this share on either side
+WHOLE = 1e-7
+
+Touches = list[tuple[Shifted, float]]  # for each plane that a case hands on, its ratio and its k
+
+
+class Error(NamedTuple):
+    """By how much an LP's point underrates one ratio."""
+
+    of_planes: float  # which the plane at k would mend
+    of_chord: float  # which only a narrower range can
+    k: float
+
+
+class Search:
+    """Closes the cases of a proof. Raises ValueError if it cannot."""
+
+    def __init__(self, writer: Writer, point: Point | None, tolerance: float, node_limit: float) -> None:
+        self._writer = writer
+        self._tolerance = tolerance
+        self._node_limit = node_limit
+        self._variables = [f"x{j}" for j in range(writer.checker.variables)]
+        self._ratios: list[Shifted] = []
+        self._objective: dict[str, Fraction] = {}
+        if point is None:
+            self._program = Program(writer, root.first_scales(writer, None), root.row_names(writer))
+        else:
+            self._start(point)
+
+    def _start(self, point: Point) -> None:
+        """Take the steps up to the assumption, and those that give each ratio a finite range."""
+        writer = self._writer
+        root.enclose(writer, point)
+        self._ratios = root.shift_ratios(writer, point, self._tolerance)
+        writer.write("assume")
+        writer.combine("f", True, {})
+        scales = root.box_scales(writer, point)
+        for shifted in self._ratios:
+            name = f"t{shifted.ratio}"
+            if not writer.checker.is_complete:
+                writer.combine(name, False, {"f": 1.0})
+            scales[name] = (ends_of(writer, name)[0], OBJECTIVE_UNIT * self._tolerance)
+        parts = [name for each in self._ratios for name in (each.name, f"D{each.ratio}")]
+        self._program = Program(writer, scales, [*root.row_names(writer), *parts])
+        self._objective = writer.case.forms["f"]
+
+    def run(self) -> None:
+        """Write steps until every case is closed."""
+        checker = self._writer.checker
+        inherited: list[Touches] = [[]]  # by each open case, with the present one last
+        nodes = 0
+        while not checker.is_complete:
+            nodes += 1
+            if nodes > self._node_limit:
+                raise ValueError("the node limit came before the proof was complete")
+            del inherited[len(checker.waiting) + 1 :]
+            touches = self._visit(inherited[-1])
+            if touches is not None:
+                inherited[-1:] = [touches, touches]
+
+    def _visit(self, inherited: Touches) -> Touches | None:
+        """Close the present case and return None; or else split it, and return the planes that bound it."""
+        for shifted in self._ratios if self._splits_variables else ():
+            if self._writer.combine(shifted.name, True, {}) or self._writer.combine(shifted.name, False, {}):
+                return None
+        found, errors = self._bounded(inherited)
+        if found is None or (self._objective and self._tighten(found)):
+            return None
+        if len(self._writer.checker.waiting) >= MOST_OPEN_CASES:
+            raise ValueError(f"a case is still open after {MOST_OPEN_CASES} splits")
+        by_name = {shifted.name: shifted for shifted in self._ratios}
+        touches = [(by_name[key.of], float(key.k)) for key in found.multipliers if isinstance(key, Plane)]
+        self._split(found, errors)
+        return touches
+
+    def _bounded(self, inherited: Touches) -> tuple[Solution | None, list[Error]]:
+        """Add planes while they gain much. Return the last LP with its errors, or None if one has closed the case."""
+        writer = self._writer
+        program = self._program
+        program.clear_planes()
+        touches = inherited
+        for _ in range(MOST_ROUNDS):
+            for shifted, k in touches:
+                program.add_plane(root.plane(writer, shifted.name, k))
+            found = program.minimise(self._objective, OBJECTIVE_UNIT * self._tolerance)
+            if found.value == math.inf and writer.combine("zero", True, found.multipliers):
+                return None, []
+            if not math.isfinite(found.value):
+                raise ValueError("rounding has defeated the LP of one case")
+            gap = ends_of(writer, "f")[1] - found.value
+            if gap < 0 and writer.combine("f", True, found.multipliers):
+                return None, []
+
+            errors = [self._error(shifted, found.point) for shifted in self._ratios]
+            gain = sum(max(error.of_planes, 0) for error in errors)
+            loss = sum(error.of_chord for error in errors)
+            if gain <= (self._tolerance / 100 if gain > gap else max(PLANES_SHARE * loss, self._tolerance / 100)):
+                break
+            touches = [(each, e.k) for each, e in zip(self._ratios, errors) if e.of_planes > gain / (4 * len(errors))]
+        return found, errors
+
+    def _error(self, shifted: Shifted, point: dict[str, float]) -> Error:
+        low, high = ends_of(self._writer, shifted.name)
+        top = min(max(point[shifted.name], low), high)
+        bottom = root.denominator(self._writer, shifted.ratio, point)
+        width = math.sqrt(low) + math.sqrt(high)
+        of_chord = (top - low) * (high - top) / (width**2 * bottom)  # this is (M - r^2) / D
+        of_planes = top / bottom - of_chord + shifted.s - point[f"t{shifted.ratio}"]
+        return Error(of_planes, of_chord, k=(top + math.sqrt(low * high)) / (width * bottom))
+
+    def _tighten(self, found: Solution) -> bool:
+        """Cut off what the prices show to be past the bound. Return whether that closes the case."""
+        writer = self._writer
+        gap = max(ends_of(writer, "f")[1] - found.value, 0)
+        variables = (
+            self._variables if self._splits_variables else [x for x in self._variables if x in writer.case.whole]
+        )
+        for name in [*(shifted.name for shifted in self._ratios), *variables]:
+            price = found.prices[name]
+            low, high = ends_of(writer, name)
+            reach = gap / abs(price) if price else math.inf
+            if (math.floor(min(reach, high - low)) if name in writer.case.whole else reach) < SHRINKS * (high - low):
+                others = {key: value for key, value in found.multipliers.items() if key != name}
+                if writer.combine(name, price < 0, times(others, -1 / price) | {"f": 1 / price}):
+                    return True
+        return False
+
+    @property
+    def _splits_variables(self) -> bool:
+        """Whether the ratios are so many that a split of a variable, which narrows them all, is the better one."""
+        return len(self._ratios) >= 2 * len(self._variables)
+
+    def _split(self, found: Solution, errors: list[Error]) -> None:
+        writer = self._writer
+        point = found.point
+        gap = ends_of(writer, "f")[1] - found.value
+        loss = sum(error.of_chord for error in errors)
+        fractions = {x: abs(point[x] - round(point[x])) for x in self._variables if x in writer.case.whole}
+        name = max(fractions, key=lambda x: fractions[x], default="")
+        if name and fractions[name] > WHOLE and loss <= ERROR_SHARE * max(gap, self._tolerance):
+            writer.write("split", of=name, at=Fraction(math.floor(point[name])))
+            return
+        if loss <= self._tolerance / 100:
+            self._give_up(found)
+
+        name = self._most_to_blame(errors)
+        low, high = ends_of(writer, name)
+        margin = BALANCE * (high - low)
+        at = (low + high) / 2 if name in self._variables else min(max(point[name], low + margin), high - margin)
+        writer.write("split", of=name, at=short(at, 17))
+
+    def _most_to_blame(self, errors: list[Error]) -> str:
+        """Return the numerator whose chord loses most, or the variable that widens the lossy ones most."""
+        if not self._splits_variables:
+            return max(zip((error.of_chord for error in errors), self._ratios))[1].name
+        blame = dict.fromkeys(self._variables, 0.0)
+        for shifted, error in zip(self._ratios, errors):
+            slopes = self._writer.case.rest(shifted.name, {})
+            for name in blame if error.of_chord else ():
+                blame[name] += error.of_chord * abs(slopes[name]) * self._width(name) / self._width(shifted.name)
+        return max(blame, key=lambda name: blame[name])
+
+    def _width(self, name: str) -> float:
+        low, high = ends_of(self._writer, name)
+        return high - low
+
+    def _give_up(self, found: Solution) -> None:
+        if not self._objective:
+            raise ValueError("the LPs find a point that is feasible to within their rounding")
+        value = self._writer.checker.sense * found.value
+        raise ValueError(f"one case cannot be closed: its LP has the value {value:.12g}, and no split helps")
