@@ -304,14 +304,14 @@ def check(proof: Any) -> str:
     require(checker.is_complete, "the steps end while a case is still open")
 
     size = (
-        f"{checker.ratios} ratios, {checker.variables} variables ({len(checker.case.whole)} whole),"
-        f" {len(problem['b_ub'])} inequalities and {len(problem['b_eq'])} equalities"
+        f"ratios {checker.ratios}, variables {checker.variables}, whole {len(checker.case.whole)},"
+        f" inequalities {len(problem['b_ub'])}, equalities {len(problem['b_eq'])}"
     )
     if checker.value is None or checker.cutoff is None:
-        return f"proven, for a problem with {size}: no point satisfies its constraints"
+        return f"proven for the problem ({size}): no point satisfies its constraints"
     goal, side = ("minimum", "above") if checker.sense == 1 else ("maximum", "below")
     return (
-        f"proven, for a problem with {size}: its region is bounded, no denominator is zero on it, and its {goal} is"
+        f"proven for the problem ({size}): its region is bounded, no denominator is zero on it, and its {goal} is"
         f" {side} {proof['bound']}. The point is feasible, with a value of about {about(checker.sense * checker.value)}"
         f" and a gap of about {about(checker.value - checker.cutoff):.3g}"
     )

@@ -19,6 +19,9 @@ SETTINGS: dict[str, Any] = {
     "small_matrix_value": 1e-12,
 }
 
+EQUILIBRATED = 2  # HiGHS's codes for how it scales an LP
+UNSCALED = 0
+
 Columns = Float[np.ndarray, " columns"]
 
 
@@ -35,6 +38,7 @@ class Program:
     """An LP with a column for each of some quantities, a row that defines each from the variables, and any planes.
 
     A column holds (quantity - centre) / unit. The variables come with their centres and units, which fix the rest.
+    A unit of 0 stands for a variable that is fixed.
     """
 
     def __init__(self, writer: Writer, variables: Mapping[str, tuple[float, float]], defined: Sequence[str]) -> None:
@@ -44,10 +48,13 @@ class Program:
         self._variables = len(variables)
         self._centres = {"one": Fraction(1)} | {name: Fraction(centre) for name, (centre, _) in variables.items()}
         self._units = np.array([*(unit for _, unit in variables.values()), *np.ones(len(defined))])
+        self._varies = self._units > 0  # a constant is all in its centre, and has no coefficient
+        self._units[~self._varies] = 1
         rows = []
         for name in defined:
             row, self._centres[name] = self._scaled(writer.case.rest(name, {}))
             column = self._column[name]
+            self._varies[column] = row.any()
             self._units[column] = np.abs(row).max() or 1
             row /= self._units[column]
             row[column] = -1
@@ -106,9 +113,10 @@ class Program:
         return Solution(float(centre) + unit * (cost @ scaled), point, *self._priced(cost, found.row_dual, unit))
 
     def _run(self) -> highspy.HighsModelStatus:
-        """Solve from the last basis, or afresh if HiGHS loses its way from there."""
+        """Solve from the last basis, or afresh and in our own units if HiGHS loses its way from there."""
         statuses = highspy.HighsModelStatus
-        for _ in range(2):
+        for scaling in (EQUILIBRATED, UNSCALED):
+            self._highs.setOptionValue("simplex_scale_strategy", scaling)
             self._highs.setOptionValue("time_limit", self._highs.getRunTime() + self._writer.seconds_left())
             self._highs.run()
             status = self._highs.getModelStatus()
@@ -147,7 +155,7 @@ class Program:
             if name != "one":
                 row[self._column[name]] = coefficient
         centre = sum((coefficient * self._centres[name] for name, coefficient in form.items()), Fraction(0))
-        return row * self._units, centre
+        return row * self._units * self._varies, centre
 
     def _add_row(self, row: Columns, low: float, high: float) -> None:
         used = np.flatnonzero(row).astype(np.int32)

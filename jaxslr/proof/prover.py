@@ -78,7 +78,7 @@ def _proof(problem: Problem, result: Result, options: Options, deadline: Deadlin
     if result.status != Status.INFEASIBLE:
         if result.exact_x is None or result.exact_value is None:
             raise ValueError(f"the solver has no verified optimum. {result.message}")
-        point = [_spelt(coordinate) for coordinate in result.exact_x]
+        point = [as_text(coordinate) for coordinate in result.exact_x]
         bound = as_text(_bound(result.exact_value, tolerance, problem._traits.sign))
 
     stated = _stated(problem)
@@ -94,12 +94,6 @@ def _bound(value: Fraction, tolerance: float, sign: float) -> Fraction:
         raise ValueError("the optimum is 0, where rtol allows no gap; give an atol")
     step = Fraction(10) ** math.floor(math.log10((1 - BOUND_SHARE) * tolerance))
     return step * round((value - Fraction(sign * BOUND_SHARE * tolerance)) / step)
-
-
-def _spelt(coordinate: Fraction) -> str:
-    if max(coordinate.numerator.bit_length(), coordinate.denominator.bit_length()) > 13_000:
-        raise ValueError("its exact point has numbers of some 4,000 digits, which is more than the checker reads")
-    return as_text(coordinate)
 
 
 def _stated(problem: Problem) -> dict[str, Any]:

@@ -18,6 +18,7 @@ DINKELBACH_STEPS = 50
 ROOT_MARGIN = 1e-11  # by which a and b are moved outward, which is more than their rounding
 
 Point = Float[np.ndarray, " variables"]
+Scales = dict[str, tuple[float, float]]
 
 
 class Shifted(NamedTuple):
@@ -32,7 +33,7 @@ def row_names(writer: Writer) -> list[str]:
     return [name for name in writer.case.forms if name.startswith(("ub", "eq"))]
 
 
-def first_scales(writer: Writer, point: Point | None) -> dict[str, tuple[float, float]]:
+def first_scales(writer: Writer, point: Point | None) -> Scales:
     """Return a centre and a unit for each variable, from the rows and from a feasible point if there is one."""
     case = writer.case
     names = [f"x{j}" for j in range(writer.checker.variables)]
@@ -56,10 +57,10 @@ def first_scales(writer: Writer, point: Point | None) -> dict[str, tuple[float, 
     return scales
 
 
-def box_scales(writer: Writer, point: Point) -> dict[str, tuple[float, float]]:
+def box_scales(writer: Writer) -> Scales:
     """Return a centre and a unit for each variable, once all have finite ranges."""
-    ranges = (ends_of(writer, f"x{j}") for j in range(len(point)))
-    return {f"x{j}": (point[j], (high - low) or 1.0) for j, (low, high) in enumerate(ranges)}
+    ranges = {f"x{j}": ends_of(writer, f"x{j}") for j in range(writer.checker.variables)}
+    return {name: (min(max(low, 0), high), high - low) for name, (low, high) in ranges.items()}
 
 
 def ends_of(writer: Writer, name: str) -> tuple[float, float]:
@@ -100,15 +101,13 @@ def times(multipliers: Multipliers, factor: float) -> Multipliers:
     return {key: factor * value for key, value in multipliers.items()}
 
 
-def shift_ratios(writer: Writer, point: Point, tolerance: float) -> list[Shifted]:
+def shift_ratios(writer: Writer, tolerance: float) -> list[Shifted]:
     """Prove the sign of each denominator, and give each ratio a floor and a shift. Raises ValueError without a sign."""
     ratios = range(writer.checker.ratios)
-    program = Program(
-        writer, box_scales(writer, point), [*row_names(writer), *(f"{k}{i}" for i in ratios for k in "ND")]
-    )
+    program = Program(writer, box_scales(writer), [*row_names(writer), *(f"{k}{i}" for i in ratios for k in "ND")])
     shifted = []
     for i in ratios:
-        _bound_both_sides(writer, program, f"D{i}")
+        bound_both_sides(writer, program, f"D{i}")
         try:
             sign = writer.case.sign(i)
         except ProofError:
@@ -122,7 +121,7 @@ def shift_ratios(writer: Writer, point: Point, tolerance: float) -> list[Shifted
         shifted.append(Shifted(f"M{i}", i, float(s)))
         for name, own in ((f"M{i}", s), (f"L{i}", short(least - tolerance / (8 * len(ratios)), 17))):
             writer.write("shift", name=name, ratio=i, s=own)
-            _bound_both_sides(writer, program, name)
+            bound_both_sides(writer, program, name)
             if ends_of(writer, name)[0] >= 0:  # then the plane at k = 0 says that t >= s
                 writer.combine(f"t{i}", True, {plane(writer, name, 0.0): 1.0})
         if ends_of(writer, f"M{i}")[0] < 0:
@@ -144,11 +143,16 @@ def plane(writer: Writer, name: str, k: float) -> Plane:
     return Plane(name, a, b, short(k))
 
 
-def _bound_both_sides(writer: Writer, program: Program, name: str) -> None:
+def bound_both_sides(writer: Writer, program: Program, name: str) -> bool:
+    """Narrow a quantity's range by two LPs, and return whether that closes the case."""
     form = writer.case.forms[name] if name in writer.case.shifts else {name: Fraction(1)}
     for side in (1, -1):
         found = program.minimise({other: side * coefficient for other, coefficient in form.items()})
-        writer.combine(name, side > 0, times(found.multipliers, side))
+        if found.value == math.inf:
+            return writer.combine("zero", True, found.multipliers)
+        if writer.combine(name, side > 0, times(found.multipliers, side)):
+            return True
+    return False
 
 
 def _extreme_ratio(writer: Writer, program: Program, i: int, sign: int, side: int) -> float:

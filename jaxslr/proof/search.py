@@ -16,9 +16,18 @@ PLANES_SHARE = 0.1  # more planes are added until their gain is this share of wh
 ERROR_SHARE = 0.3  # a whole number is split unless the chords lose this share of the case's gap
 SHRINKS = 0.75  # a range is tightened if that leaves at most this share of it
 BALANCE = 0.2  # a split leaves at least this share on either side
+ZOOM = 30  # an LP gets new units once a shifted numerator has fallen by this factor
 WHOLE = 1e-7
 
 Touches = list[tuple[Shifted, float]]  # for each plane that a case hands on, its ratio and its k
+
+
+class Heritage(NamedTuple):
+    """What a case hands on to its parts."""
+
+    program: Program
+    tops: list[float]  # of the shifted numerators, when that got its units
+    touches: Touches
 
 
 class Error(NamedTuple):
@@ -40,62 +49,78 @@ class Search:
         self._ratios: list[Shifted] = []
         self._objective: dict[str, Fraction] = {}
         if point is None:
-            self._program = Program(writer, root.first_scales(writer, None), root.row_names(writer))
+            self._first = Heritage(Program(writer, root.first_scales(writer, None), root.row_names(writer)), [], [])
         else:
             self._start(point)
+            self._first = self._at_present_scale([])
 
     def _start(self, point: Point) -> None:
         """Take the steps up to the assumption, and those that give each ratio a finite range."""
         writer = self._writer
         root.enclose(writer, point)
-        self._ratios = root.shift_ratios(writer, point, self._tolerance)
+        self._ratios = root.shift_ratios(writer, self._tolerance)
+        self._objective = writer.case.forms["f"]
         writer.write("assume")
         writer.combine("f", True, {})
-        scales = root.box_scales(writer, point)
+        for shifted in self._ratios:
+            if not writer.checker.is_complete:
+                writer.combine(f"t{shifted.ratio}", False, {"f": 1.0})
+
+    def _at_present_scale(self, touches: Touches) -> Heritage:
+        """Return an LP in the units of the present case."""
+        writer = self._writer
+        scales = root.box_scales(writer)
         for shifted in self._ratios:
             name = f"t{shifted.ratio}"
-            if not writer.checker.is_complete:
-                writer.combine(name, False, {"f": 1.0})
             scales[name] = (ends_of(writer, name)[0], OBJECTIVE_UNIT * self._tolerance)
         parts = [name for each in self._ratios for name in (each.name, f"D{each.ratio}")]
-        self._program = Program(writer, scales, [*root.row_names(writer), *parts])
-        self._objective = writer.case.forms["f"]
+        return Heritage(Program(writer, scales, [*root.row_names(writer), *parts]), self._tops(), touches)
+
+    def _tops(self) -> list[float]:
+        return [ends_of(self._writer, shifted.name)[1] for shifted in self._ratios]
 
     def run(self) -> None:
         """Write steps until every case is closed."""
         checker = self._writer.checker
-        inherited: list[Touches] = [[]]  # by each open case, with the present one last
+        inherited = [self._first]  # by each open case, with the present one last
         nodes = 0
         while not checker.is_complete:
             nodes += 1
             if nodes > self._node_limit:
                 raise ValueError("the node limit came before the proof was complete")
             del inherited[len(checker.waiting) + 1 :]
-            touches = self._visit(inherited[-1])
-            if touches is not None:
-                inherited[-1:] = [touches, touches]
+            heritage = self._visit(inherited[-1])
+            if heritage:
+                inherited[-1:] = [heritage, heritage]
 
-    def _visit(self, inherited: Touches) -> Touches | None:
-        """Close the present case and return None; or else split it, and return the planes that bound it."""
+    def _visit(self, heritage: Heritage) -> Heritage | None:
+        """Close the present case and return None; or else split it, and return what its parts inherit."""
+        writer = self._writer
         for shifted in self._ratios if self._splits_variables else ():
-            if self._writer.combine(shifted.name, True, {}) or self._writer.combine(shifted.name, False, {}):
+            if writer.combine(shifted.name, True, {}) or writer.combine(shifted.name, False, {}):
                 return None
-        found, errors = self._bounded(inherited)
+        heritage.program.clear_planes()
+
+        # Near a small denominator, a case is a tiny corner of the box, and the LP needs that corner's own units.
+        if any(ZOOM * now < before for now, before in zip(self._tops(), heritage.tops)):
+            names = [*self._variables, *(f"D{shifted.ratio}" for shifted in self._ratios)]
+            if any(root.bound_both_sides(writer, heritage.program, name) for name in names):
+                return None
+            heritage = self._at_present_scale(heritage.touches)
+
+        found, errors = self._bounded(heritage.program, heritage.touches)
         if found is None or (self._objective and self._tighten(found)):
             return None
-        if len(self._writer.checker.waiting) >= MOST_OPEN_CASES:
+        if len(writer.checker.waiting) >= MOST_OPEN_CASES:
             raise ValueError(f"a case is still open after {MOST_OPEN_CASES} splits")
         by_name = {shifted.name: shifted for shifted in self._ratios}
         touches = [(by_name[key.of], float(key.k)) for key in found.multipliers if isinstance(key, Plane)]
         self._split(found, errors)
-        return touches
+        return heritage._replace(touches=touches)
 
-    def _bounded(self, inherited: Touches) -> tuple[Solution | None, list[Error]]:
+    def _bounded(self, program: Program, touches: Touches) -> tuple[Solution | None, list[Error]]:
         """Add planes while they gain much. Return the last LP with its errors, or None if one has closed the case."""
         writer = self._writer
-        program = self._program
-        program.clear_planes()
-        touches = inherited
         for _ in range(MOST_ROUNDS):
             for shifted, k in touches:
                 program.add_plane(root.plane(writer, shifted.name, k))
@@ -103,7 +128,7 @@ class Search:
             if found.value == math.inf and writer.combine("zero", True, found.multipliers):
                 return None, []
             if not math.isfinite(found.value):
-                raise ValueError("rounding has defeated the LP of one case")
+                raise ValueError("the LP of one case has failed in floating point")
             gap = ends_of(writer, "f")[1] - found.value
             if gap < 0 and writer.combine("f", True, found.multipliers):
                 return None, []
@@ -164,7 +189,7 @@ class Search:
         low, high = ends_of(writer, name)
         margin = BALANCE * (high - low)
         at = (low + high) / 2 if name in self._variables else min(max(point[name], low + margin), high - margin)
-        writer.write("split", of=name, at=short(at, 17))
+        writer.write("split", of=name, at=Fraction(repr(float(at))))
 
     def _most_to_blame(self, errors: list[Error]) -> str:
         """Return the numerator whose chord loses most, or the variable that widens the lossy ones most."""

@@ -10,6 +10,7 @@ from jaxslr.options import Deadline
 from jaxslr.proof.checker import MOST_BYTES, Case, Checker, Form, ProofError
 
 NEARLY_CANCELLED = 1e-7  # a rest this far below its terms was meant to be zero
+MOST_BITS = 13_000
 BYTES_PER_NUMBER = 40  # about, with its name
 
 
@@ -102,6 +103,8 @@ def short(value: float, digits: int = 14) -> Fraction:
 
 def as_text(value: Fraction) -> str:
     """Return a number exactly: as a decimal if that is short, and else as a fraction."""
+    if max(value.numerator.bit_length(), value.denominator.bit_length()) > MOST_BITS:
+        raise ValueError("it needs numbers of some 4,000 digits, which is more than the checker reads")
     if value.denominator == 1 and abs(value) < 10**17:
         return str(value)
     if 1e-300 < abs(value) < 1e300:

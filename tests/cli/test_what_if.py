@@ -110,3 +110,13 @@ def test_a_long_conflict_names_every_constraint(run):
 def test_a_slip_gets_one_line(run, options, cause):
     outcome = run(f"solve flat.toml {options}")
     assert outcome.code == 2 and cause in outcome.err and outcome.err.count("\n") == 1
+
+
+def test_a_proof_is_written_and_checked(run):
+    assert run("solve flat.toml --set tilt=2 --fix n=0 --proof p.json").code == 0
+    assert "its maximum is below 2.00000099" in run("check p.json").out
+    Path("p.json").write_text(Path("p.json").read_text().replace("2.00000099", "1.99999"))
+    assert run("check p.json").code == 1
+    assert "one instance, and this run has 2" in run("solve flat.toml --sweep tilt=1,2 --proof q.json").err
+    refused = run("solve store.toml --proof q.json")
+    assert refused.code == 2 and "optimal" in refused.out and "no proof" in refused.err and not Path("q.json").exists()
