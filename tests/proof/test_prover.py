@@ -10,6 +10,7 @@ import pytest
 from scipy.sparse import csr_array
 
 from experiments.campaign.audit import audit
+from experiments.families import FAMILIES
 from jaxslr import Model, Problem, prove, solve
 from jaxslr.proof.checker import check
 
@@ -67,7 +68,7 @@ def test_an_empty_region(region):
         (Problem([[0]], 1, [[1]], -0.5, ub=1), {}, "changes sign"),
         (replace(BUDGET, c0=np.nan), {}, "NaN"),
         (BUDGET, dict(time_limit=0), "time limit"),
-        (replace(BUDGET, den=BUDGET.den + 0.3, num=BUDGET.num + [0, 0.2, 0.5]), dict(node_limit=1), "node"),
+        (FAMILIES["small"].problem(1), dict(node_limit=1), "node"),
     ],
 )
 def test_a_refusal_gives_its_reason(problem, options, cause):
