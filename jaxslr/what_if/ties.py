@@ -55,6 +55,8 @@ def with_plans_kept(
     if not may_change.any():
         return result, none
     instances = fields.select(vars(sequence.problem), np.arange(len(result)))
+    if before is None and not _may_hop(sequence, instances, result, may_change):
+        return result, none
     plans = np.vstack([result.x[:1] if before is None else before, result.x])  # so plans[k] comes before instance k
 
     def is_tied(index: Index, source: Index) -> Bool[np.ndarray, " chosen"]:
@@ -71,6 +73,20 @@ def with_plans_kept(
     index = index[holds]
     kept = _moved(sequence.problem, result[index], Answers(*(field[holds] for field in answers)), index, solve)
     return _with_part(result, index, kept), index
+
+
+@np.errstate(all="ignore")  # a plan may be at a pole of another instance
+def _may_hop(sequence: Sequence, instances: Instances, result: Result, may_change: Mask) -> bool:
+    """Return whether some plan differs from the one before, though that has about its value. This test is cheap."""
+    if sequence.problem._epigraphs:  # the hidden variables would first have to follow
+        return True
+    x = result.x[:-1]
+    later = Instances(*(field[1:] for field in instances))
+    ratios = (batches.apply(later.num, x) + later.num0) / (batches.apply(later.den, x) + later.den0)
+    value = getattr(later.weights * ratios, sequence.problem.reduce)(1) + np.vecdot(later.c, x) + later.c0
+    is_near = np.abs(value - result.value[1:]) <= sequence.options.tolerance(value)
+    index = np.flatnonzero(may_change[1:] & is_near & (x != result.x[1:]).any(1))
+    return bool(_differ(sequence, x[index], result.x[index + 1]).any())
 
 
 def _sources(may_change: Mask, hops: Mask, is_tied: Callable[[Index, Index], np.ndarray]) -> Index:
