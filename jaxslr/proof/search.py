@@ -8,7 +8,7 @@ from jaxslr.proof import root
 from jaxslr.proof.checker import MOST_OPEN_CASES
 from jaxslr.proof.program import Program, Solution
 from jaxslr.proof.root import Point, Shifted, ends_of, times
-from jaxslr.proof.writer import Plane, Writer, short
+from jaxslr.proof.writer import Plane, Writer
 
 OBJECTIVE_UNIT = 1e4  # in tolerances. The LP's own tolerances are then far below ours
 MOST_ROUNDS = 40  # of new planes, for one case
