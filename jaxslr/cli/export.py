@@ -11,7 +11,7 @@ from jaxslr.io.output import replacing
 from jaxslr.io.spelling import canonical, shortened
 from jaxslr.model import Model
 from jaxslr.model.answers.export import lp_lines
-from jaxslr.model.answers.scenarios import proper_name
+from jaxslr.model.answers.scenarios import parameter_name
 from jaxslr.model.posing.poser import Posed
 from jaxslr.options import NEVER
 
@@ -25,10 +25,9 @@ def run_export(
     if not loaded:
         raise ValueError(f"{model} holds arrays; only a model or a base can be exported")
     check_not_input("export to", file, [model, *loaded._digests])
-    target = file.resolve()
     try:
         posed = _instance(loaded, settings)
-        with replacing(target, target.with_name(f".{target.name}.tmp")) as output:
+        with replacing(file.resolve()) as output:
             output.writelines(f"{line}\n".encode() for line in lp_lines(posed))
     except ValueError as error:
         raise ValueError(f"{model}: {error}") from None
@@ -44,7 +43,7 @@ def _instance(model: Model, settings: Sequence[tuple[str, str]]) -> Posed:
             name = each.name
             number: float = each.set.position(value)
         else:
-            name = proper_name(poser, text, "set")
+            name = parameter_name(poser, text)
             _, number = parse_setting(f"{text}={value}")
         if name in given:
             raise ValueError(f"{shortened(name)} is set twice")

@@ -145,10 +145,8 @@ class StretchPlot:
 
 def save(draw: Callable[[], Figure], path: Path) -> None:
     """Draw a picture and write its file."""
-    target = path.resolve()
-    scratch = target.with_name(f".{target.name}.tmp")
     style = matplotlib.style.context(["default", {"text.parse_math": False}])  # a label may hold a $
-    with style, replacing(target, scratch) as file:
+    with style, replacing(path.resolve()) as file:
         draw().savefig(file, format=path.suffix.lower().removeprefix("."))
 
 
@@ -223,7 +221,7 @@ def _by_index(variables: dict[str, Series], layout: Layout) -> list[dict[str, Se
     """Return the variables for each panel. Among many, those without an index lead, and a large family is summed."""
     names = list(variables)
     families = layout.indexed
-    in_families = {place for family in families for place in family.places.tolist()}
+    in_families = layout.indexed_places
     leading = {name: variables[name] for place, name in enumerate(names) if place not in in_families}
     if layout.is_chosen or len(variables) <= _MOST_CURVES or not (leading and families):
         return [variables]

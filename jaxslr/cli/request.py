@@ -13,7 +13,7 @@ from jaxslr.io.table import DECIMAL_MARKS, Table
 from jaxslr.model import Model
 from jaxslr.model.answers.changes import Explorer, Span
 from jaxslr.model.answers.layout import Layout
-from jaxslr.model.answers.scenarios import check_plans, proper_name
+from jaxslr.model.answers.scenarios import check_plans, parameter_name, varying_name
 from jaxslr.model.declarations.titles import EntryNames
 from jaxslr.options import Options
 
@@ -90,7 +90,7 @@ class Request:
         with self._naming_the_model():
             settings = dict(self._proper_settings(model))
             model = model._shaped_by(settings)
-            span = Span(proper_name(model._poser, text, "given a range"), low, high)
+            span = Span(varying_name(model._poser, text, "given a range"), low, high)
             poser = model._fixing(self.fix, settings, [span.name])._poser
             return Explorer(poser, span, settings, Layout.planned(poser, (), self.show or None))
 
@@ -132,13 +132,13 @@ class Request:
         return model
 
     def _proper_settings(self, model: Model) -> list[tuple[str, float]]:
-        return [(proper_name(model._poser, name, "set"), value) for name, value in self.settings]
+        return [(parameter_name(model._poser, name), value) for name, value in self.settings]
 
     def _model_source(self, model: Model) -> ModelSource:
         with self._naming_the_model():
             settings = self._proper_settings(model)
             model = model._shaped_by(dict(settings))
-            axes = [axis._replace(name=proper_name(model._poser, axis.name, "swept")) for axis in self.axes]
+            axes = [axis._replace(name=varying_name(model._poser, axis.name, "swept")) for axis in self.axes]
         table = None
         if self.table:
             given = {name for name, _ in settings} | {axis.name for axis in axes}

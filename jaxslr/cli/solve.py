@@ -76,8 +76,7 @@ def run_changes(request: Request) -> int:
     changes = explorer.changes(Job(request.options, Deadline(request.options.time_limit), placement))
     rows = changes.rows
     write = _writer(request, lambda: Book.planned(len(rows), rows, (), ()))
-    target = request.out_file.resolve() if request.out_file else None
-    _write(request, write, iter([rows]), target.with_name(f".{target.name}.tmp") if target else None)
+    _write(request, write, iter([rows]))
 
     click.echo("\n".join(stretch_lines(explorer.span.name, rows, explorer.layout)), err=request.to_stdout)
     statuses = Counter(rows["status"].to_pylist())
@@ -93,8 +92,7 @@ def _write_proof(path: Path, source: Source, job: Job) -> None:
     problem = source.chunk(0, 1).problem(job.deadline)
     proof = prove(problem, **asdict(job.options) | {"time_limit": job.deadline.time_limit})
     steps = ",\n".join(map(json.dumps, proof.pop("steps")))  # one on each line, for whoever reads them
-    target = path.resolve()
-    with replacing(target, target.with_name(f".{target.name}.tmp")) as file:
+    with replacing(path.resolve()) as file:
         file.write(f'{json.dumps(proof).removesuffix("}")}, "steps": [\n{steps}\n]}}\n'.encode())
     click.echo(f"note: the proof is in {path}; `jaxslr check` checks it", err=True)
 
@@ -136,9 +134,9 @@ def _observed(
         yield rows.replace_schema_metadata()  # the details were for the summary alone
 
 
-def _write(request: Request, write: Writer, chunks: Iterator[pa.Table], scratch: Path | None) -> None:
+def _write(request: Request, write: Writer, chunks: Iterator[pa.Table], scratch: Path | None = None) -> None:
     """Go through all the chunks, and write them wherever the request says."""
-    if request.out_file and scratch:
+    if request.out_file:
         with replacing(request.out_file.resolve(), scratch) as file:
             write(chunks, file)
     elif request.to_stdout:

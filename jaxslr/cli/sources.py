@@ -22,7 +22,7 @@ from jaxslr.io.spelling import quoted, shortened
 from jaxslr.io.table import Scenarios, Table
 from jaxslr.model import Model
 from jaxslr.model.answers.layout import Layout
-from jaxslr.model.answers.scenarios import Cases, Job, proper_name, without_answers
+from jaxslr.model.answers.scenarios import Cases, Job, varying_name, without_answers
 from jaxslr.model.posing.poser import Poser
 from jaxslr.options import Deadline
 from jaxslr.problem import Problem
@@ -232,7 +232,7 @@ class ModelSource:
         poser = model._poser
         in_table = table.parameters if table else {}
         origins = {
-            "from the table": [proper_name(poser, name, "in a table") for name in in_table],
+            "from the table": [varying_name(poser, name, "in a table") for name in in_table],
             "swept": [axis.name for axis in axes],
             "set": [name for name, _ in settings],
         }

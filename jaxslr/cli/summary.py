@@ -133,7 +133,7 @@ def _plan(row: dict[str, Any], variables: list[str], source: Source) -> tuple[li
     if layout.is_chosen:
         return [_Fact(name, _number(row[name])) for name in variables], 0
     is_long = len(variables) > _LONG_LIST
-    in_families = {place for family in layout.indexed for place in family.places.tolist()}
+    in_families = layout.indexed_places
     facts = []
     zeros = 0
     for place, name in enumerate(variables):
@@ -209,7 +209,7 @@ def stretch_causes(rows: pa.Table) -> list[list[str]]:
 def stretch_lines(name: str, rows: pa.Table, layout: Layout) -> list[str]:
     """Describe the stretches of a parameter, with the variables that are chosen or have no index."""
     variables = rows.column_names[len(COLUMNS) :]
-    indexed = {place for family in layout.indexed for place in family.places.tolist()}
+    indexed = layout.indexed_places
     is_short = layout.is_chosen or len(variables) <= _SHORT_LIST
     leading = [title for place, title in enumerate(variables) if is_short or place not in indexed]
     if len(leading) > _LONG_LIST and not layout.is_chosen:  # a base has thousands

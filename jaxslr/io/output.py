@@ -84,9 +84,14 @@ def input_names(rows: pa.Table) -> list[str]:
     return rows.column_names[: rows.column_names.index("status")]
 
 
+def first_answer(rows: pa.Table) -> int:
+    """Return the place of the first variable's column."""
+    return rows.column_names.index("nodes") + 1
+
+
 def answer_names(rows: pa.Table) -> list[str]:
     """Return the names of the variables' columns, and then those of a report."""
-    return rows.column_names[rows.column_names.index("nodes") + 1 : -1]
+    return rows.column_names[first_answer(rows) : -1]
 
 
 def status_codes(rows: pa.Table) -> Int[np.ndarray, " rows"]:
@@ -211,11 +216,13 @@ def affine_at(matrix: sparse.Matrix, constants: Any, x: Float[np.ndarray, "batch
 
 
 @contextmanager
-def replacing(path: Path, scratch: Path, like: Path | None = None) -> Iterator[IO[bytes]]:
-    """Open a file that takes the place of `path` once it is whole and on the disk. Until then it is `scratch`.
+def replacing(path: Path, scratch: Path | None = None, like: Path | None = None) -> Iterator[IO[bytes]]:
+    """Open a file that takes the place of `path` once it is whole and on the disk.
 
-    From its first byte it has the permissions of `like`, or of `path`, if that exists.
+    Until then it is `scratch`, or a hidden file beside it. From its first byte it has the permissions of `like`, or of
+    `path`, if that exists.
     """
+    scratch = scratch or path.with_name(f".{path.name}.tmp")
     try:
         with _create_like(scratch, like or path) as file:
             yield file

@@ -9,7 +9,7 @@ from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
 
-from jaxslr.io.output import Family, answer_names, input_names
+from jaxslr.io.output import Family, answer_names, first_answer, input_names
 from jaxslr.io.spelling import a_few, shortened
 
 log = logging.getLogger(__name__)
@@ -88,9 +88,9 @@ class Book(NamedTuple):
             titles = _distinct([*family.columns, *(name for name, _, _ in family.indices), *keys])
             count = len(family.columns)
             sheet.add([*titles[len(titles) - len(keys) :], *titles[count : len(titles) - len(keys)], *titles[:count]])
-        first_answer = rows.num_columns - 1 - len(answer_names(rows))
+        first = first_answer(rows)
         labels = [[_as_cell(over[k]) for k in positions] for _, over, positions in family.indices]
-        values = [[rows[first_answer + place].to_pylist() for place in own.tolist()] for own in family.columns.values()]
+        values = [[rows[first + place].to_pylist() for place in own.tolist()] for own in family.columns.values()]
         key_cells = [rows[name].to_pylist() for name in keys]
         for row in range(rows.num_rows):
             instance = [cells[row] for cells in key_cells]

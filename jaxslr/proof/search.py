@@ -17,7 +17,8 @@ ERROR_SHARE = 0.3  # a whole number is split unless the chords lose this share o
 SHRINKS = 0.75  # a range is tightened if that leaves at most this share of it
 BALANCE = 0.2  # a split leaves at least this share on either side
 ZOOM = 30  # an LP gets new units once a shifted numerator has fallen by this factor
-WHOLE = 1e-7
+FRACTIONAL = 1e-7  # a value counts as whole unless it is further than this from a whole number
+NO_GAIN = 0.01  # in tolerances. Neither a plane nor a split is worth a smaller gain
 
 Touches = list[tuple[Shifted, float]]  # for each plane that a case hands on, its ratio and its k
 
@@ -136,7 +137,10 @@ class Search:
             errors = [self._error(shifted, found.point) for shifted in self._ratios]
             gain = sum(max(error.of_planes, 0) for error in errors)
             loss = sum(error.of_chord for error in errors)
-            if gain <= (self._tolerance / 100 if gain > gap else max(PLANES_SHARE * loss, self._tolerance / 100)):
+            least_gain = NO_GAIN * self._tolerance
+            if gain <= gap:  # planes alone will not close the case
+                least_gain = max(least_gain, PLANES_SHARE * loss)
+            if gain <= least_gain:
                 break
             touches = [(each, e.k) for each, e in zip(self._ratios, errors) if e.of_planes > gain / (4 * len(errors))]
         return found, errors
@@ -179,10 +183,10 @@ class Search:
         loss = sum(error.of_chord for error in errors)
         fractions = {x: abs(point[x] - round(point[x])) for x in self._variables if x in writer.case.whole}
         name = max(fractions, key=lambda x: fractions[x], default="")
-        if name and fractions[name] > WHOLE and loss <= ERROR_SHARE * max(gap, self._tolerance):
+        if name and fractions[name] > FRACTIONAL and loss <= ERROR_SHARE * max(gap, self._tolerance):
             writer.write("split", of=name, at=Fraction(math.floor(point[name])))
             return
-        if loss <= self._tolerance / 100:
+        if loss <= NO_GAIN * self._tolerance:
             self._give_up(found)
 
         name = self._most_to_blame(errors)

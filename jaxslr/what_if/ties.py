@@ -18,6 +18,7 @@ from jaxslr.options import Deadline, Options
 from jaxslr.problem import Problem
 from jaxslr.reasons import no_reasons
 from jaxslr.result import Result, Status
+from jaxslr.runtime import trees
 from jaxslr.tolerances import ANOTHER_POINT, FEASIBLE, LP_SHARE, PRIMAL_FEASIBILITY, ROUNDING, TIED
 
 LONG_RUN = 16  # instances, which repay reading one exact point
@@ -28,7 +29,7 @@ Plans = Float[np.ndarray, "chosen variables"]
 Mask = Bool[np.ndarray, " batch"]
 
 
-class Sequence(NamedTuple):
+class Series(NamedTuple):
     """The instances of a flat batch, in an order in which each may keep the plan of the one before."""
 
     problem: Problem
@@ -39,7 +40,7 @@ class Sequence(NamedTuple):
 
 
 def with_plans_kept(
-    sequence: Sequence,
+    series: Series,
     result: Result,
     before: Float[np.ndarray, " variables"] | None,
     solve: Callable[[Problem], Result] | None,
@@ -49,44 +50,44 @@ def with_plans_kept(
     `before` is the plan before the first instance. `solve` finds the new duals; without it they may be NaN.
     """
     is_optimal = result.status == Status.OPTIMAL
-    may_change = sequence.follows & is_optimal & (result.verified | (not sequence.options.exact))
+    may_change = series.follows & is_optimal & (result.verified | (not series.options.exact))
     may_change &= np.append(before is not None, is_optimal[:-1])
     none = np.zeros(0, int)
     if not may_change.any():
         return result, none
-    instances = fields.select(vars(sequence.problem), np.arange(len(result)))
-    if before is None and not _may_hop(sequence, instances, result, may_change):
+    instances = fields.select(vars(series.problem), np.arange(len(result)))
+    if before is None and not _may_hop(series, instances, result, may_change):
         return result, none
     plans = np.vstack([result.x[:1] if before is None else before, result.x])  # so plans[k] comes before instance k
 
     def is_tied(index: Index, source: Index) -> Bool[np.ndarray, " chosen"]:
-        return _is_tied(sequence, fields.subset(instances, index), result, index, plans[source])
+        return _is_tied(series, fields.subset(instances, index), result, index, plans[source])
 
-    source = _sources(may_change, _differ(sequence, plans[:-1], plans[1:]), is_tied)
+    source = _sources(may_change, _differ(series, plans[:-1], plans[1:]), is_tied)
     index = np.flatnonzero(source != np.arange(len(result)) + 1)
-    index = index[_differ(sequence, plans[source[index]], result.x[index])]
+    index = index[_differ(series, plans[source[index]], result.x[index])]
     if not len(index):
         return result, none
 
-    answers = _answers(sequence, fields.subset(instances, index), result[index], plans[source[index]])
-    holds = ~np.isnan(answers.value) & (answers.exact.astype(bool) | (not sequence.options.exact))
+    answers = _answers(series, fields.subset(instances, index), result[index], plans[source[index]])
+    holds = ~np.isnan(answers.value) & (answers.exact.astype(bool) | (not series.options.exact))
     index = index[holds]
-    kept = _moved(sequence.problem, result[index], Answers(*(field[holds] for field in answers)), index, solve)
-    return _with_part(result, index, kept), index
+    kept = _moved(series.problem, result[index], Answers(*(field[holds] for field in answers)), index, solve)
+    return Result(**trees.with_part(vars(result), index, vars(kept))), index
 
 
 @np.errstate(all="ignore")  # a plan may be at a pole of another instance
-def _may_hop(sequence: Sequence, instances: Instances, result: Result, may_change: Mask) -> bool:
+def _may_hop(series: Series, instances: Instances, result: Result, may_change: Mask) -> bool:
     """Return whether some plan differs from the one before, though that has about its value. This test is cheap."""
-    if sequence.problem._epigraphs:  # the hidden variables would first have to follow
+    if series.problem._epigraphs:  # the hidden variables would first have to follow
         return True
     x = result.x[:-1]
     later = Instances(*(field[1:] for field in instances))
     ratios = (batches.apply(later.num, x) + later.num0) / (batches.apply(later.den, x) + later.den0)
-    value = getattr(later.weights * ratios, sequence.problem.reduce)(1) + np.vecdot(later.c, x) + later.c0
-    is_near = np.abs(value - result.value[1:]) <= sequence.options.tolerance(value)
+    value = getattr(later.weights * ratios, series.problem.reduce)(1) + np.vecdot(later.c, x) + later.c0
+    is_near = np.abs(value - result.value[1:]) <= series.options.tolerance(value)
     index = np.flatnonzero(may_change[1:] & is_near & (x != result.x[1:]).any(1))
-    return bool(_differ(sequence, x[index], result.x[index + 1]).any())
+    return bool(_differ(series, x[index], result.x[index + 1]).any())
 
 
 def _sources(may_change: Mask, hops: Mask, is_tied: Callable[[Index, Index], np.ndarray]) -> Index:
@@ -115,15 +116,15 @@ def _sources(may_change: Mask, hops: Mask, is_tied: Callable[[Index, Index], np.
     return np.where(ties, tested, own)
 
 
-def _differ(sequence: Sequence, first: Plans, second: Plans) -> Bool[np.ndarray, " chosen"]:
+def _differ(series: Series, first: Plans, second: Plans) -> Bool[np.ndarray, " chosen"]:
     """Return where two plans are more than roundings of each other. Hidden variables follow the others."""
-    epigraphs = sequence.problem._epigraphs
+    epigraphs = series.problem._epigraphs
     declared = first.shape[1] - (len(epigraphs.signs) if epigraphs else 0)
     first = first[:, :declared]
     second = second[:, :declared]
     size = np.abs(first)
     noise = PRIMAL_FEASIBILITY * batches.largest(size)[:, None]
-    is_whole = sequence.problem._traits.whole(declared)
+    is_whole = series.problem._traits.whole(declared)
     return (np.abs(first - second) > np.where(is_whole, 0, ANOTHER_POINT * size + noise)).any(1)
 
 
@@ -133,12 +134,12 @@ def _placed(problem: Problem, instances: Instances, plans: Plans) -> Plans:
 
 
 @np.errstate(all="ignore")  # a plan may be at a pole of another instance
-def _is_tied(sequence: Sequence, instances: Instances, result: Result, index: Index, plans: Plans) -> np.ndarray:
+def _is_tied(series: Series, instances: Instances, result: Result, index: Index, plans: Plans) -> np.ndarray:
     """Return which plans are feasible in these instances, and as good as the result's own but for rounding."""
-    x = _placed(sequence.problem, instances, plans)
-    found = estimate(Objectives.of(instances, sequence.problem._traits.reduce), x, np.zeros_like(x))
+    x = _placed(series.problem, instances, plans)
+    found = estimate(Objectives.of(instances, series.problem._traits.reduce), x, np.zeros_like(x))
     value = result.value[index]
-    tolerance = sequence.options.tolerance(value)
+    tolerance = series.options.tolerance(value)
     ties = np.abs(found.value - value) <= np.minimum(TIED * found.size, LP_SHARE * tolerance)
     ties &= np.abs(found.value - result.bound[index]) + found.error <= tolerance
 
@@ -147,20 +148,20 @@ def _is_tied(sequence: Sequence, instances: Instances, result: Result, index: In
         instances = fields.subset(instances, chosen)
         x = x[chosen]
         is_within = (np.abs(np.clip(x, instances.lb, instances.ub) - x) <= ROUNDING * np.abs(x)).all(1)
-        ties[chosen] = is_within & rows_hold(instances, x) & sequence.is_defined(index[chosen], x)
+        ties[chosen] = is_within & rows_hold(instances, x) & series.is_defined(index[chosen], x)
     return ties
 
 
-def _answers(sequence: Sequence, instances: Instances, own: Result, plans: Plans) -> Answers:
+def _answers(series: Series, instances: Instances, own: Result, plans: Plans) -> Answers:
     """Return the answers at these plans, after the checks that the solver gives its own."""
-    traits = sequence.problem._traits
-    case = screen(instances, traits, sequence.options, sequence.deadline.at)
-    x = _placed(sequence.problem, instances, plans)
+    traits = series.problem._traits
+    case = screen(instances, traits, series.options, series.deadline.at)
+    x = _placed(series.problem, instances, plans)
     x = np.where(traits.whole(x.shape[1]), x, np.clip(x, instances.lb, instances.ub))
     value = estimate(Objectives.of(instances, traits.reduce), x, np.zeros_like(x)).value
     bound = traits.sign * np.minimum(traits.sign * own.bound, traits.sign * value)
 
-    verified = _verified(case, x, bound, sequence.options.tolerance(value)) if sequence.options.exact else own.verified
+    verified = _verified(case, x, bound, series.options.tolerance(value)) if series.options.exact else own.verified
     duals = np.hstack([own.dual_ub, own.dual_eq])
     answers = Answers(no_reasons(len(x)), x, value, bound, own.nodes, duals, verified.astype(object))
     return hidden.as_written(case, answers) if traits.epigraphs else answers
@@ -222,11 +223,3 @@ def _tangent(problem: Problem, index: Index, x: Plans) -> Problem:
     box = dict(lb=np.maximum(data.lb, x - reach), ub=np.minimum(data.ub, x + reach))
     linear = Problem.tree_unflatten((problem.sense, problem.reduce, (), 0, None), data._replace(**tangents, **box))
     return linear._known_to_float32(problem._rounded)
-
-
-def _with_part(result: Result, index: Index, part: Result) -> Result:
-    """Return the result with these instances replaced."""
-    arrays = {name: array.copy() for name, array in vars(result).items() if array is not None}
-    for name, array in arrays.items():
-        array[index] = getattr(part, name)
-    return Result(**arrays)

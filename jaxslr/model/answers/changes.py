@@ -65,7 +65,6 @@ class Explorer:
         span.check()
         if span.name in settings:
             raise ValueError(f"parameter {span.name} is given twice: a range, and one value")
-        poser.check_free(span.name)
         self._poser = poser
         self.span = span
         self._settings = dict(settings)

@@ -15,7 +15,7 @@ from jaxslr.io.table import Scenarios, SheetScenarios
 from jaxslr.io.typed import FIRST_ROW, Columns, Frame
 from jaxslr.model.answers.changes import Explorer, Span
 from jaxslr.model.answers.layout import Layout
-from jaxslr.model.answers.scenarios import Cases, Job, check_plans, proper_name
+from jaxslr.model.answers.scenarios import Cases, Job, check_plans, parameter_name, varying_name
 from jaxslr.model.declarations.keys import is_real
 from jaxslr.model.declarations.titles import EntryNames
 from jaxslr.model.posing.poser import Poser
@@ -81,9 +81,9 @@ def split_arguments(poser: Poser, given: Mapping[str, Any]) -> tuple[Span, dict[
         if text in options:
             continue
         if is_real(value):
-            settings[proper_name(poser, text, "set")] = float(value)
+            settings[parameter_name(poser, text)] = float(value)
             continue
-        name = proper_name(poser, text, "given a range")
+        name = varying_name(poser, text, "given a range")
         if not (isinstance(value, tuple | list | np.ndarray) and len(value) == 2 and all(map(is_real, value))):
             raise ValueError(f"{shortened(name)} must be one number, or a range (from, to); not {quoted(value)}")
         spans.append(Span(name, *map(float, value)))
@@ -118,7 +118,7 @@ def _read(poser: Poser, frame: Columns | Frame) -> SheetScenarios:
     try:
         table = SheetScenarios(frame.sheet(), names, Reading(option_form=None))
         for name in table.parameters:
-            proper_name(poser, name, "in a table")
+            varying_name(poser, name, "in a table")
     except ValueError as error:
         cause = f"{error.cause}; convert that column to numbers" if isinstance(error, AmbiguousTable) else error
         raise ValueError(f"scenarios: {cause}{_about_index(frame, names, ())}") from None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from jaxslr.io.output import Family, answer_names
+from jaxslr.io.output import Family, first_answer
 from jaxslr.io.spelling import canonical, shortened, unknown
 from jaxslr.model.answers.report import Report
 from jaxslr.model.coefficients import Places
@@ -63,11 +63,16 @@ class Layout(NamedTuple):
         """The families that are shown as variables."""
         return [family for family in self.families if family.places.max() < self.variables]
 
+    @property
+    def indexed_places(self) -> set[int]:
+        """The places of all the entries of those families."""
+        return {place for family in self.indexed for place in family.places.tolist()}
+
     def shown(self, rows: pa.Table) -> pa.Table:
         """Return the rows with only the columns that are shown."""
         if not self.is_chosen:
             return rows
-        first = rows.num_columns - 1 - len(answer_names(rows))
+        first = first_answer(rows)
         return rows.select([*range(first), *(first + self.places).tolist(), rows.num_columns - 1])
 
 

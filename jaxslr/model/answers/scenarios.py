@@ -71,7 +71,7 @@ class Cases(NamedTuple):
         for count in sorted({1, len(rows)}):  # the first row alone mostly shows that nothing changes
             cases = self._take(np.arange(count))
             posed = cases.pose(poser, job.deadline)
-            [plan] = _result_in(before, posed).x
+            plan = _result_in(before, posed).x[0]
             result, changed = cases._with_plans_kept(posed, _result_in(rows[:count], posed), plan, job)
             if not len(changed):
                 return rows
@@ -126,8 +126,8 @@ class Cases(NamedTuple):
             return ~is_zero_at(posed.arrays, posed.signs, x)[index].any(1)
 
         follows = np.diff(self.members, prepend=self.members[:1]) == 0
-        sequence = ties.Sequence(posed.problem, follows, is_defined, job.options, job.deadline)
-        return ties.with_plans_kept(sequence, result, before, job.solve if self.report.constraints else None)
+        series = ties.Series(posed.problem, follows, is_defined, job.options, job.deadline)
+        return ties.with_plans_kept(series, result, before, job.solve if self.report.constraints else None)
 
     def _ranked_rows(self, poser: Poser, posed: Posed, best: Result, job: Job) -> pa.Table:
         assert self.plans
@@ -201,13 +201,22 @@ def check_plans(poser: Poser, plans: Any) -> None:
         raise ValueError("plans ranks the choices of whole numbers, and this model has none")
 
 
-def proper_name(poser: Poser, text: str, how: str) -> str:
-    """Return the name as the output spells it. Raises ValueError unless it is a number that may be given so."""
+def parameter_name(poser: Poser, text: str) -> str:
+    """Return the name as the output spells it. Raises ValueError unless it is a parameter's number."""
+    _check_not_variable(poser, text, "set")
+    return poser.parameters.number(text)
+
+
+def varying_name(poser: Poser, text: str, how: str) -> str:
+    """Return the name as the output spells it. Raises ValueError unless it is a number that may vary in a batch."""
+    _check_not_variable(poser, text, how)
+    poser.check_free(text)
+    return poser.parameters.number(text)
+
+
+def _check_not_variable(poser: Poser, text: str, how: str) -> None:
     name, _, _ = text.partition("[")
     symbols = poser.symbols
     is_of_base = symbols.base and symbols.base.columns.find_exactly(text) != ABSENT
     if is_of_base or canonical(name.strip()) in symbols.variables:
         raise ValueError(f"{shortened(text)} is a variable; only parameters can be {how}")
-    if how != "set":
-        poser.check_free(text)
-    return poser.parameters.number(text)
