@@ -37,9 +37,11 @@ def split(pieces: Instances, whole: Whole, x: Points, runs_away: Chosen, is_root
     """
     if pieces.is_sparse:
         return _halves(pieces, whole, x, runs_away)
-    layers = _peeled(pieces, whole, np.where(is_root[:, None], x, np.nan))
+    known, _ = propagated_box(pieces)
+    layers = _peeled(pieces, known, whole, np.where(is_root[:, None], x, np.nan))
     halves = _halves(pieces, whole, x, runs_away)
-    return joined([layers, take(halves, ~np.isin(halves.parent, layers.parent))])
+    parts = joined([layers, take(halves, ~np.isin(halves.parent, layers.parent))])
+    return parts._replace(box=_closed(parts.box, known[parts.parent], whole))
 
 
 def rounded(box: Boxes, whole: Whole, x: Points) -> Boxes:
@@ -48,10 +50,17 @@ def rounded(box: Boxes, whole: Whole, x: Points) -> Boxes:
     return np.where(whole, nearest[:, None], box)
 
 
-def _peeled(pieces: Instances, whole: Whole, x: Points) -> Parts:
+def _closed(box: Boxes, known: Boxes, whole: Whole) -> Boxes:
+    """Return the boxes with each integer's open edges where the rows put them, so that halving comes to an end."""
+    outward = np.array([[-1.0], [1.0]])
+    edges = outward * np.floor(outward * known + WHOLE) + 0.0
+    return np.where(whole & np.isinf(box) & (np.abs(known) < VAST_EDGE), edges, box)
+
+
+def _peeled(pieces: Instances, known: Boxes, whole: Whole, x: Points) -> Parts:
     """Return a core around x that may well be regular, and a shell for each end of the box that the core moves."""
     box = np.stack([pieces.lb, pieces.ub], axis=1)
-    core = _core(pieces, whole, x)
+    core = _core(pieces, known, whole, x)
     usable = ((np.abs(x) < VAST_EDGE) & (core[:, 0] <= core[:, 1])).all(1)
     moves = (core != box) & usable[:, None, None]
 
@@ -66,9 +75,8 @@ def _peeled(pieces: Instances, whole: Whole, x: Points) -> Parts:
     return joined([Parts(has_core, core[has_core]), Parts(parent, shells)])
 
 
-def _core(pieces: Instances, whole: Whole, x: Points) -> Boxes:
+def _core(pieces: Instances, known: Boxes, whole: Whole, x: Points) -> Boxes:
     """Return a box around x that closes the open edges, and takes one step away from each pole of integers."""
-    known, _ = propagated_box(pieces)
     size = np.where(whole, np.abs(x), np.abs(x).max(1, keepdims=True))
     reach = np.ceil(ROOM * (2 + size))
     lo = np.where(known[:, 0] == -np.inf, -reach, pieces.lb)

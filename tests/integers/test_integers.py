@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from experiments.campaign import whole_kinds
-from experiments.campaign.disguises import mirrored, padded, plain, slacks
+from experiments.campaign.disguises import bounds_as_rows, mirrored, padded, plain, slacks
 from experiments.campaign.oracle import fault
 from jaxslr import Problem, Status, optimal_point, optimal_value, solve
 
@@ -88,6 +88,13 @@ def test_limits_leave_a_valid_bound_beside_poles(limit):
     problem, truth = whole_kinds.whole_lots(np.random.default_rng(0), 3, 0, 3)
     result = solve(problem, **limit)
     assert result.status in (Status.NODE_LIMIT, Status.TIME_LIMIT) and result.bound <= truth.lower
+
+
+def test_rows_that_bound_the_integers_end_the_search_between_poles(numpy_engine):
+    problem, truth = whole_kinds.poles_between(np.random.default_rng([0, 5, 3, 3, 6, 14]), 3, 3, 6)
+    result = solve(bounds_as_rows(None, problem).problem)
+    assert result.status == Status.OPTIMAL
+    assert result.value == pytest.approx(truth.lower)
 
 
 def test_bad_instances_harm_no_other():
