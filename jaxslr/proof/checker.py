@@ -134,7 +134,7 @@ class Case:
                 low, high = self.ranges[other]
                 end = low if (factor > 0) == is_lower else high
                 if end is None:
-                    raise ProofError(f"it needs an end of the range of {other:.40}, which is infinite")
+                    raise ProofError(f"it needs an end of the range of {other!r:.40}, which is infinite")
                 total += factor * end
         return total
 
@@ -273,7 +273,7 @@ class Checker:
 
     def _plane(self, step: dict[str, Any]) -> None:
         name = self._known(step["of"])
-        require(name in self.case.shifts, f"{name:.40} is no shifted numerator")
+        require(name in self.case.shifts, f"{name!r:.40} is no shifted numerator")
         i, s, sign = self.case.shifts[name]
         a = number(step["a"])
         b = number(step["b"])
@@ -281,7 +281,7 @@ class Checker:
         low, high = self.case.ranges[name]
         require(a >= 0 and b > 0, "it needs a >= 0 and b > 0")
         is_within = low is not None and high is not None and a * a <= low and high <= b * b
-        require(is_within, f"{name:.40} is not known to lie between a^2 and b^2")
+        require(is_within, f"{name!r:.40} is not known to lie between a^2 and b^2")
         slope = 2 * k / (a + b)
         difference = {f"t{i}": Fraction(1), name: -slope, f"D{i}": sign * k * k, "one": -s - slope * a * b}
         self.case.add(step["name"], difference, Fraction(0))

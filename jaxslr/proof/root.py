@@ -13,6 +13,7 @@ from jaxslr.proof.writer import Multipliers, Plane, Writer, short
 
 FEW_VARIABLES = 200  # up to this many, even a finite bound is worth an LP
 TILT = 1e-6  # of a cost toward the open sides, so that rounding leaves no rest there with the wrong sign
+MOST_PASSES = 3  # over the variables' ranges
 MARGINS = (0.1, 1e3, 1e6)  # by which a shift may lie below its ratio, in that ratio's range
 DINKELBACH_STEPS = 50
 ROOT_MARGIN = 1e-11  # by which a and b are moved outward, which is more than their rounding
@@ -73,10 +74,21 @@ def enclose(writer: Writer, point: Point) -> None:
     """Give every variable a finite range. Raises ValueError if that cannot be done."""
     scales = first_scales(writer, point)
     program = Program(writer, scales, row_names(writer))
+    for _ in range(MOST_PASSES):  # what a tilt or rounding loses grows with the other ranges, so their shrinking helps
+        reached = _narrow_variables(writer, program, scales)
+        if not any(_is_loose(writer, *end) for end in reached):
+            break
+    for name in scales:
+        if None in writer.case.ranges[name]:
+            raise ValueError(f"no bound on x[{name[1:]}] could be proven; give it both its bounds")
+
+
+def _narrow_variables(writer: Writer, program: Program, scales: Scales) -> list[tuple[str, int, float]]:
+    """Move the variables' ends to where LPs put them. Return each LP's variable, its side, and where it has ended."""
+    reached = []
     for name, (_, unit) in scales.items():
         for side in (1, -1):
-            low, high = ends_of(writer, name)
-            is_open = math.isinf(low if side > 0 else high)
+            is_open = math.isinf(ends_of(writer, name)[side < 0])
             if not (is_open or len(scales) <= FEW_VARIABLES):
                 continue
             cost = {other: Fraction(TILT * _open_side(writer, other) / own) for other, (_, own) in scales.items()}
@@ -84,11 +96,16 @@ def enclose(writer: Writer, point: Point) -> None:
             found = program.minimise(cost)
             if found.value == -math.inf:
                 raise ValueError("the region is unbounded; give the variables bounds")
-            if found.point and (is_open or abs(found.point[name] - (low if side > 0 else high)) > (high - low) / 4):
+            if found.point and _is_loose(writer, name, side, found.point[name]):
                 writer.combine(name, side > 0, times(found.multipliers, side * unit))
-    for name in scales:
-        if None in writer.case.ranges[name]:
-            raise ValueError(f"no bound on x[{name[1:]}] could be proven; give it both its bounds")
+                reached.append((name, side, found.point[name]))
+    return reached
+
+
+def _is_loose(writer: Writer, name: str, side: int, reached: float) -> bool:
+    """Return whether a variable's lower end, for side 1, or its upper one, lies well beyond where an LP has ended."""
+    low, high = ends_of(writer, name)
+    return math.isinf(high - low) or abs(reached - (low if side > 0 else high)) > (high - low) / 4
 
 
 def _open_side(writer: Writer, name: str) -> int:

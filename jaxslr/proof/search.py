@@ -12,6 +12,7 @@ from jaxslr.proof.writer import Plane, Writer
 
 OBJECTIVE_UNIT = 1e4  # in tolerances. The LP's own tolerances are then far below ours
 MOST_ROUNDS = 40  # of new planes, for one case
+MOST_OPEN_SPLITS = 200  # an empty region may be unbounded, and then splits can go on for ever
 PLANES_SHARE = 0.1  # more planes are added until their gain is this share of what the chords lose
 ERROR_SHARE = 0.3  # a whole number is split unless the chords lose this share of the case's gap
 SHRINKS = 0.75  # a range is tightened if that leaves at most this share of it
@@ -29,6 +30,7 @@ class Heritage(NamedTuple):
     program: Program
     tops: list[float]  # of the shifted numerators, when that got its units
     touches: Touches
+    open_splits: int = 0  # of whole variables with an infinite range, on the way to it
 
 
 class Error(NamedTuple):
@@ -116,8 +118,11 @@ class Search:
             raise ValueError(f"a case is still open after {MOST_OPEN_CASES} splits")
         by_name = {shifted.name: shifted for shifted in self._ratios}
         touches = [(by_name[key.of], float(key.k)) for key in found.multipliers if isinstance(key, Plane)]
-        self._split(found, errors)
-        return heritage._replace(touches=touches)
+        name = self._split(found, errors)
+        open_splits = heritage.open_splits + (None in writer.checker.waiting[-1].ranges[name])
+        if open_splits > MOST_OPEN_SPLITS:
+            raise ValueError(f"the splits of x[{name[1:]}] have found no end; give the whole variables bounds")
+        return heritage._replace(touches=touches, open_splits=open_splits)
 
     def _bounded(self, program: Program, touches: Touches) -> tuple[Solution | None, list[Error]]:
         """Add planes while they gain much. Return the last LP with its errors, or None if one has closed the case."""
@@ -176,7 +181,8 @@ class Search:
         """Whether the ratios are so many that a split of a variable, which narrows them all, is the better one."""
         return len(self._ratios) >= 2 * len(self._variables)
 
-    def _split(self, found: Solution, errors: list[Error]) -> None:
+    def _split(self, found: Solution, errors: list[Error]) -> str:
+        """Split the present case, and return the quantity that is split."""
         writer = self._writer
         point = found.point
         gap = ends_of(writer, "f")[1] - found.value
@@ -185,7 +191,7 @@ class Search:
         name = max(fractions, key=lambda x: fractions[x], default="")
         if name and fractions[name] > FRACTIONAL and loss <= ERROR_SHARE * max(gap, self._tolerance):
             writer.write("split", of=name, at=Fraction(math.floor(point[name])))
-            return
+            return name
         if loss <= NO_GAIN * self._tolerance:
             self._give_up(found)
 
@@ -194,6 +200,7 @@ class Search:
         margin = BALANCE * (high - low)
         at = (low + high) / 2 if name in self._variables else min(max(point[name], low + margin), high - margin)
         writer.write("split", of=name, at=Fraction(repr(float(at))))
+        return name
 
     def _most_to_blame(self, errors: list[Error]) -> str:
         """Return the numerator whose chord loses most, or the variable that widens the lossy ones most."""

@@ -146,7 +146,7 @@ def test_a_proof_by_hand():
         (GOOD, dict(c0=0), "not a number in quotes"),
         (GOOD, dict(c0="1e999999999"), "not a number in quotes"),
         ([combine("D0", ">=", "1.0000000000000000001")], {}, "do not prove that much"),
-        ([combine("f", ">=", "3", t0="1")], {}, "range of t0, which is infinite"),
+        ([combine("f", ">=", "3", t0="1")], {}, "range of 't0', which is infinite"),
         ([*GOOD[:5], plane(a="2.001")], {}, "between a^2 and b^2"),
         ([*GOOD[:5], plane(b="1.999")], {}, "between a^2 and b^2"),
         ([*GOOD[:5], plane(a="-1")], {}, "a >= 0"),
@@ -181,9 +181,14 @@ def test_a_step_that_does_not_hold_is_named(steps, changes, cause):
         VERSION_1.read_bytes()[:-40],
         VERSION_1.read_bytes().replace(b'"by": {}', b'"by": [[]]'),
         VERSION_1.read_bytes().replace(b'"rule": "assume"', b'"rule": ["a\\nb"]'),
+        VERSION_1.read_bytes().replace(
+            b'"rule": "assume"',
+            b'"rule": "shift", "name": "\\u001b[2K", "ratio": 0, "s": "0"},'
+            b' {"rule": "plane", "of": "\\u001b[2K", "a": "0", "b": "1", "k": "0"',
+        ),
         None,
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_bad_file_gets_one_line(content, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(checker, "MOST_BYTES", 300_000)
@@ -192,3 +197,4 @@ def test_a_bad_file_gets_one_line(content, tmp_path, capsys, monkeypatch):
     assert checker.main(str(tmp_path / "proof.json")) == 1
     out, err = capsys.readouterr()
     assert not out and err.startswith("not proven: ") and err.count("\n") == 1 and len(err) < 300
+    assert err[:-1].isprintable()

@@ -23,6 +23,7 @@ KNOWN = {
     "negative denominators": (replace(BUDGET, weights=-1, den=-BUDGET.den, den0=-BUDGET.den0), 1.25),
     "a batch of one, sparse": (replace(BUDGET, A_eq=csr_array(BUDGET.A_eq), b_eq=[[8]]), 1.25),
     "free variables": (Problem([[1, 0]], 0, [[0, 1]], 2, **DIAMOND), -1.5),
+    "a far bound on one side": (Problem([[1, 0]], 0, [[0, 1]], 2, **DIAMOND | dict(lb=-1e12)), -1.5),
     "a linear term": (Problem([[0]], 4, [[1]], 1, c=1, c0=5, ub=9), 8),
     "whole numbers": (Problem([[0]], 10, [[1]], 0, c=1, lb=1, ub=9, integrality=1), 19 / 3),
     "separate optima": (
@@ -66,6 +67,7 @@ def test_an_empty_region(region):
         (Problem([[1]], 0, [[1]], 1), {}, "the region is unbounded"),
         (Problem([[0]], 1, [[1]], 0, ub=1), {}, "must keep clear of zero"),
         (Problem([[0]], 1, [[1]], -0.5, ub=1), {}, "changes sign"),
+        (Problem([[1, 1]], 0, [[0, 0]], 1, A_eq=[[2, -2]], b_eq=1, integrality=1), {}, "the whole variables bounds"),
         (replace(BUDGET, c0=np.nan), {}, "NaN"),
         (BUDGET, dict(time_limit=0), "time limit"),
         (FAMILIES["small"].problem(1), dict(node_limit=1), "node"),
