@@ -1,14 +1,16 @@
 """A table of settings: a row for each parameter, with its name and its value. It needs no header."""
 
 import logging
+import re
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
 from jaxslr.io.numbers import DecimalMarks, Ornaments, is_number, parse_numbers
-from jaxslr.io.sheet import SEARCHED_ROWS, Names, Rating, Reading, Sheet, as_text, folded, titles_of
+from jaxslr.io.sheet import SEARCHED_ROWS, SECOND_HEADER, Names, Rating, Reading, Sheet, as_text, folded, titles_of
 from jaxslr.io.spelling import a_few, nearest, quoted, shortened
 from jaxslr.io.survey import cell_fault
 from jaxslr.io.table import open_sheet
@@ -41,6 +43,9 @@ def read_values(path: Path, names: Names, reading: Reading) -> dict[str, float]:
     name_column = _name_column(grid, names)
     rows = _rows_by_name(grid, name_column, names)
     value_column = _value_column(grid, list(rows.values()), name_column)
+    _check_one_block(grid, rows, value_column, names)
+    if ".csv" in map(str.lower, path.suffixes) and sheet.usual_decimal == ".":
+        _check_unsplit(grid, list(rows.values()), value_column)
 
     cells = {name: pa.array([grid[number][value_column]]) for name, number in rows.items()}
     title = _title(grid, min(rows.values()), value_column)
@@ -82,7 +87,8 @@ def _name_column(grid: Grid, names: Names) -> int:
     """Return the first column that names the most parameters."""
     counts = [sum(bool(names.named(cell)) for cell in cells) for cells in zip(*grid.values())]
     if not any(counts):
-        raise ValueError(f"no row names a parameter ({shortened(', '.join(names.all))})")
+        listed = f" ({shortened(', '.join(names.all))})" if names.all else ""
+        raise ValueError(f"no row names a parameter{listed}, or an entry in the form name[label]")
     if max(counts) == 1 < sum(counts) and sum(any(map(names.named, row)) for row in grid.values()) == 1:
         raise ValueError("it has the names across; save it transposed, with a row for each parameter")
     return int(np.argmax(counts))
@@ -108,11 +114,48 @@ def _value_column(grid: Grid, numbers: list[int], name_column: int) -> int:
     width = len(grid[numbers[0]])
     others = range(name_column + 1, width)
     titled = [column for column in range(width) if folded(_title(grid, min(numbers), column)) in _VALUE_TITLES]
-    numeric = [column for column in others if any(is_number(grid[number][column]) for number in numbers)]
+    cells = {column: [grid[number][column] for number in numbers] for column in others}
+    numeric = [
+        column for column, own in cells.items() if any(map(is_number, own)) or all(map(_is_meant_as_number, own))
+    ]
     columns = titled or numeric or others[:1]
     if len(columns) != 1:
         raise ValueError("to the right of its names it needs one column of numbers, or one called Value")
     return columns[0]
+
+
+def _is_meant_as_number(cell: str) -> bool:
+    """Tell whether a cell holds a number, a formula without its result, or a number with words after it."""
+    return is_number(cell) or bool(re.match(r"=|\W*\d", cell))
+
+
+def _check_one_block(grid: Grid, rows: dict[str, int], value_column: int, names: Names) -> None:
+    """Refuse a setting or a title Value that stands outside the columns that are read."""
+    for number, row in grid.items():
+        filled = [(column, cell) for column, cell in enumerate(row) if cell]
+        for (column, cell), (_, right) in pairwise(filled):
+            if is_number(right) and set(names.named(cell)) - rows.keys():
+                cause = f"row {number} has {quoted(cell)} in column {column + 1}, apart from the other names"
+                raise ValueError(f"{cause}; put all the settings in one column")
+        titled = [column for column, cell in filled if folded(cell) in _VALUE_TITLES]
+        is_heading = min(rows.values()) < number < max(rows.values()) and not any(map(is_number, row))
+        if is_heading and titled and value_column not in titled:
+            raise ValueError(SECOND_HEADER.format(number))
+
+
+def _check_unsplit(grid: Grid, numbers: list[int], value_column: int) -> None:
+    """Refuse a value that a comma may have split, as 7,500: digits follow it where no column of numbers is."""
+    width = len(grid[numbers[0]])
+    titles = [_title(grid, min(numbers), column) for column in range(width)]
+    untitled = [column for column in range(value_column + 1, width) if is_number(titles[column])]
+    beside = [grid[number][value_column + 1] for number in numbers if value_column + 1 < width]
+    has_words = any(cell and not is_number(cell) for cell in beside)
+    for number, rest in zip(numbers, beside):
+        row = grid[number]
+        is_astray = any(row[column] for column in untitled) or (has_words and not any(row[value_column + 2 :]))
+        if is_astray and re.fullmatch(r"\W*\d+,\d[\d.]*\W*", f"{row[value_column]},{rest}"):
+            cause = f"row {number} has {shortened(rest)} after its value {shortened(row[value_column])}"
+            raise ValueError(f"{cause}; if they are one number, put it in quotes, and if not, move or delete that")
 
 
 def _title(grid: Grid, first_setting: int, column: int) -> str:
@@ -126,11 +169,12 @@ def _note_others(
 ) -> None:
     """Tell the user of the values that name no parameter."""
     used = set(rows.values())
-    others = [row[name_column] for number, row in grid.items() if number not in used and is_number(row[value_column])]
+    unused = [row for number, row in grid.items() if number not in used and _is_meant_as_number(row[value_column])]
+    others = [row[name_column] or next(filter(None, row)) for row in unused]
     if not others:
         return
     listed = a_few(map(quoted, others), len(others))
-    log.info(f"skipped {len(others):,} of the settings in {path}, for which the model has no parameter: {listed}")
+    log.info(f"skipped {len(others):,} of the settings in {path}, which name no single number of the model: {listed}")
     unset = [name for name in names.all if name not in rows]
     for title in others[:SEARCHED_ROWS]:
         guess = nearest(title, unset)

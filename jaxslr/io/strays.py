@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxslr.io.spelling import quoted
-from jaxslr.io.survey import agrees_as_shown
+from jaxslr.io.survey import agrees_as_shown, statistic_named
 
 _LONGEST_SUBTOTAL = 60  # columns; a total of all the others may have any number
 _SIFTING_ROWS = 16
@@ -19,7 +19,10 @@ _MONTHS_AND_DAYS = re.compile(
     r"|o[ck]t(ober|obre|ubre)?|nov(i?emb(er|re))?|d[eéi][cz](i?emb(er|re))?"
     r"|(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?)(?![^\W\d_])"
 )
+_LONG_WORD = re.compile(r"[^\W\d_]{3,}")
 _WORD = "word"
+
+Mask = Bool[np.ndarray, " columns"]
 
 
 class Stray(NamedTuple):
@@ -31,14 +34,34 @@ class Stray(NamedTuple):
 
 def find_stray(titles: Sequence[str], values: Float[np.ndarray, "rows columns"]) -> Stray | None:
     """Return the first column whose title is unlike the others, or else the first that sums some of them."""
-    kinds = [_kind(title) for title in titles]
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    unlike = _unlike(titles)
+    if unlike.any():
+        return Stray(int(unlike.argmax()), f"is unlike the others, such as {quoted(titles[int(unlike.argmin())])}")
+    return _called_total(titles, values) or _first_sum(titles, values, among=~unlike)
+
+
+def find_subtotal(titles: Sequence[str], values: Float[np.ndarray, "rows columns"]) -> Stray | None:
+    """Return the first column that is both unlike the others and a sum of some. Among many, either alone is common."""
+    unlike = _unlike(titles)
+    return _first_sum(titles, np.nan_to_num(values, posinf=0, neginf=0), unlike) if unlike.any() else None
+
+
+def _unlike(titles: Sequence[str]) -> Mask:
+    """Return which titles do not look like most."""
+    kinds = np.array([_kind(title) for title in titles])
     [(usual, count)] = Counter(sorted(kinds, key=lambda kind: kind == _WORD)).most_common(1)
-    if count >= 2 and 2 * count >= len(kinds):
-        for position, kind in enumerate(kinds):
-            # Plain words may have anything among them, as CO2 or May, but for a bare number.
-            if kind != usual and (usual != _WORD or kind == "number"):
-                return Stray(position, f"is unlike the others, such as {quoted(titles[kinds.index(usual)])}")
-    return _first_sum(titles, np.nan_to_num(values, posinf=0, neginf=0))
+    if count < 2 or 2 * count < len(kinds):
+        return np.zeros(len(titles), bool)
+    if usual == _WORD:  # plain words may have anything among them, as CO2 or May, but for a bare number
+        return kinds == "number"
+
+    # Where most titles have the same words or none, one with words of its own stands out, as Price 2025 beside W1.
+    words = [tuple(_LONG_WORD.findall(_MONTHS_AND_DAYS.sub("", title.casefold()))) for title in titles]
+    counts = Counter(words)
+    [(_, alike)] = counts.most_common(1)
+    has_own_words = np.array([bool(own) and counts[own] == 1 for own in words])
+    return (kinds != usual) | has_own_words & (alike >= 3 and 2 * alike > len(titles))
 
 
 def _kind(title: str) -> str:
@@ -50,7 +73,14 @@ def _kind(title: str) -> str:
     return "code" if re.search(r"[^\W\d_]", title) else "number"
 
 
-def _first_sum(titles: Sequence[str], values: Float[np.ndarray, "rows columns"]) -> Stray | None:
+def _called_total(titles: Sequence[str], values: Float[np.ndarray, "rows columns"]) -> Stray | None:
+    """Return a column that is called a total and is that of all the others, wherever it stands."""
+    is_sum = agrees_as_shown(values, values.sum(1, keepdims=True) - values).all(0)
+    called = (position for position in np.flatnonzero(is_sum).tolist() if statistic_named(titles[position]) == "sum")
+    return next((Stray(position, "is the sum of the others") for position in called), None)
+
+
+def _first_sum(titles: Sequence[str], values: Float[np.ndarray, "rows columns"], among: Mask) -> Stray | None:
     """Return the first column that is the sum of a run of columns beside it, in more numbers than chance explains."""
     count = len(titles)
     lengths = np.arange(2, min(count, _LONGEST_SUBTOTAL + 1))
@@ -58,7 +88,7 @@ def _first_sum(titles: Sequence[str], values: Float[np.ndarray, "rows columns"])
     position = np.concatenate([columns, columns, [count - 1, 0]])
     start = np.concatenate([columns - lengths, columns + 1, [0, 1]])
     stop = np.concatenate([columns, columns + 1 + lengths, [count - 1, count]])
-    inside = (start >= 0) & (stop <= count) & (stop - start >= 2)
+    inside = among[position] & (start >= 0) & (stop <= count) & (stop - start >= 2)
     runs = np.column_stack([position, start, stop])[inside]
 
     # A few rows rule out nearly every run at once.

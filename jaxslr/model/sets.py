@@ -26,6 +26,7 @@ class Set:
 
     def __init__(self, name: str, labels: Sequence[str] | int) -> None:
         self.name = name
+        self.doubt = ""  # why its order may not be the one that is meant
         self._labels = range(labels) if isinstance(labels, int) else tuple(label.strip() for label in labels)
         if not isinstance(labels, int) and len(self._exact) < len(self):
             repeated = most_repeated(map(canonical, self))

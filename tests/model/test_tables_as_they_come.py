@@ -43,6 +43,9 @@ def with_column(place, column):
         ("Jan,Feb,Mar,price", with_column(3, 9), "'price' is unlike"),
         ("Mai 25,Juni 25,Q2 25,Juli 25", with_column(2, 9), "'Q2 25' is unlike"),
         ("W1,stock,W2,W3", with_column(1, 9), "'stock' is unlike"),
+        ("Price 2025,W1,W2,W3", with_column(0, 9), "'Price 2025' is unlike"),
+        ("Stock 1 Jan,Jan,Feb,Mar", with_column(0, 9), "'Stock 1 Jan' is unlike"),
+        ("north,south,Total,east", with_column(2, ROWS.sum(1)), "'Total' is the sum of the others"),
         ("north,south,east,2024", with_column(3, 9), "'2024' is unlike"),
         ("W1,W2,H1,W3", with_column(2, ROWS[:, :2].sum(1)), "'H1' is the sum of 'W1' to 'W2'"),
         ("whole,north,south,east", with_column(0, ROWS.sum(1)), "'whole' is the sum of 'north' to 'east'"),
@@ -70,6 +73,8 @@ def test_a_stray_column_stops_the_run_until_the_set_is_declared(titles, values, 
         ("staff,space,CO2", ROWS.tolist()),
         ("Ann,May,Bob", ROWS.tolist()),
         ("A1,A2,B1", ROWS.tolist()),
+        ("Plant1,Plant2,Plant3,Depot1,Depot2", [[3, 1, 7, 2, 17]]),
+        ("Total,Shell,Eni", ROWS.tolist()),
         ("a,b,c", [[1, 0, 1], [0, 1, 1], [0, 0, 0]]),
     ],
 )
@@ -94,6 +99,40 @@ def test_a_missing_row_does_not_turn_a_matrix():
 def test_a_long_table_has_its_sets_in_the_singular_and_its_gaps_noted(header, caplog):
     assert demand(f"{header}\nA,1,10\nB,2,20\n") == [[10, 0], [0, 20]]
     assert "demand.csv has no row for 2 of 4 entries, which are taken as 0: demand[A,2], demand[B,1]" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "month,A,B\nJan,1,2\nFeb,3,7\nMar,5,6\nQ1,9,15\nApr,1,1\n",
+        "product,month,demand\nA,Jan,1\nA,Feb,3\nA,Mar,5\nA,Q1,9\n",
+    ],
+)
+def test_a_subtotal_among_the_rows_is_noted(text, caplog):
+    demand(text.replace(",9", ",8"), sets={"products": ["A", "B"]})
+    assert "subtotal" not in caplog.text
+    demand(text, sets={"products": ["A", "B"]})
+    assert "'Q1' in demand.csv is taken as a label of months, but its demand is the sum of 'Jan' to" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("rows", "is_clear"),
+    [
+        ("A,Jan A,Feb B,Jan B,Feb B,Mar", True),
+        ("A,Jan B,Jan B,Feb A,Mar", True),
+        ("A,Jan A,Mar B,Jan B,Feb B,Mar", False),
+        ("A,Jan A,Mar B,Feb B,Mar", False),
+    ],
+)
+def test_prev_needs_an_order_that_the_long_table_shows(rows, is_clear):
+    text = "product,month,demand\n" + "".join(f"{row},1\n" for row in rows.split())
+    rising = ["x >= demand['A', prev(t)] for t in months if t != 'Jan'"]
+    assert demand(text) and demand(text, subject_to=rising, sets={"months": ["Jan", "Feb", "Mar"]})
+    if is_clear:
+        assert demand(text, subject_to=rising) == demand(text, sets={"months": ["Jan", "Feb", "Mar"]})
+    else:
+        with pytest.raises(ValueError, match="does not show that 'Feb' follows 'Mar'; list it under"):
+            demand(text, subject_to=rising)
 
 
 def test_inf_is_reported_with_its_cell(caplog):
@@ -161,8 +200,9 @@ def test_settings_in_a_workbook_and_in_parquet():
     assert settings(None, settings="plan.parquet")["unit_price"] == 1.234
 
 
-def test_a_misspelt_setting_is_noted(caplog):
-    assert settings("unit_price,1\nbudget,2\nshrae,3\n")["share"] == 9
+@pytest.mark.parametrize("value", ["3", "3 per tonne"])
+def test_a_misspelt_setting_is_noted(value, caplog):
+    assert settings(f"unit_price,1\nbudget,2\nshrae,{value}\n")["share"] == 9
     assert "did you mean 'share' for the setting 'shrae'?" in caplog.text
 
 
@@ -173,6 +213,12 @@ def test_a_misspelt_setting_is_noted(caplog):
         ("unit_price,1\nbudget,2\nBudget,3\n", "rows 2 and 3 both name budget"),
         ("name,low,high\nunit_price,1,2\nbudget,2,3\n", "one column of numbers, or one called Value"),
         ("unit_price,budget\n1,2\n", "save it transposed"),
+        ("name,value\nunit_price,1\nbudget,7,500\n", "row 3 has 500 after its value 7"),
+        ("name,value,remark\nunit_price,1,net\nbudget,7,500\n", "row 3 has 500 after its value 7"),
+        ("name,old,new\nunit_price,1,2 EUR/t\nbudget,3,=A9\n", "one column of numbers, or one called Value"),
+        ("unit_price,1,,share,2\nbudget,2\n", "one column of numbers, or one called Value"),
+        ("name,value\nunit_price,1,,share,2\nbudget,2\n", "row 2 has 'share' in column 4, apart from"),
+        ("name,value,min\nunit_price,1,0\nname,min,value\nbudget,0,2\n", "row 3 is a second header"),
         ("a,1\n", "no row names a parameter"),
         ("unit_price,1\n", "unknown name 'budget'"),
         ("unit_price;1.200\nbudget;2\n", 'for settings, write { file = "settings.csv", decimal = "..." }'),

@@ -17,7 +17,7 @@ from jaxslr.io.numbers import is_number
 from jaxslr.io.settings import read_values
 from jaxslr.io.sheet import Names, Reading, bound_columns, folded
 from jaxslr.io.spelling import AmbiguousTable, a_few, canonical, nearest, quoted, shortened, unknown
-from jaxslr.io.strays import Stray, find_stray
+from jaxslr.io.strays import Stray, find_stray, find_subtotal
 from jaxslr.io.survey import statistic_named
 from jaxslr.io.table import DECIMAL_MARKS
 from jaxslr.model import limits
@@ -25,11 +25,12 @@ from jaxslr.model.coefficients import Places
 from jaxslr.model.declarations.keys import Key
 from jaxslr.model.declarations.parameters import Declared, Parameters
 from jaxslr.model.declarations.titles import EntryNames
-from jaxslr.model.sets import ABSENT, Labels, Set, entries, entry_labels, entry_name, flattened, shape_of
+from jaxslr.model.sets import ABSENT, Labels, Set, entries, entry_labels, entry_name, flattened, shape_of, unflattened
 from jaxslr.sizes import MOST_NUMBERS
 
 log = logging.getLogger(__name__)
 
+_MOST_LABELS_WITH_SUBTOTALS = 1000  # a longer table was not summed by hand, and looking would slow its reading
 _REMEDIES = {
     "decimal": "set decimal point or comma",
     "encoding": "name its code page with encoding, or save as UTF-8",
@@ -63,6 +64,8 @@ class Data:
         path, reading = _source(f"data {quoted(text)}", given)
         names = key.sets or (canonical(key.name),)
         known = [self.sets[name] for name in names if name in self.sets]
+        new = [name for name in names if name not in self.sets]
+        defined = len(self.parameters)
         expected_titles = [key.name] if key.sets else self._wanted.all
         if len(names) > 1 and known and known[-1].numbers is None:  # a matrix has that set's labels across
             expected_titles = [key.name, *known[-1]]
@@ -77,6 +80,8 @@ class Data:
         with _naming(path, "in [data]"):
             table = LabelledTable(path, header, reading, label_columns, is_label, MOST_NUMBERS)
             self._read_table(table, key, path)
+        for parameter in self.parameters[defined:]:
+            _note_subtotals(parameter, new, path)
         self.digests[path] = table.digest
         if key.sets:
             self.with_own_table.add(key.name)
@@ -118,8 +123,12 @@ class Data:
         except ValueError as error:
             if len(table.columns) != 2:
                 raise
+            labels, _ = table.words(table.label_columns[0])
+            has_more_labels = len(labels) < len(table.row_numbers) or not table.has_numbers(table.columns[0])
+            if not has_more_labels:
+                raise
             hint = f"if it is in long form, its header must begin with {', '.join(key.sets)}"
-            raise ValueError(f"{error}; {hint}") from None
+            raise ValueError(f"{str(error).removesuffix('.')}; {hint}") from None
 
     def _read_list(self, table: LabelledTable, name: str, path: Path) -> None:
         """Read a label from each row, and a parameter from each column. Unused columns may hold anything."""
@@ -165,7 +174,10 @@ class Data:
             raise ValueError(f"beside its labels it needs one column of numbers, or one called {shortened(key.name)}")
         [column] = columns
         table.settle([(table.titles[column], columns)])
+        new = [axis for axis, name in enumerate(key.sets) if name not in self.sets and key.sets.count(name) == 1]
         sets, flat = self._cells(table, key.sets)
+        for axis in new:
+            sets[axis].doubt = _doubt_of_order(sets, flat, axis, path)
         if len(sets) == 1:
             _check_complete(sets, flat, "row")
         table.skip_all_but(columns, f"since {quoted(table.titles[column])} gives {key.name}")
@@ -390,6 +402,36 @@ def _note_zeros(name: str, sets: Sequence[Set], flat: Places, path: Path) -> Non
         missing = np.flatnonzero(np.bincount(flat, minlength=entries(sets)) == 0)
         listed = a_few((shortened(entry_name(name, sets, int(entry)), 80) for entry in missing), count)
         log.warning(f"{path} has no row for {count:,} of {entries(sets):,} entries, which are taken as 0: {listed}")
+
+
+def _note_subtotals(parameter: Declared, new_sets: Collection[str], path: Path) -> None:
+    """Warn of a label that a table has given to a new set, if it seems to be a subtotal."""
+    for axis, over in enumerate(parameter.sets):
+        if over.name in new_sets and len(over) <= _MOST_LABELS_WITH_SUBTOTALS:
+            stray = find_subtotal(list(over), np.moveaxis(parameter.value, axis, -1).reshape(-1, len(over)))
+            if stray:
+                label = f"{quoted(over[stray.position])} in {path} is taken as a label of {over.name}"
+                log.warning(f"{label}, but its {parameter.name} {stray.how}; delete it if it is a subtotal")
+
+
+def _doubt_of_order(sets: Sequence[Set], flat: Places, axis: int, path: Path) -> str:
+    """Return why a long table leaves the order of a new set open, or nothing if it does not.
+
+    The set has its labels as they first appear. That is their order if the table is sorted by them, or if each follows
+    the one before it among rows whose other labels are the same.
+    """
+    positions = unflattened(flat, sets)[axis]
+    if (np.diff(positions) >= 0).all():
+        return ""
+    others = flat - positions * entries(sets[axis + 1 :])
+    by_others = np.argsort(others, kind="stable")
+    positions = positions[by_others]
+    follows = (np.diff(others[by_others]) == 0) & (np.diff(positions) == 1)
+    over = sets[axis]
+    unplaced = np.setdiff1d(np.arange(1, len(over)), positions[1:][follows])
+    if not len(unplaced):
+        return ""
+    return f"{path} does not show that {quoted(over[unplaced[0]])} follows {quoted(over[unplaced[0] - 1])}"
 
 
 def _spellings_meant(words: Set, spelt: Sequence[Collection[str]]) -> dict[str, str]:

@@ -147,12 +147,14 @@ class Indexing:
             over = self.set(str(argument))
             if not len(over):
                 raise ValueError(f"{over.name} is empty, and has no {name} label")
+            _check_order(over, name)
             return Labels(over, np.array([0 if name == "first" else len(over) - 1]))
 
         labels = self._operand(scope, argument)
         if not (isinstance(labels, Labels) and labels.set.name in self._symbols.sets):
             raise ValueError(f"{name}() takes an index, such as the t of: for t in months")
         over = labels.set
+        _check_order(over, name)
         positions = labels.positions + (-1 if name == "prev" else 1)
         is_outside = (positions < 0) | (positions >= len(over))
         if scope.kept is not None:
@@ -324,3 +326,8 @@ def _first_as_text(value: Labels | Coefficient, chosen: Mask) -> str:
         return value.set[positions[0]]
     numbers = np.broadcast_to(value, chosen.shape)[chosen]
     return f"{numbers[0]:.12g}"
+
+
+def _check_order(over: Set, function: str) -> None:
+    if over.doubt:
+        raise ValueError(f"{function}() needs the order of {over.name}, but {over.doubt}; list it under [sets]")
