@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 FORMAT = 1
 _CHECKSUM_MARK = b"jaxslr-crc32:"
 _BLANK_CHECKSUM = b"00000000"
+_LATER_OPTIONS = ("--fix", "--plans", "--show")  # a run whose manifest lacks one did without it
 _OWN_FILES = re.compile(r"manifest\.json|lock|chunk-\d+\.parquet|\w+\.tmp")
 _DIGEST = re.compile("[0-9a-f]{64}")
 _START_AFRESH = "delete that folder to start afresh"
@@ -195,8 +196,9 @@ def _check_unchanged(folder: Path, earlier: dict[str, str], now: dict[str, str])
 
     Only the earlier run's names are compared, so that a later release may add to the fingerprint.
     """
+    unused = {name: "None" for name in _LATER_OPTIONS if name in now}
     changes = []
-    for name, before in earlier.items():
+    for name, before in (unused | earlier).items():
         if name not in now and name.startswith("parameter "):
             continue  # it now comes from the same table, and each chunk's inputs are checked for that
         if now.get(name) != before:

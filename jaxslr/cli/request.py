@@ -100,6 +100,7 @@ class Request:
         options |= {"sheet": self.sheet, "encoding": self.encoding, "decimal": self.decimal}
         options["report"] = ",".join(self.report) or None
         options |= {"plans": self.plans, "show": ",".join(self.show) or None}
+        options["fix"] = " ".join(f"{name}={value!r}" for name, value in sorted(self.fix)) or None
         return {f"--{name.replace('_', '-')}": str(value) for name, value in options.items()}
 
     def _check_changes(self) -> None:

@@ -20,9 +20,10 @@ from jaxslr.cli.request import Request
 from jaxslr.cli.sources import Source
 from jaxslr.cli.summary import DEFINITE, Summary, stretch_lines
 from jaxslr.cli.sweep import ShowProgress, Sweep, check_count, chunk_size_for, dask_cluster
-from jaxslr.io.output import WRITERS, Writer, best_rows, replacing
+from jaxslr.io.output import WRITERS, Writer, best_rows, first_answer, replacing
 from jaxslr.io.spelling import shortened
 from jaxslr.io.xlsx import Book
+from jaxslr.model.answers.changes import COLUMNS
 from jaxslr.model.answers.scenarios import Job
 from jaxslr.options import Deadline
 from jaxslr.runtime.executor import worker_count
@@ -63,7 +64,7 @@ def run_solve(request: Request) -> int:
     if drawing:
         drawing.save(summary.counts)
     if request.proof:
-        _write_proof(request.proof, source, job)
+        _write_proof(request.proof, source, job, summary.counts)
     if summary.counts.total() > 1 and not (request.out or request.plot):
         click.echo("note: --out FILE keeps every row, and --plot FILE draws them", err=True)
     return 0 if summary.all_definite else 1
@@ -75,7 +76,8 @@ def run_changes(request: Request) -> int:
     placement = dict(progress=lambda _: check_interrupt())
     changes = explorer.changes(Job(request.options, Deadline(request.options.time_limit), placement))
     rows = changes.rows
-    write = _writer(request, lambda: Book.planned(len(rows), rows, (), ()))
+    keys = [COLUMNS.index("from"), COLUMNS.index("to")]
+    write = _writer(request, lambda: Book.planned(len(rows), rows, explorer.layout.families, keys, len(COLUMNS)))
     _write(request, write, iter([rows]))
 
     click.echo("\n".join(stretch_lines(explorer.span.name, rows, explorer.layout)), err=request.to_stdout)
@@ -85,10 +87,12 @@ def run_changes(request: Request) -> int:
     return 0 if changes.found.is_complete and statuses.keys() <= DEFINITE else 1
 
 
-def _write_proof(path: Path, source: Source, job: Job) -> None:
+def _write_proof(path: Path, source: Source, job: Job, statuses: Counter[str]) -> None:
     """Prove the one instance's answer, in the time that is left. Raises ValueError if there is no proof."""
     from jaxslr.proof.prover import prove
 
+    if not statuses.keys() & {"optimal", "infeasible"}:  # the summary has said why, in the model's own words
+        raise ValueError(f"no proof: only an optimum or an empty region has one, and the status is {min(statuses)}")
     problem = source.chunk(0, 1).problem(job.deadline)
     proof = prove(problem, **asdict(job.options) | {"time_limit": job.deadline.time_limit})
     steps = ",\n".join(map(json.dumps, proof.pop("steps")))  # one on each line, for whoever reads them
@@ -105,7 +109,8 @@ def _writer(request: Request, book: Callable[[], Book]) -> Writer:
 
 def _book(source: Source) -> Book:
     first_row = source.layout.shown(source.chunk(0, min(source.count, 1)).unsolved())
-    return Book.planned(source.count * (source.plans or 1), first_row, source.layout.families, source.keys)
+    count = source.count * (source.plans or 1)
+    return Book.planned(count, first_row, source.layout.families, source.keys, first_answer(first_row))
 
 
 @contextmanager

@@ -350,8 +350,6 @@ def _model_digests(model: Model) -> dict[str, str]:
         statement += indexing
     if model._base:
         statement += (dict(model.limits), model._has_own_objective)
-    if model._fixed:
-        statement += (dict(model._fixed),)
     digests = {f"the data in {path.name}": digest for path, digest in model._digests.items()}
     digests["the model"] = hashlib.sha256(repr(statement).encode()).hexdigest()
     for name in model._over:

@@ -9,7 +9,7 @@ from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
 
-from jaxslr.io.output import Family, answer_names, first_answer, input_names
+from jaxslr.io.output import Family
 from jaxslr.io.spelling import a_few, shortened
 
 log = logging.getLogger(__name__)
@@ -31,10 +31,13 @@ class Book(NamedTuple):
 
     families: Sequence[Family] = ()  # each gets a sheet
     keys: Sequence[int] = ()  # the places of the columns that tell instances apart
+    first_answer: int = 0  # the column from which the families count their places
     left_out: frozenset[int] = frozenset()  # the answers that the first sheet has no room for
 
     @classmethod
-    def planned(cls, rows: int, like: pa.Table, families: Sequence[Family], keys: Sequence[int]) -> "Book":
+    def planned(
+        cls, rows: int, like: pa.Table, families: Sequence[Family], keys: Sequence[int], first_answer: int
+    ) -> "Book":
         """Return the sheets for up to so many rows like these. Raises ValueError for results that none can hold."""
         fitting = [family for family in families if rows * family.size <= MOST_ROWS]
         left_out: frozenset[int] = frozenset()
@@ -52,7 +55,7 @@ class Book(NamedTuple):
         if left_out:
             names = a_few((family.name for family in fitting), len(fitting))
             log.info(f"the first sheet would be too wide, and leaves out {names}, which have sheets of their own")
-        return cls(fitting, keys, left_out)
+        return cls(fitting, keys, first_answer, left_out)
 
     def write(self, chunks: Iterable[pa.Table], file: IO[bytes]) -> None:
         """Write a workbook in which text stays text: no cell becomes a formula, a link or a number."""
@@ -75,7 +78,7 @@ class Book(NamedTuple):
 
     def _add_wide(self, sheet: "_Sheet", rows: pa.Table) -> None:
         if self.left_out:
-            answers = answer_names(rows)
+            answers = rows.column_names[self.first_answer :]
             rows = rows.drop_columns([answers[place] for place in self.left_out])
         if sheet.is_empty:
             sheet.add(rows.column_names)
@@ -83,12 +86,12 @@ class Book(NamedTuple):
             sheet.add(cells)
 
     def _add_long(self, sheet: "_Sheet", rows: pa.Table, family: Family) -> None:
-        keys = [input_names(rows)[place] for place in self.keys]
+        keys = [rows.column_names[place] for place in self.keys]
         if sheet.is_empty:
             titles = _distinct([*family.columns, *(name for name, _, _ in family.indices), *keys])
             count = len(family.columns)
             sheet.add([*titles[len(titles) - len(keys) :], *titles[count : len(titles) - len(keys)], *titles[:count]])
-        first = first_answer(rows)
+        first = self.first_answer
         labels = [[_as_cell(over[k]) for k in positions] for _, over, positions in family.indices]
         values = [[rows[first + place].to_pylist() for place in own.tolist()] for own in family.columns.values()]
         key_cells = [rows[name].to_pylist() for name in keys]

@@ -152,17 +152,19 @@ def find(
         if len(stretches) > MOST_STRETCHES:
             raise ValueError(f"the plan changes more than {MOST_STRETCHES:,} times; give a narrower range")
         if is_late:
-            return Found(stretches, _ends(stretches), is_complete=False)
+            return Found(stretches, _ends(stretches, low, high), is_complete=False)
 
         requests = _doubts(stretches, samples) or _bisections(stretches, samples, RESOLUTION * (high - low))
         if requests:
             continue
         stretches = _without_slivers(stretches, NARROWEST * (high - low), is_whole)
-        ends = [low, *_ends(stretches)[1:-1], high]
-        middles = [(start + stop) / 2 for start, stop in pairwise(ends)]
-        requests = [Request(at, None) for at in middles if at not in samples]
+        requests = _middles(stretches, samples, low, high)
+        if requests:
+            continue
+        stretches = _without_false_starts(stretches)
+        requests = _middles(stretches, samples, low, high)
         if not requests:
-            return Found(stretches, ends, is_complete=True)
+            return Found(stretches, _ends(stretches, low, high), is_complete=True)
 
 
 def _record(
@@ -240,9 +242,32 @@ def _without_slivers(stretches: list[Stretch], narrowest: float, is_whole: Bool[
     return wide
 
 
-def _ends(stretches: list[Stretch]) -> list[float]:
+def _middles(stretches: list[Stretch], samples: dict[float, _Sample], low: float, high: float) -> list[Request]:
+    """Return the middle of each stretch that has not been solved there."""
+    middles = [(start + stop) / 2 for start, stop in pairwise(_ends(stretches, low, high))]
+    return [Request(at, None) for at in middles if at not in samples]
+
+
+def _without_false_starts(stretches: list[Stretch]) -> list[Stretch]:
+    """Return the stretches, with each joined to the next if it has that shape from before its middle.
+
+    At a kink, a plan may have slack in a limit whose price begins there. That price takes a while to pass rounding,
+    and until then the plans seem to belong to the one at the kink.
+    """
+    kept: list[Stretch] = []
+    for stretch in stretches:
+        if kept:
+            last = kept[-1]
+            early = last.start + (last.stop - last.start) / 3
+            if all(stretch.admits(plan) for plan in last.plans if plan.at >= early):
+                stretch.plans[:0] = kept.pop().plans
+        kept.append(stretch)
+    return kept
+
+
+def _ends(stretches: list[Stretch], low: float, high: float) -> list[float]:
     inner = [_roundest(left.stop, right.start) for left, right in pairwise(stretches)]
-    return [stretches[0].start, *inner, stretches[-1].stop]
+    return [low, *inner, high]
 
 
 def _roundest(low: float, high: float) -> float:

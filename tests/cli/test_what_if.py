@@ -50,7 +50,7 @@ def test_chunks_and_resuming_leave_no_trace(run, monkeypatch, more):
     shutil.copytree("r.csv.partial", "other.csv.partial")
     assert "resuming with 10 of 16" in run(f"{line} --resume").err
     assert Path("r.csv").read_bytes() == whole
-    assert "cannot resume" in run(f"{line} --resume --fix n=0 --out other.csv").err
+    assert ": --fix changed from None to n=0.0;" in run(f"{line} --resume --fix n=0 --out other.csv").err
 
 
 def test_a_workbook_has_a_long_sheet_for_each_name(run, monkeypatch):
@@ -69,6 +69,16 @@ def test_a_workbook_has_a_long_sheet_for_each_name(run, monkeypatch):
     assert "leaves out charge, fits, twice" in run(line).err
     narrow = pd.read_excel("r.xlsx", sheet_name=None, engine="openpyxl")
     assert "size" in narrow["results"] and "charge[7]" not in narrow["results"] and narrow["fits"].equals(book["fits"])
+
+
+def test_a_workbook_of_stretches_has_long_sheets_too(run):
+    run("solve store.toml --changes need=48:49 --out r.xlsx")
+    book = pd.read_excel("r.xlsx", sheet_name=None, engine="openpyxl")
+    assert list(book["charge"]) == ["from", "to", "hours", "charge"]
+    wide = book["results"].set_index("from")
+    assert [wide.loc[start, f"charge[{hour}]"] for start, _, hour, _ in book["charge"].to_numpy(object)] == list(
+        book["charge"]["charge"]
+    )
 
 
 def test_the_terminal_and_the_plot_lead_with_what_has_no_index(run):
@@ -120,3 +130,5 @@ def test_a_proof_is_written_and_checked(run):
     assert "one instance, and this run has 2" in run("solve flat.toml --sweep tilt=1,2 --proof q.json").err
     refused = run("solve store.toml --proof q.json")
     assert refused.code == 2 and "optimal" in refused.out and "no proof" in refused.err and not Path("q.json").exists()
+    Path("pole.toml").write_text('maximize = "x"\nsubject_to = ["1 / (x - 2) <= 1"]\nvariables = { x = [0, 4] }')
+    assert "and the status is zero_denominator" in run("solve pole.toml --proof q.json").err

@@ -32,6 +32,13 @@ def test_turns(span):
     assert_allclose([table["value_from"][2], table["value_to"][2]], [1 / 2, 5 / 6], atol=1e-5)
 
 
+@pytest.mark.parametrize("large", [1, 1e6, 1e7])
+def test_a_tie_at_the_start_makes_no_stretch_beside_a_large_term(large):
+    variables = dict(x=[0, 8], y=[0, 8], z=[0, large])
+    model = Model(maximize="p*x + 2*y + z", subject_to=["x + y <= 10"], variables=variables, parameters=dict(p=1))
+    assert_stretches(model.changes(p=(0, 5)), [0, 2, 5], ["jump"])
+
+
 @pytest.mark.parametrize("unit", [1, 1e-4, 1e6])
 def test_a_jump_between_separate_optima(unit):
     model = Model(
