@@ -153,7 +153,7 @@ def _check_unsplit(grid: Grid, numbers: list[int], value_column: int) -> None:
     for number, rest in zip(numbers, beside):
         row = grid[number]
         is_astray = any(row[column] for column in untitled) or (has_words and not any(row[value_column + 2 :]))
-        if is_astray and re.fullmatch(r"\W*\d+,\d[\d.]*\W*", f"{row[value_column]},{rest}"):
+        if is_astray and re.fullmatch(r"\W*\d+", row[value_column]) and re.fullmatch(r"\d[\d.]*\W*", rest):
             cause = f"row {number} has {shortened(rest)} after its value {shortened(row[value_column])}"
             raise ValueError(f"{cause}; if they are one number, put it in quotes, and if not, move or delete that")
 

@@ -176,6 +176,7 @@ def settings(content, **more):
     "text",
     [
         "unit_price,2.5\nbudget,1000\nshare,0.2\n",
+        'Setting,Value,Remark\nunit price,2.5,list price\nbudget,"1,000",\nshare,0.2,\n',
         "Setting;Value;Remark\nUnit Price;2,5;list price\nbudget;1.000;\nshare;20%;\n",
         "Our plan\n\nNo.,Name,Unit,Value,Last year\n1,Unit price (EUR),EUR,€2.5,2\n2,share,,0.2,1\n3,budget,,1000,9\n",
         "Budget\nbudget\t1000\n\nPrices\nunit price\t2.5\tas of May\nshare\t.2\nunused\t4\n",
