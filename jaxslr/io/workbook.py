@@ -51,6 +51,7 @@ class Markup:
     texts: dict[Cell, str] = field(default_factory=dict)  # to be read in place of the stored values
     digits: dict[Cell, int] = field(default_factory=dict)  # 3 where 7 is shown as 007
     merged: list[tuple[Cell, Cell]] = field(default_factory=list)  # the first and the last cell of each area
+    is_ods: bool = False  # calamine reports the merged cells of every other format
     height: int = 0
     width: int = 0
 
@@ -135,12 +136,12 @@ def _lacks_result(formula_cell: Element, uncalculated: bool) -> bool:
 def _read_ods(archive: ZipFile) -> dict[str, Markup]:
     """Read OpenDocument, in which one element may stand for many equal rows or cells."""
     markups = {}
-    markup = Markup()
+    markup = Markup(is_ods=True)
     row = 0
     for element in _elements(archive, "content.xml", "table", "table-row"):
         if element.tag.endswith("}table"):  # the end of a sheet
             markups[_attributes(element)["name"]] = markup
-            markup = Markup()
+            markup = Markup(is_ods=True)
             row = 0
             continue
         rows = int(_attributes(element).get("number-rows-repeated", 1))
@@ -277,9 +278,10 @@ class _Grid:
 
     def __init__(self, book: CalamineWorkbook, name: str, markup: Markup) -> None:
         with _reporting_damage(), _catching_panics():
-            self._sheet = book.get_sheet_by_name(name)
+            self._sheet = book.get_sheet_by_name(name, load_merged_cells=not markup.is_ods)
         self.name = name
         self._markup = markup
+        self._merged = markup.merged if markup.is_ods else self._sheet.merged_cell_ranges
         last_row, last_column = self._sheet.end or (-1, -1)
         self._height = max(markup.height, last_row + 1)
         self.width = max(markup.width, last_column + 1)
@@ -288,7 +290,7 @@ class _Grid:
     def __iter__(self) -> Iterator[list[Any]]:
         """Yield the rows, in which a merged cell gives its value to every row that it covers."""
         starting_in = defaultdict(list)
-        for (row, column), (last_row, last_column) in self._sheet.merged_cell_ranges or self._markup.merged:
+        for (row, column), (last_row, last_column) in self._merged:
             if column < self.width:
                 starting_in[row].append((column, min(last_column, self.width - 1), last_row))
         areas: list[_MergedArea] = []
