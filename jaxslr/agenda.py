@@ -58,10 +58,10 @@ class Agenda(NamedTuple):
     turns: int = 0
 
     @staticmethod
-    def at_start(case: Case, is_shared: bool) -> "Agenda":
+    def at_start(case: Case, attempt: Attempt | None = None) -> "Agenda":
         """Return a subproblem for each instance without a fault, or one for each ratio if the best one counts.
 
-        `is_shared` says that a search on shared cuts has gone before.
+        They start with this attempt, or else with the first that the case itself calls for.
         """
         instances = case.instances
         traits = case.traits
@@ -75,7 +75,7 @@ class Agenda(NamedTuple):
             lb = np.where(whole, np.ceil(instances.lb) + 0.0, instances.lb)
             ub = np.where(whole, np.floor(instances.ub), instances.ub)
             box = np.stack([lb, ub], axis=1)[owner]
-        roots = Subproblems.roots(owner, Attempt.SHARED if is_shared else _first_attempt(case))
+        roots = Subproblems.roots(owner, _first_attempt(case) if attempt is None else attempt)
         return Agenda(roots._replace(ratio=np.tile(np.arange(ratios), len(sound)), box=box))
 
     def only(self, chosen: Mask) -> "Agenda":
@@ -119,7 +119,7 @@ def next_jobs(agenda: Agenda, case: Case, standing: Standing, capacity: Callable
     chosen = is_waiting & table.is_root
     chosen[_best_pieces(table, np.flatnonzero(is_waiting & ~table.is_root), _nodes_left(case, standing))] = True
     for approach, rows in _by_approach(table, np.flatnonzero(chosen)):
-        step = len(rows) if approach.attempt <= Attempt.LPS_ONLY else capacity(approach)
+        step = len(rows) if approach.attempt <= Attempt.DIRECT else capacity(approach)
         jobs += [Job(rows[first : first + step], approach) for first in range(0, len(rows), step)]
     return jobs
 
@@ -211,6 +211,7 @@ def _next_attempts(done: Subproblems, findings: Findings, case: Case, standing: 
         attempt[attempt == Attempt.LPS_ONLY] = (
             Attempt.SIMPLIFIED if case.instances.size.fits_dense_kernels else Attempt.NONE_LEFT
         )
+    attempt += attempt == Attempt.DIRECT
     attempt += (attempt == Attempt.AS_GIVEN) & was_as_given
     attempt += (attempt == Attempt.IN_UNITS_OF_BEST_POINT) & has_no_point
     attempt += (attempt == Attempt.TO_THE_LIMIT) & ~may_go_on

@@ -1,9 +1,12 @@
-"""Operations on fields that a batch may share. A shared field has stride 0, and none of these copies it."""
+"""Operations on fields that a batch may share. A shared field has stride 0, and none of these copies it.
+
+Most of them also take JAX's arrays with a batch of one, so that a compiled lane can run what is written for a batch.
+"""
 
 from typing import Any, TypeVar
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxslr import sparse
 from jaxslr.sparse import Sparse
@@ -16,7 +19,7 @@ Fields = TypeVar("Fields", bound=tuple[Any, ...])
 
 def distinct(field: Shaped[np.ndarray, "batch ..."]) -> Shaped[np.ndarray, "#batch ..."]:
     """Return the field, with a batch of one if it is shared."""
-    return field if field.strides[0] and field.size else field[:1]
+    return field if len(field) == 1 or (field.strides[0] and field.size) else field[:1]
 
 
 def stretched(field: Shaped[np.ndarray, "#batch ..."], batch: int) -> Shaped[np.ndarray, "batch ..."]:
@@ -31,7 +34,7 @@ def end_to_end(
     if isinstance(first, Sparse):
         return sparse.stacked([first, second])
     count = max(len(first), len(second))
-    return np.concatenate([stretched(first, count), stretched(second, count)], axis=1)
+    return first.__array_namespace__().concatenate([stretched(first, count), stretched(second, count)], axis=1)
 
 
 def items(array: Any, index: Any) -> Any:
@@ -54,9 +57,14 @@ def magnitude(field: Float[np.ndarray, "batch ..."]) -> Float[np.ndarray, "#batc
     return abs(distinct(field))
 
 
+def may_hold(mask: Bool[Any, "*shape"]) -> bool:
+    """Return whether the mask is set anywhere, or may be because it is traced. It lets the host skip idle work."""
+    return not isinstance(mask, np.ndarray | np.bool_) or bool(mask.any())
+
+
 def largest(sizes: Float[np.ndarray, "*leading items"]) -> Float[np.ndarray, "*leading"]:
     """Return the maximum of 0 and each row. NumPy pays for every row, so many short ones are turned first."""
-    if sizes.shape[-1] > SHORT or sizes.size < SHORT**2:
+    if sizes.shape[-1] > SHORT or sizes.size < SHORT**2 or not isinstance(sizes, np.ndarray):
         return sizes.max(-1, initial=0)
     return np.ascontiguousarray(np.moveaxis(sizes, -1, 0)).max(0, initial=0)
 
@@ -68,6 +76,8 @@ def apply(
     matrices = distinct(matrices)
     if isinstance(matrices, Sparse):
         return sparse.times(matrices, x)
+    if not isinstance(matrices, np.ndarray):
+        return (matrices * x[:, None]).sum(2)
     step = THREADED // max(matrices[:1].size, 1)
     if len(matrices) != 1 or step < 2:
         return np.einsum("...rv,...v->...r", matrices, x)

@@ -26,12 +26,13 @@ class Attempt(IntEnum):
     PROJECTED = 2  # in the space of its own forms
     # With the dense kernels:
     LPS_ONLY = 3  # one ratio over a shared matrix needs no tree
-    SIMPLIFIED = 4  # with prohibitive costs lowered, and without ratios that do not count
-    AS_GIVEN = 5  # from here on with the simplex, which is the more accurate kernel
-    IN_UNITS_OF_BEST_POINT = 6
-    IN_UNITS_OF_BOX = 7
-    TO_THE_LIMIT = 8  # a search that was only slow goes on until the user's limit
-    NONE_LEFT = 9
+    DIRECT = 4  # an ordinary instance needs only one call; this is never a later attempt
+    SIMPLIFIED = 5  # with prohibitive costs lowered, and without ratios that do not count
+    AS_GIVEN = 6  # from here on with the simplex, which is the more accurate kernel
+    IN_UNITS_OF_BEST_POINT = 7
+    IN_UNITS_OF_BOX = 8
+    TO_THE_LIMIT = 9  # a search that was only slow goes on until the user's limit
+    NONE_LEFT = 10
 
     @property
     def uses_highs(self) -> bool:

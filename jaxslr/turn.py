@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxslr import fields, float32, judge, large, reasons
+from jaxslr import direct, exact, fields, float32, judge, large, reasons
 from jaxslr.agenda import Agenda, Job, after_turn, allowances, next_jobs, stated
 from jaxslr.answers import Answers
 from jaxslr.fields import Instances, Traits
@@ -17,15 +17,17 @@ from jaxslr.reasons import Cause, Reason
 from jaxslr.reductions import reduce, undo
 from jaxslr.reductions.subproblem import size_of
 from jaxslr.result import Status
+from jaxslr.runtime.engine import Task
 from jaxslr.runtime.scheduler import Block, Context, Turn
 from jaxslr.runtime.trees import joined, kept, take
 from jaxslr.search import search
 from jaxslr.search.normal import Scaled
 from jaxslr.search.tree import Tree
 from jaxslr.sizes import Size
-from jaxslr.subproblems import Approach, Findings, Subproblems
+from jaxslr.subproblems import Approach, Attempt, Findings, Subproblems
 
 JUDGED_ENTRIES = 2**21  # in the points and duals that a large region's instances have in one block
+COMPILED_CHECKS = 256  # NumPy re-checks fewer instances about as fast as a program would
 
 Mask = Bool[np.ndarray, " batch"]
 
@@ -47,9 +49,14 @@ def take_turn(block: Block, instances: Instances, traits: Traits, options: Optio
     if instances.is_sparse and block.state is None and case.size > 1:
         return Turn(None, _shared_out(block, case, context))
     standing = state.standing or Standing.at_start(case)
-    agenda = state.agenda or Agenda.at_start(case, is_shared=state.projected is not None)
+    task = None if state.agenda else direct.task_for(case.instances, traits, case.options, context)
+    if task and options.exact and case.size >= COMPILED_CHECKS:
+        case = case._replace(engine=context.engine(instances.size, case.size))
+        exact.anticipate(case.engine, case.instances)
+    first_attempt = Attempt.SHARED if state.projected else Attempt.DIRECT if task else None
+    agenda = state.agenda or Agenda.at_start(case, first_attempt)
 
-    agenda = _worked_on(agenda, case, standing, state.projected, context)
+    agenda = _worked_on(agenda, case, standing, state.projected, task, context)
     answers, is_final = judge.verdicts(case, standing, agenda.subproblems)
 
     blocks = _unfinished(block, State(agenda, standing, state.moved), ~is_final)
@@ -77,7 +84,7 @@ def _shared_out(block: Block, case: Case, context: Context) -> list[Block]:
 
 
 def _worked_on(
-    agenda: Agenda, case: Case, standing: Standing, projected: large.Projected | None, context: Context
+    agenda: Agenda, case: Case, standing: Standing, projected: large.Projected | None, task: Task | None, context: Context
 ) -> Agenda:
     """Search the subproblems that are due, have their findings judged, and return the agenda that follows."""
 
@@ -100,6 +107,8 @@ def _worked_on(
                 raise TimeoutError
             if job.approach.attempt.uses_highs:
                 findings = large.search(stated(job, table, case, standing), allowance[job.rows], context, projected)
+            elif task:
+                findings = direct.search(task, stated(job, table, case, standing), context)
             else:
                 findings, unfinished = _searched(job, table, case, standing, allowance[job.rows], context)
                 paused += unfinished

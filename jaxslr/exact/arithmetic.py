@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Collection
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from flint import fmpq, fmpz
@@ -66,9 +67,17 @@ def homogeneous(x: Float[np.ndarray, "*batch variables"]) -> Shaped[np.ndarray, 
     return integers
 
 
-def packed(chosen: Bool[np.ndarray, "batch entries"]) -> Int[np.ndarray, "batch most"]:
-    """Return each row's chosen positions in order, padded with unchosen ones to a common length."""
-    return np.argsort(~chosen, axis=1, kind="stable")[:, : chosen.sum(1).max(initial=0)]
+def packed(chosen: Bool[Any, "batch entries"], most: int | None = None) -> Int[Any, "batch most"]:
+    """Return each row's chosen positions in order, padded with unchosen ones to a common length.
+
+    A traced mask cannot set that length, and takes `most`.
+    """
+    if isinstance(chosen, np.ndarray):
+        return np.argsort(~chosen, axis=1, kind="stable")[:, : chosen.sum(1).max(initial=0)]
+    places = np.arange(chosen.shape[1])
+    keys = places + len(places) * ~chosen
+    rank = (keys[:, None] < keys[..., None]).sum(2)
+    return (places * (rank[:, None] == places[:most, None])).sum(2)
 
 
 def evaluate(

@@ -12,15 +12,21 @@ import math
 import time
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from flint import fmpz_mat
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxslr.batches import apply, take
+from jaxslr.batches import apply, stretched, take
 from jaxslr.exact.arithmetic import append, evaluate, homogeneous, packed, rounding_error, scaled
 from jaxslr.exact.objective import Claims, Objectives, Outcome, Verdicts, objective, surely_closed
-from jaxslr.exact.region import Neighbourhood
+from jaxslr.exact.region import Constraints, Neighbourhood, neighbourhood
+from jaxslr.fields import Instances
+from jaxslr.lazy_jax import Array
+from jaxslr.runtime.engine import Engine, Task
+from jaxslr.runtime.primitives import argmax, at, repeat, xp
+from jaxslr.runtime.trees import mapped
 
 # A solve whose answer may be longer than this takes FLINT over 0.1 s, so it is left to code that can be interrupted.
 MOST_BITS = 12_000
@@ -44,47 +50,96 @@ class Deferred:
         return value.numerator[0], value.denominator[0], points[0, -1], *points[0, :-1]
 
 
-@np.errstate(all="ignore")  # what overflows is left in doubt
 def enclose(
     region: Neighbourhood, claims: Claims, index: Int[np.ndarray, " batch"], verdicts: Verdicts
 ) -> Bool[np.ndarray, " batch"]:
     """Verify those instances at `index` that floating point can. Writes their verdicts, and returns which they are."""
+    region, proven = _enclosed(region, claims)
+    verdicts.write(index[proven], _deferred(region, claims.objectives, proven), Outcome.VERIFIED)
+    return proven
+
+
+def enclose_in_lanes(
+    engine: Engine, constraints: Constraints, claims: Claims, nonbasic: Int[np.ndarray, "batch variables"]
+) -> Verdicts:
+    """Do the same for sums of ratios in a compiled program. The others are left OUT_OF_TIME."""
+    count = len(nonbasic)
+    run = engine.bind(Task(enclosed_in_lane), _lane_data(constraints, claims.objectives, count))
+    region, proven = run(np.arange(count), claims.x, claims.bound, claims.tolerance, nonbasic)
+    verdicts = Verdicts(np.full(count, None), np.full(count, Outcome.OUT_OF_TIME))
+    verdicts.write(np.flatnonzero(proven), _deferred(region, claims.objectives, proven), Outcome.VERIFIED)
+    return verdicts
+
+
+def anticipate(engine: Engine, instances: Instances) -> None:
+    """Start compiling the enclosure of instances like these."""
+    data = _lane_data(Constraints.of(instances), Objectives.of(instances, "sum"), len(instances.c0))
+    x = instances.lb
+    engine.anticipate(Task(enclosed_in_lane), data, np.zeros(1, int), x, np.zeros(1), np.zeros(1), x[:0].astype(int))
+
+
+def _lane_data(constraints: Constraints, objectives: Objectives, count: int) -> tuple[Constraints, Objectives]:
+    return constraints, Objectives(*(stretched(field, count) for field in objectives))
+
+
+def enclosed_in_lane(
+    data: tuple[Constraints, Objectives], x: Array, bound: Array, tolerance: Array, nonbasic: Array
+) -> tuple[Neighbourhood, Array]:
+    """Return what `_enclosed` does for a batch of one."""
+    constraints, objectives, x, bound, tolerance = mapped(lambda field: field[None], (*data, x, bound, tolerance))
+    labels = x.shape[1] + constraints.b_ub.shape[1] + constraints.b_eq.shape[1]
+    held = (nonbasic[:, None] == xp.arange(labels)).any(0)
+    claims = Claims(objectives._replace(extreme=np.zeros(1, int)), x, bound, tolerance)
+    region, proven = _enclosed(neighbourhood(constraints, x, held[None]), claims)
+
+    # XLA reads a subnormal number as zero, so only its bits can show it.
+    numbers = xp.concatenate([field.ravel() for field in (*constraints, *objectives[:-1], x, bound, tolerance)])
+    magnitude = numbers.view("int64") & np.iinfo(np.int64).max
+    has_subnormal = ((magnitude > 0) & (magnitude < 2**52)).any()
+    return mapped(lambda field: field[0], (region, proven & ~has_subnormal))
+
+
+def _deferred(region: Neighbourhood, objectives: Objectives, proven: Bool[np.ndarray, " batch"]) -> np.ndarray:
+    return np.fromiter(map(partial(Deferred, region, objectives), np.flatnonzero(proven).tolist()), object)
+
+
+@np.errstate(all="ignore")  # what overflows is left in doubt
+def _enclosed(region: Neighbourhood, claims: Claims) -> tuple[Neighbourhood, Bool[Any, " batch"]]:
+    """Return the regions with their held rows alone, and whether each basis's exact point surely passes."""
+    batch, m, n = region.A.shape
     degenerate = (region.tight & ~region.held_rows).any(1)
     regular = region.has_basis & ~degenerate
-    held_rows = (np.arange(len(index))[:, None], packed(region.held_rows & regular[:, None]))
-    by_row = ("A", "b", "equality", "tight", "held_rows", "row_start")
+    held_rows = (np.arange(batch)[:, None], packed(region.held_rows & regular[:, None], most=min(m, n)))
+    by_row = ("A", "b", "equality", "tight", "held_rows", "row_start", "row_floor")
     region = region._replace(**{name: getattr(region, name)[held_rows] for name in by_row})
 
     radius = _radius(region, basic=~region.held_variables & regular[:, None])
     inside = (region.start - region.lower >= 2 * radius) & (region.upper - region.start >= 2 * radius)
-    from_x = radius + np.abs(region.start - claims.x)
+    from_x = radius + abs(region.start - claims.x)
     closed = surely_closed(claims.objectives, claims.x, from_x, claims.bound, claims.tolerance)
-    proven = regular & inside.all(1) & closed
-
-    entries = map(partial(Deferred, region, claims.objectives), np.flatnonzero(proven).tolist())
-    verdicts.write(index[proven], np.fromiter(entries, object), Outcome.VERIFIED)
-    return proven
+    return region, regular & inside.all(1) & closed
 
 
-def _radius(region: Neighbourhood, basic: Bool[np.ndarray, "batch variables"]) -> Float[np.ndarray, "batch variables"]:
+def _radius(region: Neighbourhood, basic: Bool[Any, "batch variables"]) -> Float[Any, "batch variables"]:
     """Bound how far each variable of the basis's point is from its start. It is NaN if that cannot be shown."""
+    xp = basic.__array_namespace__()
     batch, size, n = region.A.shape
-    columns = packed(basic)
+    columns = packed(basic, most=size)
     used = np.arange(size) < basic.sum(1, keepdims=True)
     identity = np.eye(size)
     block = region.A[np.arange(batch)[:, None, None], np.arange(size)[:, None], columns[:, None]]
-    block = np.where(used[:, None] & used[..., None], block, identity)  # smaller blocks are padded
-    inverse = _inverse(block)
-    magnitude = np.abs(inverse)
-    ones = np.ones(used.shape)
-    defect = apply(np.abs(identity - inverse @ block), ones)
-    defect += rounding_error(1 + apply(magnitude, apply(np.abs(block), ones)), size)
-    residual = np.abs(region.row_start - apply(region.A, region.start))
-    residual += rounding_error(apply(np.abs(region.A), np.abs(region.start)) + np.abs(region.row_start), n)
+    block = xp.where(used[:, None] & used[..., None], block, identity)  # smaller blocks are padded
+    inverse = _inverse(block) if xp is np else _inverse_in_lane(block[0], used.sum())[None]
+    magnitude = xp.abs(inverse)
+    ones = xp.ones(used.shape)
+    defect = apply(xp.abs(identity - inverse @ block), ones)
+    defect += rounding_error(1 + apply(magnitude, apply(xp.abs(block), ones)), size)
+    residual = xp.abs(region.row_start - apply(region.A, region.start))
+    residual += rounding_error(apply(xp.abs(region.A), xp.abs(region.start)) + xp.abs(region.row_start), n)
     # The slack in 0.4 and 2.5 covers the rounding of these bounds themselves.
-    radius = 2.5 * apply(magnitude, np.where(used, residual, 0)) + rounding_error(0 * ones, size)
-    radius = np.where(defect <= 0.4, radius, np.nan).max(1, keepdims=True, initial=0)
-    return np.where(basic, radius, 0)
+    radius = 2.5 * apply(magnitude, xp.where(used, residual, 0)) + rounding_error(0 * ones, size)
+    radius = xp.where(defect <= 0.4, radius, np.nan).max(1, keepdims=True, initial=0)
+    return xp.where(basic, radius, 0)
 
 
 def _inverse(blocks: Float[np.ndarray, "batch size size"]) -> Float[np.ndarray, "batch size size"]:
@@ -94,6 +149,20 @@ def _inverse(blocks: Float[np.ndarray, "batch size size"]) -> Float[np.ndarray, 
     except np.linalg.LinAlgError:
         regular = np.isfinite(np.linalg.slogdet(blocks).logabsdet)
         return np.linalg.inv(np.where(regular[:, None, None], blocks, np.eye(blocks.shape[1])))
+
+
+def _inverse_in_lane(block: Float[Array, "size size"], used: Int[Array, ""]) -> Float[Array, "size size"]:
+    """Return an approximate inverse of a block that is the identity past its `used` rows, by Gauss and Jordan."""
+    size = len(block)
+    places = xp.arange(size)
+
+    def eliminate(k: Int[Array, ""], table: Float[Array, "size 2*size"]) -> Float[Array, "size 2*size"]:
+        row = argmax(xp.where(places >= k, xp.abs(at(table, k, axis=1)), 0))
+        pivot_row = at(table, row) / at(at(table, row), k)
+        table = xp.where((places == row)[:, None], at(table, k), table)
+        return xp.where((places == k)[:, None], pivot_row, table - at(table, k, axis=1)[:, None] * pivot_row)
+
+    return repeat(used, eliminate, xp.concatenate([block, xp.eye(size)], axis=1))[:, size:] if size else block
 
 
 def basic_points(

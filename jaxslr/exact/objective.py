@@ -140,33 +140,34 @@ def estimate(
     If N and D are off by at most n and d, then N / D is off by at most (n + d |N / D|) / (|D| - d).
     Each factor 2 covers the rounding of the error bound itself.
     """
+    xp = x.__array_namespace__()
     terms = x.shape[1] + 1
-    size = np.abs(x)
+    size = xp.abs(x)
 
     def affine(slopes: np.ndarray, constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sizes = magnitude(slopes)
-        error = 2 * apply(sizes, radius) + rounding_error(apply(sizes, size) + np.abs(constants), terms)
-        return np.einsum("...fv,...v->...f", slopes, x) + constants, error
+        error = 2 * apply(sizes, radius) + rounding_error(apply(sizes, size) + xp.abs(constants), terms)
+        return apply(slopes, x) + constants, error
 
     top, top_error = affine(objectives.num, objectives.num0)
     bottom, bottom_error = affine(objectives.den, objectives.den0)
     linear, linear_error = affine(objectives.c[:, None], objectives.c0[:, None])
-    margin = np.abs(bottom) - bottom_error
-    ratio_sizes = np.abs(top / bottom) + np.finfo(float).tiny  # a ratio that underflowed is off by less than eps * tiny
+    margin = xp.abs(bottom) - bottom_error
+    ratio_sizes = xp.abs(top / bottom) + np.finfo(float).tiny  # a ratio that underflowed is off by less than eps * tiny
     ratio_errors = (top_error + bottom_error * ratio_sizes) / margin + rounding_error(ratio_sizes, 0)
     ratios = objectives.weights * (top / bottom)
-    ratio_errors = np.abs(objectives.weights) * ratio_errors
+    ratio_errors = xp.abs(objectives.weights) * ratio_errors
 
-    leader = np.zeros(len(x), int)
+    leader = xp.zeros(len(x), int)
     if objectives.extreme.any():  # a ratio that lies behind the extreme one must first make up that distance
         leader = (objectives.extreme[0] * ratios).argmax(1)
-        extreme = np.take_along_axis(ratios, leader[:, None], axis=1)
-        ratio_errors = (ratio_errors - np.abs(ratios - extreme) / 2).max(1, keepdims=True)
+        extreme = xp.take_along_axis(ratios, leader[:, None], axis=1)
+        ratio_errors = (ratio_errors - xp.abs(ratios - extreme) / 2).max(1, keepdims=True)
         ratios = extreme
-    sizes = np.abs(ratios).sum(1) + np.abs(linear[:, 0])
+    sizes = xp.abs(ratios).sum(1) + xp.abs(linear[:, 0])
     error = 2 * (ratio_errors.sum(1) + linear_error[:, 0] + rounding_error(sizes, ratios.shape[1] + 2))
-    is_defined = (margin > 0).all(1) & np.isfinite(error)
-    return Estimate(ratios.sum(1) + linear[:, 0], np.where(is_defined, error, np.inf), sizes, leader)
+    is_defined = (margin > 0).all(1) & xp.isfinite(error)
+    return Estimate(ratios.sum(1) + linear[:, 0], xp.where(is_defined, error, np.inf), sizes, leader)
 
 
 def surely_closed(
@@ -179,7 +180,7 @@ def surely_closed(
     """Return whether, within the radius of x, surely no denominator is zero and |value - bound| <= tolerance."""
     found = estimate(objectives, x, radius)
     with np.errstate(all="ignore"):
-        gap = np.abs(found.value - bound)
+        gap = abs(found.value - bound)
         return gap + rounding_error(gap, 2) + found.error <= tolerance
 
 

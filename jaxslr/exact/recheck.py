@@ -12,11 +12,12 @@ from jaxtyping import Bool, Float, Int
 from jaxslr import fields
 from jaxslr.batches import distinct, take
 from jaxslr.exact.arithmetic import require_time
-from jaxslr.exact.enclosure import basic_points, enclose
+from jaxslr.exact.enclosure import basic_points, enclose, enclose_in_lanes
 from jaxslr.exact.objective import Claims, Objectives, Outcome, Verdicts, check_values
 from jaxslr.exact.region import Constraints, Neighbourhood, held_at, neighbourhood, polyhedra
 from jaxslr.exact.sweep import settle
 from jaxslr.fields import Instances
+from jaxslr.runtime.engine import Engine
 from jaxslr.sparse import entries
 
 # Coefficients checked at a time: enough to hide NumPy's cost per call, few enough to stay in cache.
@@ -42,6 +43,7 @@ def verify(
     tolerance: Float[np.ndarray, " batch"],
     nonbasic: Int[np.ndarray, "batch variables"] | None,
     deadline: float = math.inf,
+    engine: Engine | None = None,
 ) -> Verdicts:
     """Return an outcome for each instance, and the exactly feasible point that it rests on.
 
@@ -51,8 +53,16 @@ def verify(
     `nonbasic` is the basis to start from: label j < n is variable j, then come the rows of A_ub and of A_eq.
     A wrong one only costs pivots. None, or a row of -1, stands for the active set of x, which a large region
     always starts from. Instances share work if their bases are equal and A_ub and A_eq have stride 0.
-    `deadline` is a value of `time.monotonic()`.
+    `deadline` is a value of `time.monotonic()`. Given an `engine`, a compiled program has the first try.
     """
+    if engine and nonbasic is not None and reduce == "sum":
+        claims = _claims(instances, reduce, x, bound, tolerance)
+        verdicts = enclose_in_lanes(engine, Constraints.of(instances), claims, nonbasic)
+        index = np.flatnonzero(verdicts.outcome != Outcome.VERIFIED)
+        if len(index):
+            claimed = x[index], bound[index], tolerance[index], nonbasic[index]
+            verdicts.write(index, *_verified(fields.subset(instances, index), reduce, *claimed, deadline))
+        return verdicts
     if not instances.is_sparse:
         return _verified(instances, reduce, x, bound, tolerance, nonbasic, deadline)
 
@@ -90,10 +100,8 @@ def _verified(
     finite = _finite(instances, x, bound, tolerance)
     # An instance stays OUT_OF_TIME until some check has settled it.
     verdicts = Verdicts(np.full(len(x), None), np.where(finite, Outcome.OUT_OF_TIME, Outcome.NOT_FINITE))
-    constraints = Constraints(*(getattr(instances, name) for name in Constraints._fields))
-    # Deferred values keep the objectives, which must not change with the caller's arrays.
-    objectives = Objectives(*(field.copy() for field in Objectives.of(instances, reduce)))
-    claims = Claims(objectives, x, bound, tolerance)
+    constraints = Constraints.of(instances)
+    claims = _claims(instances, reduce, x, bound, tolerance)
     slice_length = SLICE_COEFFICIENTS // _coefficients(instances)
 
     labels = x.shape[1] + instances.b_ub.shape[1] + instances.b_eq.shape[1]
@@ -129,6 +137,12 @@ def _verified(
     failed_on_value = (verdicts.outcome == Outcome.GAP_OPEN) | (verdicts.outcome == Outcome.SIGN_LOST)
     check_by_simplex(failed_on_value, clean=False)
     return verdicts
+
+
+def _claims(instances: Instances, reduce: str, *claimed: Float[np.ndarray, "batch ..."]) -> Claims:
+    """Return the claims. Deferred values keep their objectives, so those are copied from the caller's arrays."""
+    objectives = Objectives(*(field.copy() for field in Objectives.of(instances, reduce)))
+    return Claims(objectives, *claimed)
 
 
 def _check_densely(

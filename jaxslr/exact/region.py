@@ -9,6 +9,7 @@ from jaxslr.batches import apply, distinct, end_to_end, stretched
 from jaxslr.exact.arithmetic import packed, require_time, rounding_error
 from jaxslr.exact.bases import well_conditioned
 from jaxslr.exact.simplex import Polyhedron
+from jaxslr.fields import Instances
 from jaxslr.lp import Polytope
 from jaxslr.lp.units import units
 from jaxslr.sparse import Sparse, rows_of, times
@@ -24,6 +25,10 @@ class Constraints(NamedTuple):
     b_eq: Float[np.ndarray, "batch equalities"]
     lb: Float[np.ndarray, "batch variables"]
     ub: Float[np.ndarray, "batch variables"]
+
+    @staticmethod
+    def of(instances: Instances) -> "Constraints":
+        return Constraints(*(getattr(instances, name) for name in Constraints._fields))
 
 
 class Neighbourhood(NamedTuple):
@@ -81,26 +86,27 @@ def neighbourhood(
     Sparse regions must share their matrix. Their box has its units, or else the variables in small ones would have room
     for thousands of pivots on what rounding has left of a dependent row.
     """
+    xp = x.__array_namespace__()
     A = end_to_end(distinct(constraints.A_ub), distinct(constraints.A_eq))
-    b = np.concatenate([constraints.b_ub, constraints.b_eq], axis=1)
+    b = xp.concatenate([constraints.b_ub, constraints.b_eq], axis=1)
     m, n = A.shape[1:]
-    equality = np.broadcast_to(np.arange(m) >= constraints.b_ub.shape[1], b.shape)
+    equality = xp.broadcast_to(xp.arange(m) >= constraints.b_ub.shape[1], b.shape)
 
-    unit = np.ones((len(A), n))
+    unit = xp.ones((len(A), n))
     if isinstance(A, Sparse):
         unit[:], _ = units(Polytope(A[0], b[0], b[0], x[0], x[0]), np.zeros((0, n)))
-    radius = BESIDE * (np.abs(x) / unit).max(1, keepdims=True, initial=1)
-    lower = np.maximum(constraints.lb, np.nan_to_num(x - radius * unit))
-    upper = np.minimum(constraints.ub, np.nan_to_num(x + radius * unit))
+    radius = BESIDE * (xp.abs(x) / unit).max(1, keepdims=True, initial=1)
+    lower = xp.maximum(constraints.lb, xp.nan_to_num(x - radius * unit))
+    upper = xp.minimum(constraints.ub, xp.nan_to_num(x + radius * unit))
 
     magnitude = abs(A)
     activity = apply(A, x)
-    size = apply(magnitude, np.abs(x))
+    size = apply(magnitude, xp.abs(x))
     row_sums = apply(magnitude, unit)
     reach = 2 * radius * row_sums + rounding_error(size, n)  # 2 covers the rounding of the box and the sum
-    slack = (b == np.inf) | (np.isfinite(activity) & (b - activity > reach))
-    inside = ~equality & np.isfinite(activity) & (b - activity > ACTIVE * size)
-    row_start = np.where(inside, activity, np.where(b < np.inf, b, 0))
+    slack = (b == np.inf) | (xp.isfinite(activity) & (b - activity > reach))
+    inside = ~equality & xp.isfinite(activity) & (b - activity > ACTIVE * size)
+    row_start = xp.where(inside, activity, xp.where(b < np.inf, b, 0))
     return Neighbourhood(
         A=stretched(A, len(x)),
         b=b,
@@ -108,10 +114,10 @@ def neighbourhood(
         lower=lower,
         upper=upper,
         tight=equality | ~slack,
-        row_floor=np.where(np.isfinite(activity - reach), np.minimum(activity - reach, row_start), -np.inf),
+        row_floor=xp.where(xp.isfinite(activity - reach), xp.minimum(activity - reach, row_start), -np.inf),
         held_variables=held[:, :n],
         held_rows=held[:, n:],
-        start=np.clip(x, lower, upper),
+        start=xp.clip(x, lower, upper),
         row_start=row_start,
         unit=stretched(unit, len(x)),
     )

@@ -11,6 +11,7 @@ from jaxslr.fields import Instances, Traits
 from jaxslr.options import Options
 from jaxslr.reasons import Cause, Place, Reason, Reasons
 from jaxslr.result import Conflict
+from jaxslr.runtime.engine import Engine
 from jaxslr.subproblems import Subproblems
 from jaxslr.tolerances import INFINITE, LP_SHARE, ROUNDING
 
@@ -28,6 +29,7 @@ class Case(NamedTuple):
     deadline: float
     fault: Reasons  # why an instance cannot be searched at all
     mark: Reasons  # where a ratio was 0/0 everywhere, as a model's is if a constraint is undefined at its optimum
+    engine: Engine | None = None  # for the re-check of many small instances
 
     @property
     def size(self) -> int:

@@ -13,6 +13,7 @@ from jaxslr.exact import Outcome
 from jaxslr.exact.objective import Estimate, Objectives, estimate
 from jaxslr.fields import Instances
 from jaxslr.judge.case import Case, Points, Standing
+from jaxslr.runtime.engine import Engine
 from jaxslr.runtime.trees import kept, put, take
 from jaxslr.subproblems import Findings, Goal, Subproblems
 from jaxslr.tolerances import ANOTHER_POINT, FEASIBLE, LP_SHARE, ON_BOUND, PRIMAL_FEASIBILITY, ROUNDING
@@ -170,6 +171,7 @@ def exact_check(
     points: Points,
     target: Float[np.ndarray, " batch"],
     tolerance: Float[np.ndarray, " batch"],
+    engine: Engine | None = None,
 ) -> exact.Verdicts:
     """Look for an exactly feasible point beside each x, whose value is within the tolerance of the target."""
     x = points.x
@@ -179,7 +181,7 @@ def exact_check(
         ub = np.where(whole, np.minimum(x, instances.ub), instances.ub)
         instances = instances._replace(lb=lb, ub=ub)
     return exact.verify(
-        instances, case.traits.reduce, x, case.traits.sign * target, tolerance, points.nonbasic, case.deadline
+        instances, case.traits.reduce, x, case.traits.sign * target, tolerance, points.nonbasic, case.deadline, engine
     )
 
 

@@ -84,9 +84,8 @@ def _recheck(case: Case, best: Points, bound: Bounds, is_closed: Mask) -> Reason
 
     points = kept(best, index)
     target = np.minimum(bound[index], points.value)
-    checked = exact_check(
-        case, fields.subset(case.instances, index), points, target, case.options.tolerance(points.value)
-    )
+    tolerance = case.options.tolerance(points.value)
+    checked = exact_check(case, fields.subset(case.instances, index), points, target, tolerance, case.engine)
     best.exact[index] = checked.exact
     for outcome, cause in UNVERIFIED.items():
         why[index[checked.outcome == outcome]] = Reason(cause)

@@ -82,6 +82,13 @@ def merged(terms: Forms, den: Float[np.ndarray, "batch ratios columns"]) -> Form
     return terms
 
 
+def may_merge(den: Forms) -> bool:
+    """Return whether some instance has a denominator that seems to be constant, or a multiple of another."""
+    count, _, columns = den.shape
+    compared = np.concatenate([np.broadcast_to(tau_form(columns), (count, 1, columns)), den], axis=1)
+    return any(_alike(compared, NEARLY_PROPORTIONAL))
+
+
 def ranges_from_rows(den: Forms, region: Polytope) -> Float[np.ndarray, "batch 2 ratios"]:
     """Return the range that a row gives a denominator whose slopes are a multiple of its own, as in D >= 0.01."""
     count, ratios, columns = den.shape

@@ -9,7 +9,7 @@ chord then errs only by the square of that variation.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -87,73 +87,91 @@ def row_sizes(forms: Float[Array, "forms columns"]) -> Float[Array, " forms"]:
     return xp.where(size > 0, size, 1)
 
 
-# Convex ratios, on the host
+# Convex ratios. From here on, what takes its `xp` from the data serves a batch on the host and one lane alike.
 
 
 class Convexity(NamedTuple):
     """Which ratios are convex, or nearly; and for those, the parts of s + N / D."""
 
-    convex: Bool[np.ndarray, "batch ratios"]
-    shift: Float[np.ndarray, "batch ratios"]  # s
-    num: Float[np.ndarray, "batch ratios columns"]  # N, which is positive and all but constant
-    num_range: Float[np.ndarray, "batch 2 ratios"]
+    convex: Bool[Any, "*batch ratios"]
+    shift: Float[Any, "*batch ratios"]  # s
+    num: Float[Any, "*batch ratios columns"]  # N, which is positive and all but constant
+    num_range: Float[Any, "*batch 2 ratios"]
 
 
 def convexity(presolved: Presolved) -> Convexity:
     """Find the convex ratios, by cancelling each denominator's steepest slope from its numerator."""
+    xp = presolved.xp
     num = presolved.objective.num
     den = presolved.objective.den
-    steepest = np.abs(den[..., :-1]).argmax(-1)[..., None]
-    top = np.take_along_axis(num, steepest, -1)
-    bottom = np.take_along_axis(den, steepest, -1)
-    shift = np.where(bottom == 0, 0, top / bottom)
+    steepest = xp.abs(den[..., :-1]).argmax(-1)[..., None]
+    top = xp.take_along_axis(num, steepest, -1)
+    bottom = xp.take_along_axis(den, steepest, -1)
+    shift = xp.where(bottom == 0, 0, top / bottom)
     rest = num - shift * den
-    rest[np.abs(rest) <= 2 * ROUNDING * np.abs(num)] = 0
+    rest = xp.where(xp.abs(rest) <= 2 * ROUNDING * xp.abs(num), 0, rest)
 
     # Only slopes that nearly cancel can leave a near constant.
-    convex = batches.largest(np.abs(rest[..., :-1])) <= NEARLY_CONSTANT * batches.largest(np.abs(num))
-    num_range = np.zeros((len(num), 2, num.shape[1]))
-    if convex.any():
+    convex = batches.largest(xp.abs(rest[..., :-1])) <= NEARLY_CONSTANT * batches.largest(xp.abs(num))
+    num_range = xp.zeros(presolved.den_range.shape)
+    if batches.may_hold(convex):
         least, greatest = intervals.ranges(rest, presolved.region.lo, presolved.region.hi)
         convex &= are_constant(rest) | (greatest - least <= NEARLY_CONSTANT * least)
-        num_range = np.maximum(np.stack([least, greatest], axis=1), 0)
+        num_range = xp.maximum(xp.stack([least, greatest], axis=-2), 0)
     return Convexity(convex, shift[..., 0], rest, num_range)
 
 
-def are_constant(num: Float[np.ndarray, "batch ratios columns"]) -> Bool[np.ndarray, "batch ratios"]:
+def are_constant(num: Float[Any, "*batch ratios columns"]) -> Bool[Any, "*batch ratios"]:
     """Find the numerators that are just a constant >= 0. Their ratios stay convex even where tau varies."""
-    return ~num[..., :-1].any(2) & (num[..., -1] >= 0)
+    return ~num[..., :-1].any(-1) & (num[..., -1] >= 0)
 
 
-def tangent_bound(presolved: Presolved, parts: Convexity, extremes: Extremes) -> Float[np.ndarray, " batch"]:
-    """Return a bound from the tangent plane at the best point, for instances whose ratios are all convex.
+class TangentPlane(NamedTuple):
+    """A plane cost.z + constant below a convex objective. One LP on it gives a bound."""
 
-    It is the least value of the sum of 2 k r - k^2 D, with the chords r, and takes one LP.
-    """
+    cost: Float[Any, "*batch columns"]
+    constant: Float[Any, "*batch"]
+    size: Float[Any, "*batch"]  # of the terms that add up to its values
+    rounding: Float[Any, "*batch"]  # the share of that which may be lost
+
+    def bound(self, least: Float[Any, "*batch"]) -> Float[Any, "*batch"]:
+        """Return a bound below the objective, given one below cost.z."""
+        xp = self.cost.__array_namespace__()
+        error = self.rounding * (self.size + xp.abs(least))
+        return xp.fmax(least + self.constant - error, -np.inf)
+
+
+def tangent_plane(presolved: Presolved, parts: Convexity) -> TangentPlane:
+    """Return the tangent at the best point, if all ratios are convex: the sum of 2 k r - k^2 D, with the chords r."""
+    xp = presolved.xp
     objective = presolved.objective
     z = presolved.best_point
-    low = np.sqrt(parts.num_range[:, 0])
-    high = np.sqrt(parts.num_range[:, 1])
-    share = np.where(high > 0, 1 / (low + high), 0)
+    low = xp.sqrt(parts.num_range[..., 0, :])
+    high = xp.sqrt(parts.num_range[..., 1, :])
+    share = xp.where(high > 0, 1 / (low + high), 0)
     root = share * (apply(parts.num, z) + low * high)
-    slope = np.nan_to_num(root / apply(objective.den, z), posinf=0)
+    slope = xp.nan_to_num(root / apply(objective.den, z), posinf=0)
 
     on_num = (2 * slope * share)[..., None] * parts.num
     on_den = -(slope**2)[..., None] * objective.den
-    terms = np.concatenate([on_num, on_den, objective.linear[:, None]], axis=1)
-    constants = np.column_stack([objective.offset, parts.shift, 2 * slope * share * low * high])
-    cost = terms.sum(1, keepdims=True)
-    minima, _ = extremes.solve(presolved.region, Programs(cost, 0 * cost), presolved.basis)
-    least = minima.bound[:, 0]
+    terms = xp.concatenate([on_num, on_den, objective.linear[..., None, :]], axis=-2)
+    constants = xp.concatenate([objective.offset[..., None], parts.shift, 2 * slope * share * low * high], axis=-1)
 
     # On an infinite edge, a rounding error in a cost counts only as far as in a reduced cost: see `lagrangian`.
-    extent = np.nan_to_num(np.abs(presolved.box), posinf=WORKING_EDGE).max(1)
-    size = (np.abs(terms).sum(1) * extent).sum(1) + np.abs(constants).sum(1) + np.abs(least)
-    rounding = (terms.shape[1] + 8) * EPS * size
-    return np.nan_to_num(least + constants.sum(1) - rounding, nan=-np.inf, neginf=-np.inf)
+    extent = xp.nan_to_num(xp.abs(presolved.box), posinf=WORKING_EDGE).max(-2)
+    size = (xp.abs(terms).sum(-2) * extent).sum(-1) + xp.abs(constants).sum(-1)
+    return TangentPlane(terms.sum(-2), constants.sum(-1), size, xp.full_like(size, (terms.shape[-2] + 8) * EPS))
 
 
-# Positive numerators and the root's chords, on the host
+def tangent_bound(presolved: Presolved, parts: Convexity, extremes: Extremes) -> Float[np.ndarray, " batch"]:
+    """Return the bound that the tangent plane gives each instance of a batch."""
+    plane = tangent_plane(presolved, parts)
+    cost = plane.cost[:, None]
+    minima, _ = extremes.solve(presolved.region, Programs(cost, 0 * cost), presolved.basis)
+    return plane.bound(minima.bound[:, 0])
+
+
+# Positive numerators and the root's chords
 
 
 def made_positive(presolved: Presolved) -> Iterator[tuple[Presolved, bool]]:
@@ -163,18 +181,15 @@ def made_positive(presolved: Presolved) -> Iterator[tuple[Presolved, bool]]:
     """
     parts = convexity(presolved)
     presolved = shifted(presolved, parts)
-    objective = presolved.objective
-    pays = _fixing_a_denominator_pays(presolved, parts)
+    pays = fixing_a_denominator_pays(presolved, parts)
     if not pays.all():
         yield kept(presolved, ~pays), False
     if pays.any():
-        ratios = apply(objective.num, presolved.best_point) / apply(objective.den, presolved.best_point)
-        largest = np.where(objective.num.any(2), np.nan_to_num(ratios), -1).argmax(1)
-        for part in charnes_cooper.with_one_linear(kept(presolved, pays), largest[pays]):
+        for part in charnes_cooper.in_groups(*charnes_cooper.with_largest_linear(kept(presolved, pays))):
             yield part, True
 
 
-def _fixing_a_denominator_pays(presolved: Presolved, parts: Convexity) -> Bool[np.ndarray, " batch"]:
+def fixing_a_denominator_pays(presolved: Presolved, parts: Convexity) -> Bool[np.ndarray, " batch"]:
     """Find the instances that gain by a Charnes-Cooper transformation. It would bend a linear or convex term."""
     region = presolved.region
     variables = region.lo.shape[1] - 1
@@ -186,60 +201,62 @@ def _fixing_a_denominator_pays(presolved: Presolved, parts: Convexity) -> Bool[n
     return possible & affordable & ~bends_a_term & (nonzero.sum(1) > 1)
 
 
-def shifted(
-    presolved: Presolved, parts: Convexity, weights: Float[np.ndarray, "batch ratios"] | None = None
-) -> Presolved:
+def shifted(presolved: Presolved, parts: Convexity, weights: Float[Any, "*batch ratios"] | None = None) -> Presolved:
     """Return the instances with each numerator P replaced by N = P - s D, for an s below the ratio's floor.
 
     The shifts s are in proportion to the weights, if there are any. A convex ratio takes its own.
     """
+    xp = presolved.xp
     objective = presolved.objective
     shift = presolved.floor - _margins(presolved)
     if weights is not None:
-        multiple = np.where(weights > 0, shift / weights, np.inf).min(1, keepdims=True)
-        shift = np.where(weights > 0, multiple * weights, 0)
-    shift = np.where(parts.convex, parts.shift, shift)
-    num = np.where(parts.convex[..., None], parts.num, objective.num - shift[..., None] * objective.den)
-    objective = Objective(num, objective.den, objective.linear, objective.offset + shift.sum(1))
+        multiple = xp.where(weights > 0, shift / weights, np.inf).min(-1, keepdims=True)
+        shift = xp.where(weights > 0, multiple * weights, 0)
+    shift = xp.where(parts.convex, parts.shift, shift)
+    num = xp.where(parts.convex[..., None], parts.num, objective.num - shift[..., None] * objective.den)
+    objective = Objective(num, objective.den, objective.linear, objective.offset + shift.sum(-1))
     return presolved._replace(objective=objective, floor=presolved.floor - shift)
 
 
-def _margins(presolved: Presolved) -> Float[np.ndarray, "batch ratios"]:
+def _margins(presolved: Presolved) -> Float[Any, "*batch ratios"]:
     """Return how far above zero each shifted ratio should start.
 
     A small margin makes sqrt(N) steep, and a large one makes the ratio large. So it is a share of the ratio's span.
     """
+    xp = presolved.xp
     num = presolved.objective.num
     den = presolved.objective.den
     region = presolved.region
     floor = presolved.floor
     # The part of a ratio's range that matters is what it takes where the other terms are least.
-    points = np.concatenate([presolved.points, presolved.best_point[:, None]], axis=1)
+    points = xp.concatenate([presolved.points, presolved.best_point[..., None, :]], axis=-2)
     ratios = (num @ points.mT) / (den @ points.mT)
-    span = np.fmax.reduce(ratios, axis=2) - floor
+    span = xp.fmax(ratios, -np.inf).max(-1) - floor
+    span = xp.where(span > -np.inf, span, np.nan)  # there may be no point yet
     _, greatest_num = intervals.ranges(num - floor[..., None] * den, region.lo, region.hi)
-    span = np.fmax(span, 0.01 * greatest_num / apply(den, presolved.best_point))  # all those points may be one
-    slack = presolved.incumbent.value - presolved.objective.offset - floor.sum(1) - presolved.linear_floor
-    span = np.maximum(np.fmin(span, slack[:, None] / 2), 0)
+    span = xp.fmax(span, 0.01 * greatest_num / apply(den, presolved.best_point))  # all those points may be one
+    slack = presolved.incumbent.value - presolved.objective.offset - floor.sum(-1) - presolved.linear_floor
+    span = xp.maximum(xp.fmin(span, slack[..., None] / 2), 0)
 
     steady_share = LARGE_SHIFT if region.is_large else SHIFT
-    share = np.where(presolved.steady, steady_share, NEAR_POLE_SHIFT)
-    return share * span + DROP * np.abs(num).max(2)
+    share = xp.where(presolved.steady, steady_share, NEAR_POLE_SHIFT)
+    return share * span + DROP * xp.abs(num).max(-1)
 
 
 def first_tangents(
-    presolved: Presolved, box: Float[np.ndarray, "batch 2 ratios"]
-) -> tuple[Float[np.ndarray, "batch ratios"], Float[np.ndarray, "batch ratios"]]:
+    presolved: Presolved, box: Float[Any, "*batch 2 ratios"]
+) -> tuple[Float[Any, "*batch ratios"], Float[Any, "*batch ratios"]]:
     """Return sqrt(N) and the slope k = sqrt(N) / D at the best point, both kept from extremes."""
+    xp = presolved.xp
     top = apply(presolved.objective.num, presolved.best_point)
     bottom = apply(presolved.objective.den, presolved.best_point)
-    greatest = box[:, 1]
-    least = np.maximum(box[:, 0], greatest / NUMERATOR_RANGE)
-    root = np.sqrt(np.clip(np.nan_to_num(top), least, greatest))
-    flattest = 0.01 * np.sqrt(greatest) / presolved.den_range[:, 1]
-    slopes = np.maximum(top / bottom / root, flattest)
-    usable = np.isfinite(slopes) & (slopes > 0)
-    return root, np.where(usable, slopes, np.sqrt(greatest))
+    greatest = box[..., 1, :]
+    least = xp.maximum(box[..., 0, :], greatest / NUMERATOR_RANGE)
+    root = xp.sqrt(xp.clip(xp.nan_to_num(top), least, greatest))
+    flattest = 0.01 * xp.sqrt(greatest) / presolved.den_range[..., 1, :]
+    slopes = xp.maximum(top / bottom / root, flattest)
+    usable = xp.isfinite(slopes) & (slopes > 0)
+    return root, xp.where(usable, slopes, xp.sqrt(greatest))
 
 
 def within_bounds(plan: Plan, reach: float) -> Plan:

@@ -12,7 +12,7 @@ from jaxslr.lp import Basis, Polytope, intervals
 from jaxslr.lp.extremes import Extremes
 from jaxslr.runtime.primitives import xp
 from jaxslr.runtime.trees import take
-from jaxslr.tolerances import LP_SHARE, OUTWARD, ROUNDING, SPREAD, WORKING_EDGE
+from jaxslr.tolerances import EPS, LP_SHARE, OUTWARD, ROUNDING, SPREAD, WORKING_EDGE
 
 Box = Float[Array, "2 edges"]  # lower ends, upper ends
 Columns = Float[Array, " columns"]
@@ -76,11 +76,12 @@ class Incumbent(NamedTuple):
     @staticmethod
     def none(region: Polytope) -> "Incumbent":
         """Return the incumbents of instances that have no point yet."""
+        xp = region.lo.__array_namespace__()
         return Incumbent(
-            value=np.full(len(region.lo), np.inf),
-            point=np.full(region.lo.shape, np.nan),
-            duals=np.full(region.row_lo.shape, np.nan),
-            nonbasic=np.zeros(region.lo.shape, int),
+            value=xp.full(region.lo.shape[:-1], np.inf, float),
+            point=xp.full(region.lo.shape, np.nan, float),
+            duals=xp.full(region.row_lo.shape, np.nan, float),
+            nonbasic=xp.zeros(region.lo.shape, int),
         )
 
 
@@ -88,7 +89,7 @@ class Presolved(NamedTuple):
     """Some instances, with what is known of them before their search.
 
     All fields are in the same coordinates: those of the normal form, or a Charnes-Cooper transformation of them.
-    Instances with integers are never transformed.
+    Instances with integers are never transformed. In a lane of `direct` there is one instance, and no batch axis.
     """
 
     index: Int[np.ndarray, " batch"]  # type: ignore[assignment]
@@ -106,19 +107,31 @@ class Presolved(NamedTuple):
     basis: Basis | None = None  # of a large region as it is now, to start LPs from
 
     @property
+    def xp(self) -> Any:
+        """The array functions that suit the fields."""
+        return self.region.lo.__array_namespace__()
+
+    @property
     def box(self) -> Float[np.ndarray, "batch 2 columns"]:
         """The region's lower ends and upper ends."""
-        return np.stack([self.region.lo, self.region.hi], axis=1)
+        return self.xp.stack([self.region.lo, self.region.hi], axis=-2)
 
     @property
     def compact(self) -> Bool[np.ndarray, " batch"]:
         """Whether the box is bounded, and within the scale of the data."""
-        return (self.region.hi - self.region.lo <= 2 * WORKING_EDGE).all(1)
+        return (self.region.hi - self.region.lo <= 2 * WORKING_EDGE).all(-1)
 
     @property
     def steady(self) -> Bool[np.ndarray, "batch ratios"]:
         """Which denominators stay well away from zero and infinity."""
-        return self.den_range[:, 1] < SPREAD * self.den_range[:, 0]
+        return self.den_range[..., 1, :] < SPREAD * self.den_range[..., 0, :]
+
+    @property
+    def sum_of_floors(self) -> Float[np.ndarray, " batch"]:
+        """The bound that the terms' own floors give, rounded down."""
+        xp = self.xp
+        terms = xp.concatenate([self.floor, self.linear_floor[..., None], self.objective.offset[..., None]], axis=-1)
+        return terms.sum(-1) - terms.shape[-1] * EPS * xp.abs(terms).sum(-1)
 
 
 # Plans and bounds

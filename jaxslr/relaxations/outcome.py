@@ -206,7 +206,7 @@ def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
         usable = _are_ranges(box) & span.fits(box)
         planned[members] = usable
         if usable.any():
-            yield _plan(kept(part, usable), kept(box, usable), kept(span, usable), extremes)
+            yield plan(kept(part, usable), kept(box, usable), kept(span, usable), extremes)
     candidates = ~planned & corners.takes(presolved)
     if candidates.any():
         part = kept(presolved, candidates)
@@ -216,7 +216,7 @@ def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
         planned[candidates] = chosen
         if chosen.any():
             part = take(part, chosen)
-            yield corners.plan(part, box[chosen], by_chords=_plan(part, box[chosen], None, extremes))
+            yield corners.plan(part, box[chosen], by_chords=plan(part, box[chosen], None, extremes))
     if not planned.all():
         yield from _plans_on_numerators(kept(presolved, ~planned), extremes)
 
@@ -234,8 +234,8 @@ def _plans_on_numerators(presolved: Presolved, extremes: Extremes) -> Iterator[P
         for compact in (True, False):
             chosen = usable & ~vanishing.any(1) & (part.compact == compact)
             if chosen.any():
-                plan = _plan(kept(part, chosen), kept(box, chosen), None, extremes)
-                yield plan._replace(needs_vertices=plan.needs_vertices or not compact)
+                root = plan(kept(part, chosen), kept(box, chosen), None, extremes)
+                yield root._replace(needs_vertices=root.needs_vertices or not compact)
 
 
 def _are_ranges(box: Float[np.ndarray, "batch 2 edges"]) -> Bool[np.ndarray, " batch"]:
@@ -243,10 +243,16 @@ def _are_ranges(box: Float[np.ndarray, "batch 2 edges"]) -> Bool[np.ndarray, " b
     return np.isfinite(box).all((1, 2)) & (box[:, 0] <= box[:, 1]).all(1)
 
 
-def _plan(
-    presolved: Presolved, box: Float[np.ndarray, "batch 2 edges"], span: low_rank.Span | None, extremes: Extremes
+def plan(
+    presolved: Presolved,
+    box: Float[Any, "*batch 2 edges"],
+    span: low_rank.Span | None = None,
+    extremes: Extremes | None = None,
 ) -> Plan:
-    """Return the plan that starts from this box of the numerators, or of the span's forms."""
+    """Return the plan that starts from this box of the numerators, or of the span's forms.
+
+    With `extremes`, a large region gets a basis to start from.
+    """
     region = presolved.region
     num_range = box
     if span is not None:
@@ -254,18 +260,18 @@ def _plan(
         num_range = np.maximum(mixed + span.rest, 0)
     roots, slopes = chords.first_tangents(presolved, num_range)
     lattice = Lattice.of(presolved)
-    tangent = _tangent(presolved, roots, slopes, extremes) if region.is_large and not lattice else None
+    tangent = _tangent(presolved, roots, slopes, extremes) if extremes and region.is_large and not lattice else None
     floor = presolved.objective.offset + presolved.linear_floor
     data = Data(region, presolved.objective, floor, tangent, span, presolved.step, lattice)
 
-    _, rows, columns = region.rows.shape
-    plan = Plan(bound, presolved.index, data, box, hint=slopes, start=start, guesses=columns + rows + box.shape[2])
+    rows, columns = region.rows.shape[-2:]
+    root = Plan(bound, presolved.index, data, box, hint=slopes, start=start, guesses=columns + rows + box.shape[-1])
     if lattice:  # secants change from node to node, and only the simplex takes them
-        plan = plan._replace(start=None, needs_vertices=True)
+        root = root._replace(start=None, needs_vertices=True)
     if presolved.step is not None:
         variables = integers.rounded(presolved.box, presolved.step)
-        return plan._replace(box=np.concatenate([box, variables], axis=2))
-    return plan._replace(within_bounds=chords.within_bounds if span is None else None)
+        return root._replace(box=np.concatenate([box, variables], axis=2))
+    return root._replace(within_bounds=chords.within_bounds if span is None else None)
 
 
 def _tangent(

@@ -190,10 +190,14 @@ def takes(presolved: Presolved) -> Bool[np.ndarray, " batch"]:
 
 def plans(presolved: Presolved, extremes: Extremes) -> Iterator[Plan]:
     """Yield the one plan, whose first box is the region's."""
-    batch, rows, columns = presolved.region.rows.shape
-    objective, errors = _along_equalities(presolved.objective, presolved.region)
+    yield plan(presolved, *_along_equalities(presolved.objective, presolved.region))
+
+
+def plan(presolved: Presolved, objective: Objective, errors: Float[Any, "*batch 2 ratios"]) -> Plan:
+    """Return the plan for an objective that is within these errors of the given one, on the region."""
+    *batch, rows, columns = presolved.region.rows.shape
     data = Data(presolved.region, objective, presolved.den_range, presolved.step, errors)
-    yield Plan(bound, presolved.index, data, presolved.box, hint=np.zeros((batch, 0)), guesses=columns + rows)
+    return Plan(bound, presolved.index, data, presolved.box, hint=np.zeros((*batch, 0)), guesses=columns + rows)
 
 
 def _along_equalities(

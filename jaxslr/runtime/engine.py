@@ -1,7 +1,6 @@
 """Engines run a function of one lane over many lanes. Here are their layouts, their interface and NumPy's engine."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -60,10 +59,20 @@ def fitting(room: int, entries: int, most: int) -> int:
 
 
 class Task(NamedTuple):
-    """A task stands for `function(*settings, instance_data, *lane_data)`. Being hashable, it can name a program."""
+    """A task stands for `function(*settings, instance_data, *lane_data)`. Being hashable, it can name a program.
+
+    A sequel gets each lane's result as its instance data, and gives the result instead. It is a program of its own,
+    because two compile side by side, and much sooner than one of twice the size.
+    """
 
     function: Callable[..., Any]
     settings: tuple[Any, ...] = ()
+    sequel: "Task | None" = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Run the task and its sequel as plain functions."""
+        answer = self.function(*self.settings, *arguments)
+        return self.sequel(answer) if self.sequel else answer
 
 
 class Engine(Protocol):
@@ -72,6 +81,10 @@ class Engine(Protocol):
     @property
     def layout(self) -> Layout:
         """How many instances and lanes the engine takes at a time."""
+
+    @property
+    def runs_long_lanes(self) -> bool:
+        """Whether a lane can do a whole solve: it is compiled, and no other lane waits for it."""
 
     @property
     def compile_seconds(self) -> float:
@@ -96,13 +109,13 @@ class NumPyEngine:
     """
 
     compile_seconds = 0.0
+    runs_long_lanes = False
 
     def __init__(self, steps: float, vectorised: bool = False) -> None:
         self.layout = Layout(capacity=1024, lanes=1024, vectorised=vectorised)
         self._steps_left = steps
 
     def bind(self, task: Task, data: PyTree) -> Callable[..., Any]:
-        kernel = partial(task.function, *task.settings)
         numbers = sum(leaf[0].size for leaf in leaves(data))
 
         def run(instance: np.ndarray, *lanes: PyTree) -> PyTree:
@@ -111,10 +124,10 @@ class NumPyEngine:
             in_step = self.layout.vectorised and IDLING * cost < count
             with using_numpy(self._steps_left, step_cost=cost if in_step else 1):
                 if in_step:
-                    answer = kernel(*mapped(side_by_side, (take(data, instance), *lanes)))
+                    answer = task(*mapped(side_by_side, (take(data, instance), *lanes)))
                     answers = mapped(lambda value: as_batch(value, count), answer)
                 else:
-                    each = [kernel(take(data, owner), *take(lanes, lane)) for lane, owner in enumerate(instance)]
+                    each = [task(take(data, owner), *take(lanes, lane)) for lane, owner in enumerate(instance)]
                     answers = mapped(lambda *items: np.array(items), *each)
                 self._steps_left = xp.steps_left
             return answers

@@ -143,6 +143,13 @@ def traced(signature: Signature) -> Program:
     return Program(together if layout.vectorised else in_turn, shapes, result)
 
 
+def of_sequel(signature: Signature, program: Program) -> Signature:
+    """Return the signature of the task's sequel, whose instances are the results of one call of this program."""
+    assert signature.task.sequel is not None
+    layout = signature.layout._replace(capacity=program.lanes, lanes=program.lanes)
+    return Signature(signature.task.sequel, layout, program.result, Packing.of((np.arange(1),)))
+
+
 Key = tuple[Signature, Any]  # with the device
 
 _programs: dict[Key, Program] = {}  # in the order of their last use
@@ -236,6 +243,8 @@ def _loaded_or_built(signature: Signature, device: Any) -> Program:
 def _built(signature: Signature, device: Any) -> Program:
     """Trace and compile the program."""
     program = traced(signature)
+    if signature.task.sequel:
+        compile_ahead(of_sequel(signature, program), device)
     arguments = program.arguments(device)
     if device.platform == "cpu" and not signature.layout.vectorised:
         function = compiled_as_one_call(program.function, arguments)
@@ -317,6 +326,10 @@ class JaxEngine:
     grain: int  # the fewest lanes that are worth handing to another thread
     compile_seconds: float = field(default=0.0, init=False)
 
+    @property
+    def runs_long_lanes(self) -> bool:
+        return not self.layout.vectorised
+
     def bind(self, task: Task, data: PyTree) -> Callable[..., Any]:
         if is_forked() and self.device in jax.local_devices():  # only our own CPU client runs without JAX's threads
             raise RuntimeError(FORKED)
@@ -329,7 +342,7 @@ class JaxEngine:
         def run(*lanes: PyTree) -> PyTree:
             lane_packing = Packing.of(lanes)
             count = len(lanes[0])
-            program = self._program(Signature(task, self.layout, data_packing, lane_packing))
+            program = self._with_sequel(Signature(task, self.layout, data_packing, lane_packing))
             per_thread = math.ceil(count / self.threads.available())
             size = min(program.lanes, max(self.grain, per_thread))
             leaves = jax.tree.leaves(lanes)
@@ -353,6 +366,19 @@ class JaxEngine:
     def anticipate(self, task: Task, data: PyTree, *lanes: PyTree) -> None:
         signature = Signature(task, self.layout, Packing.of(data), Packing.of(lanes))
         compile_ahead(signature, self.device)
+
+    def _with_sequel(self, signature: Signature) -> Program:
+        """Return the compiled program, followed by that of its sequel if it has one."""
+        program = self._program(signature)
+        if not signature.task.sequel:
+            return program
+        sequel = self._with_sequel(of_sequel(signature, program))
+        each_its_own = np.arange(float(sequel.lanes))[:, None]
+
+        def both(instances: Array, count: Int[Array, ""], rows: Array) -> Array:
+            return sequel.function(program.function(instances, count, rows), count, each_its_own)
+
+        return Program(both, program.shapes, sequel.result)
 
     def _program(self, signature: Signature) -> Program:
         """Return the compiled program, and count the time spent waiting for it."""

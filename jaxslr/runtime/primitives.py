@@ -21,6 +21,8 @@ from jaxslr.runtime.lanes import Lanes, picked, placed
 from jaxslr.runtime.trees import mapped
 
 T = TypeVar("T")
+A = TypeVar("A")
+R = TypeVar("R")
 
 
 class _Namespace(threading.local):
@@ -217,6 +219,31 @@ def when(wanted: Bool[Array, ""], change: Callable[[T], T], state: T) -> T:
 
     _, state = while_loop(still_wanted, change_once, (wanted, state))
     return state
+
+
+def twice(function: Callable[[A], R], first: A, between: Callable[[R], tuple[A, T]]) -> tuple[T, R]:
+    """Call a function twice, and have it compiled once.
+
+    `between` turns the first result into the second argument and something to keep. Returns that, and the second result.
+    """
+    if xp.on_numpy:
+        second, kept = between(function(first))
+        return kept, function(second)
+    import jax
+
+    def call(k: Int[Array, ""], state: tuple[A, T, R]) -> tuple[A, T, R]:
+        argument, kept, _ = state
+        result = traced_function(argument)
+        argument, kept = when(k == 0, lambda _: traced_between(result), (argument, kept))
+        return argument, kept, result
+
+    traced_function = jax.jit(function)
+    traced_between = jax.jit(between)
+    result = traced_function.eval_shape(first)
+    _, kept = traced_between.eval_shape(result)
+    blanks = jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), (kept, result))
+    _, kept, result = repeat(2, call, (first, *blanks))
+    return kept, result
 
 
 def either(condition: Bool[Array, ""], yes: Callable[[], T], no: Callable[[], T]) -> T:

@@ -1,5 +1,6 @@
 """All that we use of JAX beyond what it promises to keep. Each piece has a fallback for the day that it is gone."""
 
+import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,6 +21,9 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_prefer_vector_width": 512,
 }
+# LLVM's level 2 gives loops that are a tenth faster than those of the default, level 3. A user's own choice stands.
+if "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
+    CPU_OPTIONS["xla_backend_optimization_level"] = 2
 
 
 def compiled_as_one_call(function: Callable[..., Array], arguments: Sequence[Any]) -> Callable[..., Array]:

@@ -85,11 +85,11 @@ def _grown(tree: Tree, allowance: Float[np.ndarray, " batch"], findings: Finding
 def _write_points(findings: Findings, index: Int[np.ndarray, " batch"], normal: Normal, incumbent: Incumbent) -> None:
     findings.x[index] = incumbent.point[:, :-1]
     findings.duals[index] = incumbent.duals
-    findings.nonbasic[index] = _without_tau(incumbent.nonbasic)
+    findings.nonbasic[index] = without_tau(incumbent.nonbasic)
     findings.unattained[index] = witnesses.limits(normal, incumbent.point)
 
 
-def _without_tau(nonbasic: Int[np.ndarray, "batch columns"]) -> Int[np.ndarray, "batch variables"]:
+def without_tau(nonbasic: Int[np.ndarray, "batch columns"]) -> Int[np.ndarray, "batch variables"]:
     """Return the labels of each basis without that of tau, which is in no row and so never basic; or -1 for none."""
     tau = nonbasic.shape[1] - 1
     others = nonbasic != tau
@@ -157,7 +157,7 @@ def _by_lps(scaled: Scaled) -> Findings:
     return findings._replace(
         x=x,
         duals=duals,
-        nonbasic=_without_tau(least.nonbasic),
+        nonbasic=without_tau(least.nonbasic),
         bound=np.select([least.empty, has_sign & np.isfinite(bound)], [np.inf, bound], -np.inf),
         reason=reasons.where(least.empty, Cause.NO_POINT),
     )

@@ -10,10 +10,12 @@ from jaxtyping import Float, Int
 from jaxslr import lp
 from jaxslr.lazy_jax import Array
 from jaxslr.lp.fractional import SLICE_WORK
-from jaxslr.relaxations.interface import Bounded, Box, Flag, Request, Scalar
+from jaxslr.relaxations.interface import Bounded, Box, Flag, Plan, Request, Scalar
 from jaxslr.runtime.primitives import at, either, replaced, while_loop, with_item, xp
 from jaxslr.runtime.trees import mapped
 
+STACK_ENTRIES = 2**19  # in the tableaus that one dive keeps
+DEEPEST = 20  # open boxes in one dive
 PATIENCE = 3  # steps before a kernel may pause. A pause counts as a failure, so a box has only a few
 MOST_FAILURES = 8  # a box with this many is left as it is, and its bound stands
 FORGIVEN = 0.5  # of a failure, by each sound bound
@@ -73,6 +75,19 @@ class Children(NamedTuple):
     splits: Flag
 
 
+def tableau_shape(plan: Plan) -> tuple[int, int]:
+    """Return about how many rows and columns the tableau of a node has."""
+    rows, columns = plan.data.region.rows.shape[-2:]
+    curves = plan.hint.shape[-1]
+    return rows + 5 * curves + 8, columns + curves
+
+
+def depth_of(plan: Plan) -> int:
+    """Return how many open boxes a dive on this plan may keep."""
+    rows, columns = tableau_shape(plan)
+    return min(max(STACK_ENTRIES // (rows * columns), 3), 4 + 2 * plan.box.shape[-1], DEEPEST)
+
+
 def dive(
     bound: Callable[..., Bounded],
     start: Callable[..., Any] | None,
@@ -93,12 +108,12 @@ def dive(
         # Bound the top box.
         explored = state.explored
         top = explored.size - 1
-        node = _item(explored.stack, top)
+        node = item_of(explored.stack, top)
         request = Request(
             incumbent=explored.value,
             tolerance=limits.tolerance(explored.value),
             work_limit=limits.work_limit - state.work,
-            start=_item(state.starts, state.parent),
+            start=item_of(state.starts, state.parent),
             guess=node.guess if len(node.guess) else None,
             patience=xp.where(2 * node.failures < MOST_FAILURES, PATIENCE, xp.inf),
         )
@@ -121,12 +136,12 @@ def dive(
         children = _children(bounded)
         stuck = bounded.branches & ~children.splits
         child = Node(lower, children.lower, bounded.hint, failures + (cold & stuck), guess)
-        stack = _placed(explored.stack, top, child)
-        stack = _placed(stack, top + 1, child._replace(box=children.upper))
+        stack = placed(explored.stack, top, child)
+        stack = placed(stack, top + 1, child._replace(box=children.upper))
         size = top + xp.where(finished, 0, 1 + children.splits)
         return State(
             Explored(explored.nodes + 1, value, point, pruned_bound, stack, size),
-            starts=None if start is None else _placed(state.starts, top, bounded.solution.start),
+            starts=None if start is None else placed(state.starts, top, bounded.solution.start),
             parent=top - finished,
             work=state.work + bounded.solution.work,
             troubled=~finished & (stuck | ~bounded.sound),
@@ -140,13 +155,13 @@ def dive(
     starts = None
     if start is not None:
         request = Request(limits.incumbent, limits.tolerance(limits.incumbent), limits.work_limit)
-        starts = _stack_of(start(kernel, data, root.box, root.hint, request), depth - 1)
+        starts = stack_of(start(kernel, data, root.box, root.hint, request), depth - 1)
     explored = Explored(
         nodes=xp.int64(0),
         value=limits.incumbent,
         point=xp.zeros_like(data.region.lo),
         pruned_bound=xp.float64(xp.inf),
-        stack=_stack_of(root, depth),
+        stack=stack_of(root, depth),
         size=xp.int64(1),
     )
     first = State(explored, starts, parent=xp.int64(0), work=xp.zeros(()), troubled=xp.bool_(False))
@@ -179,13 +194,13 @@ def _children(bounded: Bounded) -> Children:
 # A stack is a tree of arrays, each with a leading axis for the places.
 
 
-def _stack_of(item: Any, depth: int) -> Any:
+def stack_of(item: Any, depth: int) -> Any:
     return mapped(lambda array: xp.broadcast_to(array, (depth, *xp.shape(array))), item)
 
 
-def _item(stack: Any, place: Int[Array, ""]) -> Any:
+def item_of(stack: Any, place: Int[Array, ""]) -> Any:
     return mapped(lambda array: at(array, place), stack)
 
 
-def _placed(stack: Any, place: Int[Array, ""], item: Any) -> Any:
+def placed(stack: Any, place: Int[Array, ""], item: Any) -> Any:
     return mapped(lambda array, entry: replaced(array, place, entry), stack, item)

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxslr.batches import may_hold
 from jaxslr.lp import Polytope
 from jaxslr.lp.extremes import affordable_work
 from jaxslr.relaxations.interface import Columns, Incumbent, Largest, Objective, Scalar
 from jaxslr.runtime.engine import Engine, Task
 from jaxslr.runtime.primitives import xp
-from jaxslr.runtime.trees import take, with_part
+from jaxslr.runtime.trees import mapped, take, with_part
 from jaxslr.search.level_descent import descend
 from jaxslr.search.polish import polish
 from jaxslr.tolerances import FEASIBLE, HORIZON, PRIMAL_FEASIBILITY
@@ -44,11 +45,18 @@ class Polisher:
 
     def best_of(self, index: Int[np.ndarray, " batch"], points: Float[np.ndarray, "batch points columns"]) -> Points:
         """Return the best of several feasible points and their centre."""
-        centre = points.mean(1, keepdims=True)
-        points = affine(np.concatenate([points, centre], axis=1))
-        values = take(self._objective, (index, None)).at(points)
-        best = np.where(np.isnan(values), np.inf, values).argmin(1)
-        return points[np.arange(len(index)), best]
+        return best_of(take(self._objective, index), points)
+
+
+def best_of(objective: Objective, points: Float[Any, "*batch points columns"]) -> Float[Any, "*batch columns"]:
+    """Return the best of several feasible points and their centre, for a batch on the host or for one lane."""
+    xp = points.__array_namespace__()
+    centre = points.mean(-2, keepdims=True)
+    points = affine(xp.concatenate([points, centre], axis=-2))
+    for_each_point = mapped(lambda field: xp.expand_dims(field, points.ndim - 2), objective)
+    values = for_each_point.at(points)
+    best = xp.fmin(values, np.inf).argmin(-1)
+    return xp.take_along_axis(points, best[..., None, None], -2)[..., 0, :]
 
 
 def _task(objective: Objective, poles: bool) -> Task:
@@ -76,9 +84,10 @@ def polished(is_largest: bool, poles: bool, problem: Data, start: Columns, work_
     return Incumbent(xp.where(lost, start_value, value), xp.where(lost, start, point), end.duals, end.nonbasic)
 
 
-def affine(z: Float[np.ndarray, "*batch columns"]) -> Float[np.ndarray, "*batch columns"]:
+def affine(z: Float[Any, "*batch columns"]) -> Float[Any, "*batch columns"]:
     """Return the same point with tau = 1. A point at infinity comes in to the horizon."""
+    xp = z.__array_namespace__()
     tau = z[..., -1:]
-    if not (tau > 0).all():
-        tau = np.where(tau > 0, tau, np.abs(z).max(-1, keepdims=True) / HORIZON)
-    return np.concatenate([z[..., :-1] / tau, np.ones_like(tau)], axis=-1)
+    if may_hold(~(tau > 0)):
+        tau = xp.where(tau > 0, tau, xp.abs(z).max(-1, keepdims=True) / HORIZON)
+    return xp.concatenate([z[..., :-1] / tau, xp.ones_like(tau)], axis=-1)

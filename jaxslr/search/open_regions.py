@@ -245,7 +245,7 @@ def _compactified(presolved: Presolved, root: Root) -> Iterator[Presolved]:
     presolved = presolved._replace(region=region, objective=objective)
 
     usable = ~(dropped & falls_far)
-    for part in charnes_cooper.transformed(take(presolved, usable), total[usable], total_range[usable]):
+    for part in charnes_cooper.in_groups(take(presolved, usable), total[usable], total_range[usable]):
         part.den_range[:, 1] = 1 + FEASIBLE
         yield root.with_new_ranges(part)
 

@@ -6,18 +6,19 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxslr import reasons
+from jaxslr.batches import may_hold
 from jaxslr.lp import Basis, Polytope
 from jaxslr.lp.extremes import Extremes
 from jaxslr.lp.fractional import Minima, Programs
 from jaxslr.reasons import Cause, Reasons
 from jaxslr.relaxations.chords import convexity, tangent_bound
-from jaxslr.relaxations.interface import Incumbent, Plan, Presolved
+from jaxslr.relaxations.interface import Incumbent, Objective, Plan, Presolved
 from jaxslr.runtime.trees import kept, put, take, with_part
 from jaxslr.search.incumbents import Polisher
 from jaxslr.search.normal import Effort, Scaled, intersection, is_cheap_to_enclose
 from jaxslr.search.witnesses import may_be_limit
 from jaxslr.sizes import LARGEST_TABLEAU
-from jaxslr.tolerances import CANCELLED, EPS, ROUNDING, SEARCH_SHARE, SPREAD, WORKING_EDGE
+from jaxslr.tolerances import CANCELLED, ROUNDING, SEARCH_SHARE, SPREAD, WORKING_EDGE
 
 COST_RANGE = 2.0**14  # a cost that is farther above the least one excuses no rounding in the other columns
 
@@ -87,8 +88,7 @@ class Root:
 
     def still_open(self, presolved: Presolved) -> Presolved:
         """Return the subproblems whose gap neither their floors nor, if they are convex, one tangent plane closes."""
-        terms = np.column_stack([presolved.floor, presolved.linear_floor, presolved.objective.offset])
-        bound = terms.sum(1) - terms.shape[1] * EPS * np.abs(terms).sum(1)
+        bound = presolved.sum_of_floors
         value = presolved.incumbent.value
         cutoff = value - SEARCH_SHARE * self.options.tolerance(value)
 
@@ -129,31 +129,47 @@ def term_floors(
     presolved: Presolved, extremes: Extremes, sign: int
 ) -> tuple[Float[np.ndarray, "batch terms"], Minima, Basis | None]:
     """Return a bound below each term times `sign`, or -inf; the LPs behind them; and their last basis."""
-    objective = presolved.objective
-    tops = sign * np.concatenate([objective.num, objective.linear[:, None]], axis=1)
-    bottoms = np.pad(objective.den, ((0, 0), (0, 1), (0, 0)))
-    least, basis = extremes.solve(presolved.region, Programs(tops, bottoms))
+    least, basis = extremes.solve(presolved.region, term_programs(presolved.objective, sign))
+    return floors_from(least, presolved), least, basis
 
-    of_ratios = take(least, np.s_[:, :-1])
-    ratios = ratio_floor(of_ratios, objective.num, presolved.den_range[:, 0], presolved.touching, presolved.region)
-    floors = np.concatenate([ratios, least.bound[:, -1:]], axis=1)
-    return np.where(np.isfinite(floors + least.value), floors, -np.inf), least, basis
+
+# The rest serves a batch on the host and one lane alike.
+
+
+def term_programs(objective: Objective, sign: int) -> Programs:
+    """Return the programs that minimise each term times `sign`. The linear term's is last."""
+    xp = objective.num.__array_namespace__()
+    linear = objective.linear[..., None, :]
+    tops = sign * xp.concatenate([objective.num, linear], axis=-2)
+    bottoms = xp.concatenate([objective.den, xp.zeros_like(linear)], axis=-2)
+    return Programs(tops, bottoms)
+
+
+def floors_from(least: Minima, presolved: Presolved) -> Float[Any, "*batch terms"]:
+    """Return a bound below each term, or -inf, from the minima of its `term_programs`."""
+    xp = presolved.xp
+    of_ratios = least._replace(value=least.value[..., :-1], bound=least.bound[..., :-1])
+    least_den = presolved.den_range[..., 0, :]
+    ratios = ratio_floor(of_ratios, presolved.objective.num, least_den, presolved.touching, presolved.region)
+    floors = xp.concatenate([ratios, least.bound[..., -1:]], axis=-1)
+    return xp.where(xp.isfinite(floors + least.value), floors, -np.inf)
 
 
 def ratio_floor(
     least: Minima,
-    num: Float[np.ndarray, "*batch ratios columns"],
-    least_den: Float[np.ndarray, "*batch ratios"],
-    touching: Bool[np.ndarray, "*batch ratios"],
+    num: Float[Any, "*batch ratios columns"],
+    least_den: Float[Any, "*batch ratios"],
+    touching: Bool[Any, "*batch ratios"],
     region: Polytope,
-) -> Float[np.ndarray, "*batch ratios"]:
+) -> Float[Any, "*batch ratios"]:
     """Return a bound below each ratio: if P - t D >= -e on the region, then P / D >= t - e / D."""
-    shortfall = np.maximum(-least.bound, 0)
-    if touching.any():
+    xp = least.bound.__array_namespace__()
+    shortfall = xp.maximum(-least.bound, 0)
+    if may_hold(touching):
         # Where D can vanish, no float64 multipliers show that e = 0. An e of rounding size is taken at a steady D.
-        costs = np.abs(num)
-        size = np.minimum(costs.max(-1), COST_RANGE * np.where(costs > 0, costs, np.inf).min(-1))
-        reach = np.clip((region.hi - region.lo).max(-1, keepdims=True), 1, WORKING_EDGE)
+        costs = xp.abs(num)
+        size = xp.minimum(costs.max(-1), COST_RANGE * xp.where(costs > 0, costs, np.inf).min(-1))
+        reach = xp.clip((region.hi - region.lo).max(-1, keepdims=True), 1, WORKING_EDGE)
         rounding = touching & (shortfall <= 2 * CANCELLED * reach * size)
-        least_den = np.maximum(least_den, rounding / SPREAD)
-    return least.value - np.where(shortfall > 0, shortfall / least_den, 0)
+        least_den = xp.maximum(least_den, rounding / SPREAD)
+    return least.value - xp.where(shortfall > 0, shortfall / least_den, 0)

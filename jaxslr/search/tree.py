@@ -16,7 +16,7 @@ from jaxslr.runtime.engine import Engine, Task
 from jaxslr.runtime.scheduler import Context
 from jaxslr.runtime.trees import kept, take, with_part
 from jaxslr.search import witnesses
-from jaxslr.search.dive import Explored, Limits, Node, dive
+from jaxslr.search.dive import Explored, Limits, Node, depth_of, dive, tableau_shape
 from jaxslr.search.incumbents import Polisher
 from jaxslr.search.loop import Budget, Search, Strategy, advance
 from jaxslr.search.normal import Normal, Scaled
@@ -29,8 +29,6 @@ FIRST_NODES = 64, 4096  # but no fewer nodes than this, and no more
 FIRST_WORK = 2**27  # and where a plan says what its nodes cost, no more than this
 BUDGET_GROWTH = 4  # from one turn to the next
 ROUND_WORK = 2**28  # operations between two looks at the clock
-STACK_ENTRIES = 2**19  # in the tableaus that one dive keeps
-DEEPEST = 20  # open boxes in one dive
 STALL_NODES = 10_000  # a gap may well stand still for fewer nodes than this
 INTEGER_STALL_NODES = 10_000_000  # and with integers, where whole plateaus are common
 RESTART_NODES = 2**17  # under a user's limit, a longer search is not given up for another attempt
@@ -160,13 +158,7 @@ def _strategy(tree: Tree, node_limit: Float[np.ndarray, " batch"], context: Cont
     plan = tree.plan
     options = tree.options
     engine = tree.engine(context)
-    _, rows, columns = plan.data.region.rows.shape
-    curves = plan.hint.shape[1]
-    tableau_rows = rows + 5 * curves + 8
-    tableau = tableau_rows * (columns + curves)
-    depth = 2
-    if plan.dives and not engine.layout.vectorised:
-        depth = min(max(STACK_ENTRIES // tableau, 3), 4 + 2 * plan.box.shape[2], DEEPEST)
+    depth = depth_of(plan) if plan.dives and not engine.layout.vectorised else 2
 
     kernel = _kernel(plan, options)
     start = plan.start if lp.KERNELS[kernel].start else None
@@ -179,7 +171,8 @@ def _strategy(tree: Tree, node_limit: Float[np.ndarray, " batch"], context: Cont
         return on_device(instance, node, Limits(incumbent, atol, rtol, most_nodes, work_limit))
 
     # A pivot touches a whole tableau, and there are about as many pivots as rows.
-    node_work = plan.node_work or tableau_rows * tableau + 8 * plan.data.objective.num[0].size
+    rows, columns = tableau_shape(plan)
+    node_work = plan.node_work or rows * rows * columns + 8 * plan.data.objective.num[0].size
     return Strategy(
         explored,
         tolerance=lambda value: SEARCH_SHARE * options.tolerance(value),
