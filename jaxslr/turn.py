@@ -42,14 +42,20 @@ class State(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def take_turn(block: Block, instances: Instances, traits: Traits, options: Options, context: Context) -> Turn:
-    """Work on the block for one turn. Returns its answers so far, and blocks for the instances that are still open."""
+def take_turn(
+    block: Block, instances: Instances, traits: Traits, options: Options, context: Context, task: Task | None = None
+) -> Turn:
+    """Work on the block for one turn. Returns its answers so far, and blocks for the instances that are still open.
+
+    A `task` of `direct` has the first turn, where it can run.
+    """
     state = block.state or State()
     case = _case(instances, traits, options, state.moved, context)
     if instances.is_sparse and block.state is None and case.size > 1:
         return Turn(None, _shared_out(block, case, context))
     standing = state.standing or Standing.at_start(case)
-    task = None if state.agenda else direct.task_for(case.instances, traits, case.options, context)
+    if task and (block.state or not direct.can_run(case.instances, context)):
+        task = None
     if task and options.exact and case.size >= COMPILED_CHECKS:
         case = case._replace(engine=context.engine(instances.size, case.size))
         exact.anticipate(case.engine, case.instances)

@@ -4,9 +4,13 @@ The host chooses the program from a few instances, and sees the others only once
 like any findings, and whatever stays open goes on to the reductions and the host's own search.
 """
 
+import math
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
-from jaxslr import batches, fields
+from jaxslr import fields
 from jaxslr.direct import program
 from jaxslr.direct.ordinary import normal_form, rounding
 from jaxslr.fields import Instances, Traits
@@ -27,24 +31,27 @@ SAMPLES = 5  # instances from which the program is chosen
 MOST_NODES = 1024  # in one lane; a longer search needs the host, which reads the clock and shares out the work
 
 
-def task_for(instances: Instances, traits: Traits, options: Options, context: Context) -> Task | None:
-    """Return the task that suits these instances, or None if they are better left to the host."""
-    size = instances.size
-    count = len(instances.c0)
+@np.errstate(all="ignore")
+def task_for(arrays: Mapping[str, Any], traits: Traits, options: Options) -> Task | None:
+    """Return the task that suits a batch with these fields, or None if it is better left to the host."""
+    count = math.prod(fields.batch_shape(arrays))
     is_plain_sum = traits.reduce == "sum" and not (traits.integers or traits.epigraphs or traits.needs_only_lps)
-    has_defaults = options.method == "auto" and options.kernel == "simplex" and not options.has_limit
-    is_small = size.tableau < LARGE and not instances.is_sparse
-    if not (is_plain_sum and has_defaults and is_small and context.engine(size, count).runs_long_lanes):
+    has_defaults = options.method == "auto" and options.kernel != "ipm" and not options.has_limit
+    if not (count and is_plain_sum and has_defaults and fields.size_of(arrays).tableau < LARGE):
         return None
 
-    sample = batches.take(instances, np.arange(0, count, -(-count // SAMPLES)))
-    ordinary = normal_form(sample, np.full(len(sample.c0), traits.sign))
-    presolved = ordinary.presolved
-    if not ordinary.has_box.all() or not _seem_well_scaled(presolved, options):
+    sample = fields.select(arrays, np.arange(0, count, math.ceil(count / SAMPLES)))
+    if sample.is_sparse:
         return None
-    if proportional.may_merge(presolved.objective.den) or underflow.has_minute(instances):
+    presolved, _, _, has_box = normal_form(sample, np.full(len(sample.c0), traits.sign))
+    if not has_box.all() or not _seem_well_scaled(presolved, options) or proportional.may_merge(presolved.objective.den):
         return None
-    return _task_like(presolved, has_equalities=instances.b_eq.size > 0)
+    return _task_like(presolved, has_equalities=sample.b_eq.size > 0)
+
+
+def can_run(instances: Instances, context: Context) -> bool:
+    """Return whether this block can have its batch's task, on the device that it has got."""
+    return context.engine(instances.size, len(instances.c0)).runs_long_lanes and not underflow.has_minute(instances)
 
 
 def _seem_well_scaled(presolved: Presolved, options: Options) -> bool:
