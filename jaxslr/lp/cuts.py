@@ -165,7 +165,7 @@ def _iterate(first: Start, program: Program, oracle: Oracle) -> State:
 
         violation = either(cutting, of_cut, lambda: of_row)
         wanted = goes_on & (violation.shortfall != 0)
-        iterate, blocked = dual.pivot(iterate, violation, wanted)
+        iterate, blocked = dual.pivot_if(wanted, iterate, violation)
 
         is_added = cutting & (iterate.tableau.pending.row != tb.NOWHERE)
         place = xp.where(is_added, terms + at(tableau.basic.label, row) - first_spare, 0)

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 from jaxslr.lazy_jax import Array
 from jaxslr.lp import pivoting
 from jaxslr.lp import tableau as tb
-from jaxslr.runtime.primitives import at, either, while_loop, with_item, xp
+from jaxslr.runtime.primitives import at, either, when, while_loop, with_item, xp
 from jaxslr.tolerances import DROP, DUAL_FEASIBILITY, GOOD_PIVOT, IRREPARABLE, PRIMAL_FEASIBILITY
 
 
@@ -51,10 +51,9 @@ def restore(tableau: tb.Tableau, pivot_limit: int, work_limit: Float[Array, ""] 
         iterate = state.iterate._replace(tableau=tb.updated(state.iterate.tableau))
         violation = leaving_row(iterate)
         wanted = (violation.shortfall != 0) & (state.pivots < pivot_limit) & (iterate.tableau.work < work_limit)
-        iterate, blocked = pivot(iterate, violation, wanted)
+        iterate, blocked = pivot_if(wanted, iterate, violation)
         pivoted = iterate.tableau.pending.row != tb.NOWHERE
-        pivots = state.pivots + pivoted
-        return Restored(iterate, violation.row, violation.shortfall, pivots, done=blocked | ~wanted)
+        return Restored(iterate, violation.row, violation.shortfall, state.pivots + pivoted, done=blocked | ~wanted)
 
     first = Restored(
         Iterate.first(tableau), xp.int64(0), shortfall=xp.zeros(()), pivots=xp.int64(0), done=is_feasible(tableau)
@@ -76,7 +75,7 @@ def leaving_row(iterate: Iterate) -> Violation:
     return Violation(row, at(iterate.tableau.matrix, row), at(shortfalls, row), bound)
 
 
-def pivot(iterate: Iterate, violation: Violation, wanted: Bool[Array, ""]) -> tuple[Iterate, Bool[Array, ""]]:
+def pivot(iterate: Iterate, violation: Violation) -> tuple[Iterate, Bool[Array, ""]]:
     """Put the violated variable on its bound, keeping the tableau dual feasible.
 
     Returns the new iterate, and whether the variable is blocked: nothing can move it, so the region is empty.
@@ -95,18 +94,22 @@ def pivot(iterate: Iterate, violation: Violation, wanted: Bool[Array, ""]) -> tu
     # A slight violation is not worth a poor pivot, so its bound is shifted instead.
     size = at(speed, column)
     slight = _is_slight(tableau, violation)
-    shifted = wanted & slight & (size < GOOD_PIVOT)
-    blocked = wanted & ~slight & (size == 0)
+    shifted = slight & (size < GOOD_PIVOT)
+    blocked = ~slight & (size == 0)
     basic = either(shifted, lambda: _widened(tableau.basic, violation), lambda: tableau.basic)
     if tableau.is_large:  # the row may be new to the tableau
-        row = xp.where(wanted, violation.row, tb.NOWHERE)
-        basic = basic._replace(value=with_item(basic.value, row, violation.bound - violation.shortfall))
+        basic = basic._replace(value=with_item(basic.value, violation.row, violation.bound - violation.shortfall))
     tableau = tableau._replace(basic=basic)
 
-    pivots = wanted & ~shifted & ~blocked
+    pivots = ~shifted & ~blocked
     tableau = tb.exchange(tableau, violation.row, column, violation.entries, violation.bound, pivots)
     weights = pivoting.reweighted(iterate.weights, tableau.pending.left, violation.row, xp.where(pivots, size, 0))
     return Iterate(tableau, weights, perturbation), blocked
+
+
+def pivot_if(wanted: Bool[Array, ""], iterate: Iterate, violation: Violation) -> tuple[Iterate, Bool[Array, ""]]:
+    """Return what `pivot` does if that is wanted, and else the same iterate, which is not blocked."""
+    return when(wanted, lambda before: pivot(before[0], violation), (iterate, xp.bool_(False)))
 
 
 def _widened(basic: tb.Side, violation: Violation) -> tb.Side:

@@ -46,21 +46,32 @@ def _product(forms: Matrix, columns: Float[Any, "*batch columns 4"]) -> Float[An
 
 def propagate(region: Polytope) -> Polytope:
     """Shrink the box to what each row allows a variable, given the others' bounds."""
+    return below_limits(below_limits(region, 1), -1)
+
+
+def below_limits(region: Polytope, sign: int, is_bounded: bool = False) -> Polytope:
+    """Do that for the rows' upper limits alone, or with a sign of -1 for the lower. A bounded box costs less."""
     xp = region.rows.__array_namespace__()
-    lo = region.lo
-    hi = region.hi
-    for rows, limit in ((region.rows, region.row_hi), (-region.rows, -region.row_lo)):
-        if isinstance(limit, np.ndarray) and (limit == np.inf).all():
-            continue
-        terms = _least_terms(rows, lo, hi)
-        open_term = xp.isinf(terms)
-        terms = xp.where(open_term, 0, terms)
-        error = (rows.shape[-1] + 8) * EPS * (_sums(abs(terms)) + abs(limit))
-        slack = limit + error - _sums(terms)
-        edge = (slack[..., None] + terms) / rows
-        others_closed = _sums(open_term * 1.0)[..., None] == open_term
-        hi = xp.minimum(hi, xp.where(others_closed & (rows > 0), edge, xp.inf).min(-2, initial=xp.inf))
-        lo = xp.maximum(lo, xp.where(others_closed & (rows < 0), edge, -xp.inf).max(-2, initial=-xp.inf))
+    limit = region.row_hi if sign > 0 else -region.row_lo
+    if isinstance(limit, np.ndarray) and (limit == np.inf).all():
+        return region
+    rows = region.rows if sign > 0 else -region.rows
+    rises = rows > 0
+    falls = rows < 0
+    if is_bounded:
+        terms = rows * xp.where(rises, region.lo[..., None, :], region.hi[..., None, :])
+    else:
+        terms = _least_terms(rows, region.lo, region.hi)
+        is_open = xp.isinf(terms)
+        terms = xp.where(is_open, 0, terms)
+        others_closed = _sums(is_open * 1.0)[..., None] == is_open
+        rises = rises & others_closed
+        falls = falls & others_closed
+    error = (rows.shape[-1] + 8) * EPS * (_sums(abs(terms)) + abs(limit))
+    slack = limit + error - _sums(terms)
+    edge = (slack[..., None] + terms) / rows
+    hi = xp.minimum(region.hi, xp.where(rises, edge, xp.inf).min(-2, initial=xp.inf))
+    lo = xp.maximum(region.lo, xp.where(falls, edge, -xp.inf).max(-2, initial=-xp.inf))
     return region._replace(lo=lo, hi=hi)
 
 

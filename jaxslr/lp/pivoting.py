@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxslr.lazy_jax import Array
 from jaxslr.lp.tableau import Tableau
-from jaxslr.runtime.primitives import argmax, at, either, with_item, xp
+from jaxslr.runtime.primitives import argmax, at, when, with_item, xp
 from jaxslr.tolerances import LEAST_PIVOT, PRIMAL_FEASIBILITY
 
 GOLDEN = 0.6180339887  # its multiples, modulo 1, are as far from any tie as numbers can be
@@ -44,13 +44,13 @@ def ratio_test(
     """
     slot = argmax(xp.where(speed > 0, speed / (room + tolerance * perturbation), 0))
 
-    def used_up() -> Float[Array, " slots"]:
+    def used_up(_: Float[Array, " slots"]) -> Float[Array, " slots"]:
         step = at(perturbation, slot) / at(speed, slot)
         remaining = with_item(perturbation - step * approach, slot, step)
         return xp.clip(remaining, *PERTURBATION_RANGE)
 
     degenerate = (at(room, slot) <= tolerance) & (at(speed, slot) > 0)
-    return slot, either(degenerate, used_up, lambda: fresh_perturbation(len(speed)))
+    return slot, when(degenerate, used_up, fresh_perturbation(len(speed)))
 
 
 def blocking_row(tableau: Tableau, rates: Float[Array, " rows"], perturbation: Float[Array, " rows"]) -> Blocking:

@@ -4,6 +4,7 @@ It pivots on the cost num - level * den, and lowers the level at each vertex and
 Infinite bounds are taken as they are, so the ratio may fall without limit.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 from jaxtyping import Bool, Float, Int
@@ -62,8 +63,12 @@ def descend(
         gain = _gains(tableau, ratio, level)
         column = pivoting.most_attractive(xp.abs(gain), state.weights)
         wanted = (at(gain, column) != 0) & (state.pivots < pivot_limit) & (tableau.work < work_limit)
+        ended = state._replace(tableau=tableau, level=level, done=xp.bool_(True))
+        return when(wanted, partial(moved_along, column, xp.sign(at(gain, column))), ended)
 
-        sign = xp.sign(at(gain, column))
+    def moved_along(column: Int[Array, ""], sign: Float[Array, ""], state: Descent) -> Descent:
+        tableau = state.tableau
+        level = state.level
         nonbasic = tableau.nonbasic
         rates = sign * at(tableau.matrix, column, axis=1)
         blocking = pivoting.blocking_row(tableau, rates, state.perturbation)
@@ -71,9 +76,9 @@ def descend(
         length = blocking.length
         far_end = xp.where(sign > 0, at(nonbasic.hi, column), at(nonbasic.lo, column))
         width = xp.abs(far_end - at(nonbasic.value, column))
-        endless = wanted & xp.isinf(length) & xp.isinf(width)
-        flips = wanted & ~endless & (width <= length)
-        pivots = wanted & (length < width)
+        endless = xp.isinf(length) & xp.isinf(width)
+        flips = ~endless & (width <= length)
+        pivots = length < width
 
         def along_edge(_: Ray) -> Ray:
             entering = xp.where(xp.arange(n) == column, sign, 0)

@@ -6,6 +6,7 @@ tangents, then tracks r, d and t of every curve, then the cost. Only binding tan
 
 from __future__ import annotations  # or inner functions would build their shape types on every call
 
+from functools import partial
 from typing import NamedTuple
 
 from jaxtyping import Bool, Float, Int
@@ -15,7 +16,7 @@ from jaxslr.lp import dual
 from jaxslr.lp import tableau as tb
 from jaxslr.lp.program import Basis, Curves, Polytope, Program, Solution
 from jaxslr.lp.safe import linearised
-from jaxslr.runtime.primitives import argmax, at, either, repeat, replaced, while_loop, with_item, xp
+from jaxslr.runtime.primitives import argmax, at, either, repeat, replaced, when, while_loop, with_item, xp
 from jaxslr.tolerances import CANCELLED, EPS, FEASIBLE, TINY, WORKING_EDGE
 
 DECISIVE_ERROR = 0.3  # tangents stop once their error is this share of the way to the cutoff: more could not prune
@@ -173,7 +174,6 @@ def _iterate(first: Start, curves: Curves, program: Program) -> State:
 
     def step(state: State) -> State:
         tableau = tb.updated(state.iterate.tableau)
-        tangents = state.tangents
         iterate = state.iterate._replace(tableau=tableau)
         cost = tableau.basic.value[-1]
         violation = dual.leaving_row(iterate)
@@ -182,19 +182,23 @@ def _iterate(first: Start, curves: Curves, program: Program) -> State:
         cut = Cut(violation, xp.int64(tb.NOWHERE), slope=xp.float64(1), share=xp.float64(1))
         if p:
             tolerated = xp.maximum(program.accuracy, DECISIVE_ERROR * (program.cutoff - cost))
-            cut = either(shortfall == 0, lambda: _deepest_tangent(tableau, curves, weight, tolerated, cut), lambda: cut)
-        violation = cut.violation
-        cutting = cut.curve != tb.NOWHERE
-        wanted = (violation.shortfall != 0) & (cost < program.cutoff + program.accuracy) & (state.steps < step_limit)
+            cut = when(shortfall == 0, partial(_deepest_tangent, tableau, curves, weight, tolerated), cut)
+        wanted = (cut.violation.shortfall != 0) & (cost < program.cutoff + program.accuracy) & (state.steps < step_limit)
         if tableau.is_large:
             wanted &= tableau.work < program.work_limit
-        iterate, blocked = dual.pivot(iterate, violation, wanted)
-        done = blocked | ~wanted
+        ended = State(iterate, state.tangents, row, shortfall, state.steps + 1, empty=no, done=~no)
+        return when(wanted, partial(pivoted, cut), ended)
+
+    def pivoted(cut: Cut, state: State) -> State:
+        cutting = cut.curve != tb.NOWHERE
+        iterate, blocked = dual.pivot(state.iterate, cut.violation)
+        tangents = state.tangents
+        done = blocked
         if p:
-            done |= cutting & (iterate.tableau.pending.row == tb.NOWHERE)
+            done = blocked | (cutting & (iterate.tableau.pending.row == tb.NOWHERE))
             tableau, tangents = _note_tangent(iterate.tableau, tangents, cut)
             iterate = iterate._replace(tableau=tableau)
-        return State(iterate, tangents, row, shortfall, state.steps + 1, empty=blocked & ~cutting, done=done)
+        return state._replace(iterate=iterate, tangents=tangents, empty=blocked & ~cutting, done=done)
 
     zero = xp.int64(0)
     no = xp.bool_(False)

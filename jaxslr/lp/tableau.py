@@ -183,18 +183,38 @@ def updated(tableau: Tableau) -> Tableau:
     update = tableau.pending
     tableau = tableau._replace(pending=_no_update(m, n))
     if not tableau.is_large:
-        return recomputed(tableau._replace(matrix=_updated_densely(tableau.matrix, update)))
+        matrix = looped_or_whole(_updated_if_pivoted, _updated_densely, tableau.matrix, update)
+        return recomputed(tableau._replace(matrix=matrix))
     touched_rows = (_touched(update) * 1.0).sum()
     work = tableau.work + n * touched_rows + SLOT_WORK * (m + n)
     matrix = looped_or_whole(_updated_by_rows, _updated_at_once, tableau.matrix, update)
     return tableau._replace(matrix=matrix, work=work)
 
 
-def _updated_densely(matrix: Float[Array, "rows columns"], update: Update) -> Float[Array, "rows columns"]:
+def _updated_densely(matrix: Float[Array, "*lanes rows columns"], update: Update) -> Float[Array, "*lanes rows columns"]:
     """Update every entry of a small matrix."""
+    return _without_cross(matrix, update) + update.left[..., None] * update.right[..., None, :]
+
+
+def _updated_if_pivoted(matrix: Float[Array, "rows columns"], update: Update) -> Float[Array, "rows columns"]:
+    """Do the same without a test for each entry, and only if there has been a pivot."""
     m, n = matrix.shape
-    crossed = (xp.arange(m) == update.row)[:, None] | (xp.arange(n) == update.column)
-    return xp.where(crossed, 0, matrix) + update.left[:, None] * update.right
+    write = partial(xp.lax.dynamic_update_slice, allow_negative_indices=False)
+
+    def pivoted(matrix: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:
+        matrix = write(matrix, xp.zeros((1, n)), (update.row, xp.int64(0)))
+        matrix = write(matrix, xp.zeros((m, 1)), (xp.int64(0), update.column))
+        return matrix + update.left[:, None] * update.right
+
+    return when(update.row != NOWHERE, pivoted, matrix)
+
+
+def _without_cross(matrix: Float[Array, "*lanes rows columns"], update: Update) -> Float[Array, "*lanes rows columns"]:
+    """Return the matrix with zeros in the pivot's row and column."""
+    m, n = matrix.shape[-2:]
+    in_row = xp.arange(m) == update.row[..., None]
+    in_column = xp.arange(n) == update.column[..., None]
+    return xp.where(in_row[..., None] | in_column[..., None, :], 0, matrix)
 
 
 def _updated_by_rows(matrix: Float[Array, "rows columns"], update: Update) -> Float[Array, "rows columns"]:
@@ -221,11 +241,7 @@ def _updated_at_once(
     matrix: Float[Array, "*lanes rows columns"], update: Update
 ) -> Float[Array, "*lanes rows columns"]:
     """Update all rows of a large matrix: for NumPy, and for lanes in step, which differ in their zeros."""
-    m, n = matrix.shape[-2:]
-    in_row = xp.arange(m) == update.row[..., None]
-    in_column = xp.arange(n) == update.column[..., None]
-    old = xp.where(in_row[..., None] | in_column[..., None, :], 0, matrix)
-    return _sum(old, update.left[..., None] * update.right[..., None, :])
+    return _sum(_without_cross(matrix, update), update.left[..., None] * update.right[..., None, :])
 
 
 def _sum(old: Float[Array, "*shape"], change: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -150,7 +150,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], req
     point, value = integers.candidate(region, objective, data.step, solution)
 
     slack = request.slack(lower, value)
-    tight = tightened_region(region, proof, slack)
+    tight = tightened_region(region, proof, slack, signs=(1, -1))
     if data.step is None:
         near_best = curvature.bound(objective, tight, data.den_range, data.point, data.duals, lower < request.cutoff)
         lower = xp.fmax(lower, xp.minimum(near_best, xp.minimum(request.incumbent, value)))  # the rest was cut off

@@ -264,11 +264,16 @@ def tightened(box: Box, multipliers: Float[Array, " edges"], slack: Scalar) -> B
     return xp.stack([new_lo, new_hi])
 
 
-def tightened_region(region: lp.Polytope, proof: lp.Certificate, slack: Scalar) -> lp.Polytope:
-    """Return a region around the points whose distances from the binding rows and bounds cost at most the slack."""
+def tightened_region(region: lp.Polytope, proof: lp.Certificate, slack: Scalar, signs: tuple[int, ...]) -> lp.Polytope:
+    """Return a region around the points whose distances from the binding rows and bounds cost at most the slack.
+
+    Its box must be bounded. The rows shrink it by their upper limits for a sign of 1, and by their lower ones for -1.
+    """
     row_lo, row_hi = tightened(xp.stack([region.row_lo, region.row_hi]), proof.duals, slack)
     lo, hi = tightened(box_of(region), proof.reduced_costs, slack)
-    tight = intervals.propagate(lp.Polytope(region.rows, row_lo, row_hi, lo, hi))
+    tight = lp.Polytope(region.rows, row_lo, row_hi, lo, hi)
+    for sign in signs:
+        tight = intervals.below_limits(tight, sign, is_bounded=True)
     lo = xp.minimum(tight.lo, region.hi)
     return tight._replace(lo=lo, hi=xp.maximum(lo, tight.hi))
 

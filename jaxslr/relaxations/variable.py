@@ -35,7 +35,7 @@ from jaxslr.relaxations.interface import (
     tightened_region,
     with_offset,
 )
-from jaxslr.runtime.primitives import argmax, at, xp
+from jaxslr.runtime.primitives import argmax, at, when, xp
 from jaxslr.sizes import LARGEST_TABLEAU
 from jaxslr.tolerances import ACTIVE, EPS, NEARLY_DEPENDENT, TINY
 
@@ -78,7 +78,7 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], req
     point, value = integers.candidate(region, data.objective, data.step, solution)
 
     slack = request.slack(lower, value)
-    tight = box_of(tightened_region(region, proof, slack))
+    tight = box_of(tightened_region(region, proof, slack, signs=(-1,)))  # the next node sees to the upper limits
     if data.step is not None:
         tight = integers.rounded(tight, data.step)
     width = box[1] - box[0]
@@ -107,7 +107,9 @@ def bound(kernel: lp.Kernel, data: Data, box: Box, hint: Float[Array, " 0"], req
 
 def _within(data: Data, box: Box) -> tuple[lp.Polytope, Flag]:
     """Return the region within what its rows leave of the box, and whether they leave nothing."""
-    region = intervals.propagate(data.region._replace(lo=box[0], hi=box[1]))
+    region = intervals.below_limits(data.region._replace(lo=box[0], hi=box[1]), 1, is_bounded=True)
+    has_lower_limits = (region.row_lo > -xp.inf).any()
+    region = when(has_lower_limits, lambda region: intervals.below_limits(region, -1, is_bounded=True), region)
     lo = region.lo
     hi = region.hi
     if data.step is not None:

@@ -13,7 +13,7 @@ from jaxslr.lp import Polytope, dual, pivoting
 from jaxslr.lp import tableau as tb
 from jaxslr.lp.program import in_units, power_of_two
 from jaxslr.relaxations.interface import Columns, Flag, Objective, Ratios, Scalar
-from jaxslr.runtime.primitives import argmax, at, while_loop, xp
+from jaxslr.runtime.primitives import argmax, at, when, while_loop, xp
 from jaxslr.tolerances import ACTIVE, EPS, FLAT, HORIZON, NEAR_POLE, ON_BOUND, SMALL_UNIT, SPREAD, STATIONARY
 
 FACE_PREFERENCE = 4  # a variable leaves its bound only if its slope is this many times the steepest on the face
@@ -108,9 +108,13 @@ def _descend(region: Polytope, forms: Float[Array, "forms columns"], start: Colu
         moving = _moving(tableau.nonbasic, local)
         affordable = (state.steps < step_limit) & (tableau.work < work_limit)
         wanted = moving.any() & (local.bottom > NEAR_POLE).all() & affordable
-        direction = _newton_direction(local, moving, tableau.nonbasic.value)
-        tableau, perturbation, going = _move(tableau, local, direction, state.perturbation, wanted)
-        return State(tableau, local.gradient, perturbation, state.steps + 1, done=~going)
+
+        def moved(state: State) -> State:
+            direction = _newton_direction(local, moving, state.tableau.nonbasic.value)
+            tableau, perturbation, going = _move(state.tableau, local, direction, state.perturbation)
+            return state._replace(tableau=tableau, perturbation=perturbation, done=~going)
+
+        return when(wanted, moved, State(tableau, local.gradient, state.perturbation, state.steps + 1, xp.bool_(True)))
 
     perturbation = pivoting.fresh_perturbation(len(tableau.matrix))
     first = State(tableau, xp.zeros(n), perturbation, steps=xp.int64(0), done=xp.bool_(False))
@@ -161,9 +165,9 @@ def _moving(nonbasic: tb.Side, local: Expansion) -> Bool[Array, " columns"]:
 
 
 def _move(
-    tableau: tb.Tableau, local: Expansion, direction: Columns, perturbation: Float[Array, " rows"], wanted: Flag
+    tableau: tb.Tableau, local: Expansion, direction: Columns, perturbation: Float[Array, " rows"]
 ) -> tuple[tb.Tableau, Float[Array, " rows"], Flag]:
-    """If `wanted`, move to the best point along the direction, and pivot if a row stops the move.
+    """Move to the best point along the direction, and pivot if a row stops the move.
 
     Return the tableau, the next perturbation, and whether to go on.
     """
@@ -179,7 +183,7 @@ def _move(
     room = xp.minimum(blocking.length, to_ends.min())
     endless = xp.isinf(room)
     length, descends = _line_search(local, direction, newton_length, xp.where(endless, HORIZON, room))
-    moves = wanted & (descends | (room == 0))
+    moves = descends | (room == 0)
 
     value = xp.clip(nonbasic.value + length * direction, nonbasic.lo, nonbasic.hi)
     value = xp.where(to_ends <= length, far_end, value)
