@@ -139,6 +139,8 @@ def traced(signature: Signature) -> Program:
 
     # On a CPU, a call with one lane in use still pays for the results of all.
     lanes = layout.lanes if layout.vectorised else fitting(CACHE // 4, result.width, layout.lanes)
+    if task.sequel:  # with one, the sequel would not read its lanes' places, and XLA aborts on an unused argument
+        lanes = max(lanes, 2)
     shapes = (data_shape, (), (lanes, lane.width))
     return Program(together if layout.vectorised else in_turn, shapes, result)
 
