@@ -90,7 +90,12 @@ def _shared_out(block: Block, case: Case, context: Context) -> list[Block]:
 
 
 def _worked_on(
-    agenda: Agenda, case: Case, standing: Standing, projected: large.Projected | None, task: Task | None, context: Context
+    agenda: Agenda,
+    case: Case,
+    standing: Standing,
+    projected: large.Projected | None,
+    task: Task | None,
+    context: Context,
 ) -> Agenda:
     """Search the subproblems that are due, have their findings judged, and return the agenda that follows."""
 

@@ -21,7 +21,7 @@ LAYERS = [
         "problem",
     ),
     *("reasons", "answers", "subproblems"),
-    *("runtime", "lp", "regions", "exact", "relaxations", "search", "reductions", "large", "judge"),
+    *("runtime", "lp", "regions", "exact", "relaxations", "search", "reductions", "direct", "large", "judge"),
     *("float32", "agenda", "turn", "solver", "precision"),
     *("io", "bases", "derivatives", "what_if", "proof", "model", "examples", "cli", "__main__"),
 ]
@@ -45,10 +45,12 @@ def test_each_layer_uses_only_those_below_it_and_never_the_package_itself():
             assert name[1:2] and name[1] in LAYERS[: own + 1], (path, name)
 
 
-def test_only_relaxations_know_which_relaxations_there_are():
+def test_only_relaxations_and_the_direct_programs_know_which_relaxations_there_are():
     methods = tuple(f"jaxslr.relaxations.{name}" for name in ("outcome", "singular", "variable", "paper"))
     for path, names in MODULES.items():
-        assert path.parent.name == "relaxations" or not any(name.startswith(methods) for name in names), path
+        assert path.parent.name in ("relaxations", "direct") or not any(name.startswith(methods) for name in names), (
+            path
+        )
 
 
 def test_nothing_imports_what_jax_does_not_promise():

@@ -18,17 +18,22 @@ from jaxslr.lp.program import LARGE
 from jaxslr.options import Options
 from jaxslr.reductions import proportional, underflow
 from jaxslr.reductions.subproblem import Restated
-from jaxslr.relaxations import charnes_cooper, chords, low_rank, variable
+from jaxslr.relaxations import charnes_cooper, chords, variable
 from jaxslr.relaxations.interface import Presolved
 from jaxslr.runtime.engine import Task
 from jaxslr.runtime.scheduler import Context
 from jaxslr.search import without_tau
 from jaxslr.search.dive import Limits
+from jaxslr.sizes import Size
 from jaxslr.subproblems import Findings
 from jaxslr.tolerances import LP_SHARE, SEARCH_SHARE, SPREAD
 
 SAMPLES = 5  # instances from which the program is chosen
 MOST_NODES = 1024  # in one lane; a longer search needs the host, which reads the clock and shares out the work
+# Beyond these sizes the nodes take nearly all of the time, whoever runs them.
+FEW_ENTRIES = 12  # variables times ratios, for boxes of the variables
+FEW_RATIOS = 3  # for boxes of the numerators
+SMALL_TABLEAU = 1024  # with that many ratios
 
 
 @np.errstate(all="ignore")
@@ -44,9 +49,13 @@ def task_for(arrays: Mapping[str, Any], traits: Traits, options: Options) -> Tas
     if sample.is_sparse:
         return None
     presolved, _, _, has_box = normal_form(sample, np.full(len(sample.c0), traits.sign))
-    if not has_box.all() or not _seem_well_scaled(presolved, options) or proportional.may_merge(presolved.objective.den):
+    if (
+        not has_box.all()
+        or not _seem_well_scaled(presolved, options)
+        or proportional.may_merge(presolved.objective.den)
+    ):
         return None
-    return _task_like(presolved, has_equalities=sample.b_eq.size > 0)
+    return _task_like(presolved, sample.size, has_equalities=sample.b_eq.size > 0)
 
 
 def can_run(instances: Instances, context: Context) -> bool:
@@ -68,19 +77,18 @@ def _seem_well_scaled(presolved: Presolved, options: Options) -> bool:
     return bool((rounding(presolved) < LP_SHARE * options.tolerance(value)).all())
 
 
-def _task_like(presolved: Presolved, has_equalities: bool) -> Task | None:
-    """Return the task for instances like these, or None if they need another relaxation."""
-    _, ratios, columns = presolved.objective.num.shape
-    variables = columns - 1
+def _task_like(presolved: Presolved, size: Size, has_equalities: bool) -> Task | None:
+    """Return the task for instances like these, or None if their searches would be too long to gain by one."""
+    ratios, _, variables = size
     if ratios == 1 and not presolved.objective.linear.any():
         return program.by_floor()
     parts = chords.convexity(presolved)
     if parts.convex.all():
         return program.by_tangent()
     if variable.excels(variables, np.count_nonzero(~parts.convex, axis=1).max()):
-        is_cheap = variable.RELAXATION.is_cheap(variables, ratios) and presolved.steady.all() and not has_equalities
-        return program.by_variables() if is_cheap else None
-    if ratios >= low_rank.FEWEST_RATIOS:
+        needs_no_lps = presolved.steady.all() and not has_equalities
+        return program.by_variables() if needs_no_lps and variables * ratios <= FEW_ENTRIES else None
+    if ratios > FEW_RATIOS or (ratios == FEW_RATIOS and size.tableau > SMALL_TABLEAU):
         return None
     if chords.fixing_a_denominator_pays(presolved, parts).all():
         return program.by_chords(int(charnes_cooper.bound_rows(presolved).max()))

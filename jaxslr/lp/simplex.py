@@ -183,7 +183,9 @@ def _iterate(first: Start, curves: Curves, program: Program) -> State:
         if p:
             tolerated = xp.maximum(program.accuracy, DECISIVE_ERROR * (program.cutoff - cost))
             cut = when(shortfall == 0, partial(_deepest_tangent, tableau, curves, weight, tolerated), cut)
-        wanted = (cut.violation.shortfall != 0) & (cost < program.cutoff + program.accuracy) & (state.steps < step_limit)
+        wanted = (
+            (cut.violation.shortfall != 0) & (cost < program.cutoff + program.accuracy) & (state.steps < step_limit)
+        )
         if tableau.is_large:
             wanted &= tableau.work < program.work_limit
         ended = State(iterate, state.tangents, row, shortfall, state.steps + 1, empty=no, done=~no)

@@ -191,7 +191,9 @@ def updated(tableau: Tableau) -> Tableau:
     return tableau._replace(matrix=matrix, work=work)
 
 
-def _updated_densely(matrix: Float[Array, "*lanes rows columns"], update: Update) -> Float[Array, "*lanes rows columns"]:
+def _updated_densely(
+    matrix: Float[Array, "*lanes rows columns"], update: Update
+) -> Float[Array, "*lanes rows columns"]:
     """Update every entry of a small matrix."""
     return _without_cross(matrix, update) + update.left[..., None] * update.right[..., None, :]
 
