@@ -58,10 +58,10 @@ class Agenda(NamedTuple):
     turns: int = 0
 
     @staticmethod
-    def at_start(case: Case, attempt: Attempt | None = None) -> "Agenda":
+    def at_start(case: Case, is_shared: bool, is_ordinary: Mask | None = None) -> "Agenda":
         """Return a subproblem for each instance without a fault, or one for each ratio if the best one counts.
 
-        They start with this attempt, or else with the first that the case itself calls for.
+        `is_shared` says that a search on shared cuts has gone before, and `is_ordinary` whom `direct` takes.
         """
         instances = case.instances
         traits = case.traits
@@ -75,7 +75,9 @@ class Agenda(NamedTuple):
             lb = np.where(whole, np.ceil(instances.lb) + 0.0, instances.lb)
             ub = np.where(whole, np.floor(instances.ub), instances.ub)
             box = np.stack([lb, ub], axis=1)[owner]
-        roots = Subproblems.roots(owner, _first_attempt(case) if attempt is None else attempt)
+        roots = Subproblems.roots(owner, Attempt.SHARED if is_shared else _first_attempt(case))
+        if is_ordinary is not None:
+            roots.attempt[is_ordinary[owner]] = Attempt.DIRECT
         return Agenda(roots._replace(ratio=np.tile(np.arange(ratios), len(sound)), box=box))
 
     def only(self, chosen: Mask) -> "Agenda":

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from functools import partial
 from typing import Any, overload
 
 import numpy as np
 
-from jaxslr import direct, fields, large, reasons, sparse
+from jaxslr import fields, large, reasons, sparse
 from jaxslr.fields import Traits
 from jaxslr.lazy_jax import is_traced, on_host
 from jaxslr.options import Deadline, Options
@@ -160,8 +159,6 @@ def _run(
             return
     from jaxslr.runtime import on_jax  # which imports JAX
 
-    for batch in batches:
-        batch.take_turn = partial(take_turn, task=direct.task_for(batch.arrays, batch.traits, options))
     on_jax.run(batches, options, deadline, shown, devices, executor)
     if executor is None:
         for batch in batches:

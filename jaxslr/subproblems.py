@@ -26,7 +26,7 @@ class Attempt(IntEnum):
     PROJECTED = 2  # in the space of its own forms
     # With the dense kernels:
     LPS_ONLY = 3  # one ratio over a shared matrix needs no tree
-    DIRECT = 4  # an ordinary instance needs only one call; this is never a later attempt
+    DIRECT = 4  # an ordinary instance is solved in one lane; this is never a later attempt
     SIMPLIFIED = 5  # with prohibitive costs lowered, and without ratios that do not count
     AS_GIVEN = 6  # from here on with the simplex, which is the more accurate kernel
     IN_UNITS_OF_BEST_POINT = 7

@@ -17,7 +17,6 @@ from jaxslr.reasons import Cause, Reason
 from jaxslr.reductions import reduce, undo
 from jaxslr.reductions.subproblem import size_of
 from jaxslr.result import Status
-from jaxslr.runtime.engine import Task
 from jaxslr.runtime.scheduler import Block, Context, Turn
 from jaxslr.runtime.trees import joined, kept, take
 from jaxslr.search import search
@@ -27,7 +26,6 @@ from jaxslr.sizes import Size
 from jaxslr.subproblems import Approach, Attempt, Findings, Subproblems
 
 JUDGED_ENTRIES = 2**21  # in the points and duals that a large region's instances have in one block
-COMPILED_CHECKS = 256  # NumPy re-checks fewer instances about as fast as a program would
 
 Mask = Bool[np.ndarray, " batch"]
 
@@ -42,27 +40,22 @@ class State(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def take_turn(
-    block: Block, instances: Instances, traits: Traits, options: Options, context: Context, task: Task | None = None
-) -> Turn:
-    """Work on the block for one turn. Returns its answers so far, and blocks for the instances that are still open.
-
-    A `task` of `direct` has the first turn, where it can run.
-    """
+def take_turn(block: Block, instances: Instances, traits: Traits, options: Options, context: Context) -> Turn:
+    """Work on the block for one turn. Returns its answers so far, and blocks for the instances that are still open."""
     state = block.state or State()
     case = _case(instances, traits, options, state.moved, context)
     if instances.is_sparse and block.state is None and case.size > 1:
         return Turn(None, _shared_out(block, case, context))
     standing = state.standing or Standing.at_start(case)
-    if task and (block.state or not direct.can_run(case.instances, context)):
-        task = None
-    if task and options.exact and case.size >= COMPILED_CHECKS:
-        case = case._replace(engine=context.engine(instances.size, case.size))
-        exact.anticipate(case.engine, case.instances)
-    first_attempt = Attempt.SHARED if state.projected else Attempt.DIRECT if task else None
-    agenda = state.agenda or Agenda.at_start(case, first_attempt)
+    prepared = None if state.agenda else direct.prepare(case.instances, traits, case.options, context)
+    if prepared and case.options.exact:
+        exact.anticipate(prepared.engine, case.instances)
+        case = case._replace(engine=prepared.engine)
+    agenda = state.agenda or Agenda.at_start(
+        case, state.projected is not None, prepared.is_ordinary if prepared else None
+    )
 
-    agenda = _worked_on(agenda, case, standing, state.projected, task, context)
+    agenda = _worked_on(agenda, case, standing, state.projected, prepared, context)
     answers, is_final = judge.verdicts(case, standing, agenda.subproblems)
 
     blocks = _unfinished(block, State(agenda, standing, state.moved), ~is_final)
@@ -94,7 +87,7 @@ def _worked_on(
     case: Case,
     standing: Standing,
     projected: large.Projected | None,
-    task: Task | None,
+    prepared: direct.Prepared | None,
     context: Context,
 ) -> Agenda:
     """Search the subproblems that are due, have their findings judged, and return the agenda that follows."""
@@ -118,8 +111,8 @@ def _worked_on(
                 raise TimeoutError
             if job.approach.attempt.uses_highs:
                 findings = large.search(stated(job, table, case, standing), allowance[job.rows], context, projected)
-            elif task:
-                findings = direct.search(task, stated(job, table, case, standing), context)
+            elif prepared and job.approach.attempt == Attempt.DIRECT:
+                findings = direct.search(prepared, table.owner[job.rows], context)
             else:
                 findings, unfinished = _searched(job, table, case, standing, allowance[job.rows], context)
                 paused += unfinished

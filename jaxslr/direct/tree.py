@@ -3,12 +3,12 @@
 from __future__ import annotations  # or inner functions would build their shape types on every call
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxslr.lazy_jax import Array
-from jaxslr.relaxations.interface import Columns, Flag, Incumbent, Plan, Scalar
+from jaxslr.relaxations.interface import Columns, Flag, Incumbent, Plan, Presolved, Scalar
 from jaxslr.runtime.primitives import at, either, repeat, replaced, when, while_loop, with_item, xp
 from jaxslr.search.dive import Limits, Node, depth_of, dive, item_of, placed, stack_of
 from jaxslr.search.incumbents import affine
@@ -20,7 +20,7 @@ class Searched(NamedTuple):
     """What the search of one instance has found."""
 
     incumbent: Incumbent
-    bound: Scalar
+    bound: Float[Any, ""]
     nodes: Int[Array, ""]
 
 
@@ -36,13 +36,14 @@ class State(NamedTuple):
 
 
 def search(
-    plan: Plan, floor: Scalar, start: Columns, polish: Callable[[Columns], Incumbent], none: Incumbent, limits: Limits
+    plan: Plan, floor: Scalar, presolved: Presolved, polish: Callable[[Columns], Incumbent], limits: Limits
 ) -> Searched:
-    """Search until the gap is closed, or cannot be within the limits. `start` is a first point to polish, or NaN."""
+    """Search until the gap is closed, or cannot be within the limits. Any best point so far is polished first."""
+    none: Any = Incumbent.none(presolved.region)
 
     def with_polished(state: State) -> State:
         found = polish(affine(state.point))
-        incumbent = either(found.value < state.incumbent.value, lambda: found, lambda: state.incumbent)
+        incumbent = either(xp.less(found.value, state.incumbent.value), lambda: found, lambda: state.incumbent)
         return state._replace(incumbent=incumbent, value=xp.minimum(state.value, incumbent.value), point=none.point)
 
     def is_open(state: State) -> Flag:
@@ -59,7 +60,7 @@ def search(
 
     root = Node(floor, plan.box, plan.hint, failures=xp.zeros(()), guess=xp.zeros(0))
     frontier = stack_of(root, OPEN_BOXES)._replace(bound=with_item(xp.full(OPEN_BOXES, xp.inf), xp.int64(0), floor))
-    first = State(frontier, xp.float64(xp.inf), none, none.value, start, nodes=xp.int64(0))
+    first = State(frontier, xp.float64(xp.inf), none, none.value, xp.asarray(presolved.best_point), nodes=xp.int64(0))
     end = while_loop(lambda state: has_point(state) | is_open(state), step, first)
     bound = xp.minimum(xp.minimum(end.pruned_bound, end.value), end.frontier.bound.min())
     return Searched(end.incumbent, bound, end.nodes)

@@ -9,6 +9,7 @@ vertices, which floating point cannot.
 """
 
 import math
+import sys
 import time
 from dataclasses import dataclass
 from functools import partial
@@ -18,14 +19,14 @@ import numpy as np
 from flint import fmpz_mat
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxslr.batches import apply, stretched, take
+from jaxslr.batches import apply, take
 from jaxslr.exact.arithmetic import append, evaluate, homogeneous, packed, rounding_error, scaled
 from jaxslr.exact.objective import Claims, Objectives, Outcome, Verdicts, objective, surely_closed
 from jaxslr.exact.region import Constraints, Neighbourhood, neighbourhood
 from jaxslr.fields import Instances
 from jaxslr.lazy_jax import Array
 from jaxslr.runtime.engine import Engine, Task
-from jaxslr.runtime.primitives import argmax, at, repeat, xp
+from jaxslr.runtime.primitives import any_nearly_zero, argmax, at, repeat, xp
 from jaxslr.runtime.trees import mapped
 
 # A solve whose answer may be longer than this takes FLINT over 0.1 s, so it is left to code that can be interrupted.
@@ -60,11 +61,11 @@ def enclose(
 
 
 def enclose_in_lanes(
-    engine: Engine, constraints: Constraints, claims: Claims, nonbasic: Int[np.ndarray, "batch variables"]
+    engine: Engine, instances: Instances, claims: Claims, nonbasic: Int[np.ndarray, "batch variables"]
 ) -> Verdicts:
     """Do the same for sums of ratios in a compiled program. The others are left OUT_OF_TIME."""
     count = len(nonbasic)
-    run = engine.bind(Task(enclosed_in_lane), _lane_data(constraints, claims.objectives, count))
+    run = engine.bind(Task(enclosed_in_lane), instances)
     region, proven = run(np.arange(count), claims.x, claims.bound, claims.tolerance, nonbasic)
     verdicts = Verdicts(np.full(count, None), np.full(count, Outcome.OUT_OF_TIME))
     verdicts.write(np.flatnonzero(proven), _deferred(region, claims.objectives, proven), Outcome.VERIFIED)
@@ -73,29 +74,21 @@ def enclose_in_lanes(
 
 def anticipate(engine: Engine, instances: Instances) -> None:
     """Start compiling the enclosure of instances like these."""
-    data = _lane_data(Constraints.of(instances), Objectives.of(instances, "sum"), len(instances.c0))
-    x = instances.lb
-    engine.anticipate(Task(enclosed_in_lane), data, np.zeros(1, int), x, np.zeros(1), np.zeros(1), x[:0].astype(int))
-
-
-def _lane_data(constraints: Constraints, objectives: Objectives, count: int) -> tuple[Constraints, Objectives]:
-    return constraints, Objectives(*(stretched(field, count) for field in objectives))
+    x = instances.lb[:1]
+    engine.anticipate(
+        Task(enclosed_in_lane), instances, np.arange(1), x, np.zeros(1), np.zeros(1), np.zeros(x.shape, int)
+    )
 
 
 def enclosed_in_lane(
-    data: tuple[Constraints, Objectives], x: Array, bound: Array, tolerance: Array, nonbasic: Array
+    instance: Instances, x: Array, bound: Array, tolerance: Array, nonbasic: Array
 ) -> tuple[Neighbourhood, Array]:
     """Return what `_enclosed` does for a batch of one."""
-    constraints, objectives, x, bound, tolerance = mapped(lambda field: field[None], (*data, x, bound, tolerance))
-    labels = x.shape[1] + constraints.b_ub.shape[1] + constraints.b_eq.shape[1]
-    held = (nonbasic[:, None] == xp.arange(labels)).any(0)
-    claims = Claims(objectives._replace(extreme=np.zeros(1, int)), x, bound, tolerance)
-    region, proven = _enclosed(neighbourhood(constraints, x, held[None]), claims)
-
-    # XLA reads a subnormal number as zero, so only its bits can show it.
-    numbers = xp.concatenate([field.ravel() for field in (*constraints, *objectives[:-1], x, bound, tolerance)])
-    magnitude = numbers.view("int64") & np.iinfo(np.int64).max
-    has_subnormal = ((magnitude > 0) & (magnitude < 2**52)).any()
+    has_subnormal = any_nearly_zero((instance, x, bound, tolerance), sys.float_info.min)
+    held = (nonbasic[:, None] == xp.arange(len(x) + instance.size.rows)).any(0)
+    batch, *claimed = mapped(lambda field: field[None], (instance, x, bound, tolerance))
+    claims = Claims(Objectives.of(batch, "sum"), *claimed)
+    region, proven = _enclosed(neighbourhood(Constraints.of(batch), claims.x, held[None]), claims)
     return mapped(lambda field: field[0], (region, proven & ~has_subnormal))
 
 

@@ -57,7 +57,7 @@ def verify(
     """
     if engine and nonbasic is not None and reduce == "sum":
         claims = _claims(instances, reduce, x, bound, tolerance)
-        verdicts = enclose_in_lanes(engine, Constraints.of(instances), claims, nonbasic)
+        verdicts = enclose_in_lanes(engine, instances, claims, nonbasic)
         index = np.flatnonzero(verdicts.outcome != Outcome.VERIFIED)
         if len(index):
             claimed = x[index], bound[index], tolerance[index], nonbasic[index]

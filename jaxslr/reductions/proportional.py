@@ -1,6 +1,7 @@
 """Merging ratios whose denominators are proportional: exactly, or as nearly as printed coefficients allow."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -82,20 +83,13 @@ def merged(terms: Forms, den: Float[np.ndarray, "batch ratios columns"]) -> Form
     return terms
 
 
-def may_merge(den: Forms) -> bool:
-    """Return whether some instance has a denominator that seems to be constant, or a multiple of another."""
-    count, _, columns = den.shape
-    compared = np.concatenate([np.broadcast_to(tau_form(columns), (count, 1, columns)), den], axis=1)
-    return any(_alike(compared, NEARLY_PROPORTIONAL))
-
-
 def ranges_from_rows(den: Forms, region: Polytope) -> Float[np.ndarray, "batch 2 ratios"]:
     """Return the range that a row gives a denominator whose slopes are a multiple of its own, as in D >= 0.01."""
     count, ratios, columns = den.shape
     slopes = den[..., :-1]
     rows = region.rows[..., :-1]
-    of_den = _fingerprints(slopes)[..., None]
-    of_rows = _fingerprints(rows)[:, None]
+    of_den = fingerprints(slopes)[..., None]
+    of_rows = fingerprints(rows)[:, None]
     matches = np.argwhere(np.abs(of_den - of_rows) <= OUTWARD * columns * of_den)
 
     outward = np.array([[-1], [1]])
@@ -122,15 +116,15 @@ def _one_each(instance: Index, fits: Bool[np.ndarray, " pairs"]) -> Index:
     return np.flatnonzero(fits)[first]
 
 
-def _fingerprints(forms: Forms) -> Float[np.ndarray, "batch forms"]:
+def fingerprints(forms: Float[Any, "*forms columns"]) -> Float[Any, "*forms"]:
     """Return numbers that are equal for proportional forms, which spares comparing every pair in full."""
-    probes = np.sqrt(np.arange(2, 2 * forms.shape[2] + 2) + np.pi).reshape(2, -1) ** [[1], [-1]]
-    return np.abs(forms @ probes[0]) / (np.abs(forms) @ probes[1])
+    probes = np.sqrt(np.arange(2, 2 * forms.shape[-1] + 2) + np.pi).reshape(2, -1) ** [[1], [-1]]
+    return abs(forms @ probes[0]) / (abs(forms) @ probes[1])
 
 
 def _alike(forms: Forms, tolerance: float) -> Iterator[tuple[int, Index, Index]]:
     """Yield, for each form that may be a multiple of earlier ones, its place, and the instances and places of those."""
-    fingerprint = _fingerprints(forms)
+    fingerprint = fingerprints(forms)
     ordered = np.sort(fingerprint, axis=1)
     close = np.diff(ordered, axis=1) <= tolerance * ordered[:, :-1]
     if not close.any():

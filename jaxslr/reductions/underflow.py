@@ -38,7 +38,7 @@ def apply(problems: Restated, context: Context) -> tuple[Restated, Record | None
     """Return problems with the same optimal points, and no tiny form."""
     count = len(problems.instances.c0)
     given = fields.distinct(problems.instances)
-    if not has_minute(given):
+    if not any(_is_minute(array).any() for array in fields.pooled(given)):
         return problems, None
 
     by_objective, by_num, by_den, by_weight = _objective_lifts(given)
@@ -62,17 +62,12 @@ def apply(problems: Restated, context: Context) -> tuple[Restated, Record | None
     # Transposed, a field's leading axes line up with those of its exponents.
     lifted = Instances(*(np.ldexp(field.T, lift.T).T if lift.any() else field for field, lift in zip(given, lifts)))
 
-    with_minute = np.zeros(count, bool)
+    has_minute = np.zeros(count, bool)
     for field in given:
-        with_minute |= _is_minute(field).reshape(len(field), -1).any(1)
+        has_minute |= _is_minute(field).reshape(len(field), -1).any(1)
     by_rows = np.concatenate([stretched(by_ub, count), stretched(by_eq, count)], axis=1)
-    record = Record(stretched(by_objective, count), by_rows, with_minute)
+    record = Record(stretched(by_objective, count), by_rows, has_minute)
     return problems._replace(instances=fields.repeated(lifted, count)), record
-
-
-def has_minute(instances: Instances) -> bool:
-    """Return whether any number of any instance is within reach of underflow."""
-    return any(_is_minute(array).any() for array in fields.pooled(fields.distinct(instances)))
 
 
 def undo(record: Record, findings: Findings) -> Findings:

@@ -189,16 +189,16 @@ def made_positive(presolved: Presolved) -> Iterator[tuple[Presolved, bool]]:
             yield part, True
 
 
-def fixing_a_denominator_pays(presolved: Presolved, parts: Convexity) -> Bool[np.ndarray, " batch"]:
+def fixing_a_denominator_pays(presolved: Presolved, parts: Convexity) -> Bool[Any, "*batch"]:
     """Find the instances that gain by a Charnes-Cooper transformation. It would bend a linear or convex term."""
     region = presolved.region
-    variables = region.lo.shape[1] - 1
-    nonzero = presolved.objective.num.any(2)
-    untransformed = region.lo[:, -1] == region.hi[:, -1]
-    possible = untransformed & presolved.steady.all(1) & (presolved.step is None)
+    variables = region.lo.shape[-1] - 1
+    nonzero = presolved.objective.num.any(-1)
+    untransformed = region.lo[..., -1] == region.hi[..., -1]
+    possible = untransformed & presolved.steady.all(-1) & (presolved.step is None)
     affordable = charnes_cooper.bound_rows(presolved) * variables <= BOUND_ROWS
-    bends_a_term = presolved.objective.linear.any(1) | (parts.convex & nonzero).any(1)
-    return possible & affordable & ~bends_a_term & (nonzero.sum(1) > 1)
+    bends_a_term = presolved.objective.linear.any(-1) | (parts.convex & nonzero).any(-1)
+    return possible & affordable & ~bends_a_term & (nonzero.sum(-1) > 1)
 
 
 def shifted(presolved: Presolved, parts: Convexity, weights: Float[Any, "*batch ratios"] | None = None) -> Presolved:

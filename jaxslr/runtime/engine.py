@@ -68,6 +68,7 @@ class Task(NamedTuple):
     function: Callable[..., Any]
     settings: tuple[Any, ...] = ()
     sequel: "Task | None" = None
+    is_kept: bool = False  # its data and its results never change, and are bound again, so they stay packed
 
     def __call__(self, *arguments: Any) -> Any:
         """Run the task and its sequel as plain functions."""

@@ -57,11 +57,7 @@ class Packing(NamedTuple):
 
     def pack(self, tree: PyTree, rows: int) -> Float[np.ndarray, "rows width"]:
         """Return the matrix of these items, on the host. Rows beyond them are left unset, and so cost nothing."""
-        entries = rows * self.width
-        memory = np.empty(entries + ALIGNMENT // 8)
-        first_aligned = (-memory.ctypes.data % ALIGNMENT) // 8
-        matrix = memory[first_aligned : first_aligned + entries].reshape(rows, self.width)
-
+        matrix = _aligned(rows, self.width)
         leaves = jax.tree.leaves(tree)
         count = len(leaves[0])
         flat_leaves = [leaf.reshape(count, math.prod(leaf.shape[1:])) for leaf in leaves]
@@ -78,6 +74,14 @@ class Packing(NamedTuple):
             leaves.append(leaf.astype(dtype, copy=False))
             start = stop
         return jax.tree.unflatten(self.structure, leaves)
+
+
+def _aligned(rows: int, width: int) -> Float[np.ndarray, "rows width"]:
+    """Return a matrix that is not yet set, and that XLA can read in place."""
+    entries = rows * width
+    memory = np.empty(entries + ALIGNMENT // 8)
+    first_aligned = (-memory.ctypes.data % ALIGNMENT) // 8
+    return memory[first_aligned : first_aligned + entries].reshape(rows, width)
 
 
 def pack_item(tree: PyTree) -> Float[Array, " width"]:
@@ -327,6 +331,7 @@ class JaxEngine:
     threads: Threads
     grain: int  # the fewest lanes that are worth handing to another thread
     compile_seconds: float = field(default=0.0, init=False)
+    _kept: list[tuple[PyTree, Packing, np.ndarray]] = field(default_factory=list, init=False)
 
     @property
     def runs_long_lanes(self) -> bool:
@@ -335,8 +340,9 @@ class JaxEngine:
     def bind(self, task: Task, data: PyTree) -> Callable[..., Any]:
         if is_forked() and self.device in jax.local_devices():  # only our own CPU client runs without JAX's threads
             raise RuntimeError(FORKED)
-        data_packing = Packing.of(data)
-        resident = data_packing.pack(data, self.layout.capacity)
+        data_packing, resident = self._packed(data)
+        if task.is_kept:
+            self._kept.append((data, data_packing, resident))
         if self.device.platform != "cpu":
             with precise():
                 resident = jax.device_put(resident, self.device)
@@ -348,7 +354,7 @@ class JaxEngine:
             per_thread = math.ceil(count / self.threads.available())
             size = min(program.lanes, max(self.grain, per_thread))
             leaves = jax.tree.leaves(lanes)
-            results = np.empty((count, program.result.width))
+            results = _aligned(max(count, self.layout.capacity * task.is_kept), program.result.width)
 
             def run_chunk(first: int) -> None:
                 used = min(size, count - first)
@@ -361,13 +367,24 @@ class JaxEngine:
                 results[first : first + used] = rows[:used]
 
             self.threads.for_each(run_chunk, range(0, count, size))
-            return program.result.unpack(results)
+            answer = program.result.unpack(results[:count])
+            if task.is_kept:
+                self._kept.append((answer, program.result, results))
+            return answer
 
         return run
 
     def anticipate(self, task: Task, data: PyTree, *lanes: PyTree) -> None:
         signature = Signature(task, self.layout, Packing.of(data), Packing.of(lanes))
         compile_ahead(signature, self.device)
+
+    def _packed(self, data: PyTree) -> tuple[Packing, Float[np.ndarray, "capacity width"]]:
+        """Return the data's packing and its matrix, which may be at hand."""
+        for tree, packing, matrix in self._kept:
+            if tree is data:
+                return packing, matrix
+        packing = Packing.of(data)
+        return packing, packing.pack(data, self.layout.capacity)
 
     def _with_sequel(self, signature: Signature) -> Program:
         """Return the compiled program, followed by that of its sequel if it has one."""

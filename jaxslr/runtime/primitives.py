@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxslr.lazy_jax import Array
 from jaxslr.runtime.lanes import Lanes, picked, placed
-from jaxslr.runtime.trees import mapped
+from jaxslr.runtime.trees import PyTree, leaves, mapped
 
 T = TypeVar("T")
 A = TypeVar("A")
@@ -107,6 +107,16 @@ def argmax(scores: Float[Array, " slots"]) -> Int[Array, ""]:
 def distinct_keys(scores: Float[Array, " slots"]) -> Int[Array, " slots"]:
     """Return integers in the order of some scores >= 0. They are the scores' bits, with the index in the lowest."""
     return (scores.view("int64") & ~_low_bits(len(scores))) | xp.arange(len(scores))
+
+
+def any_nearly_zero(tree: PyTree, limit: float) -> Bool[Array, ""]:
+    """Return whether any number lies below the limit in size, and is not zero.
+
+    It reads the bits, because XLA takes a subnormal number for zero.
+    """
+    numbers = xp.concatenate([leaf.ravel() for leaf in leaves(tree)])
+    bits = numbers.view("int64") & np.iinfo(np.int64).max
+    return ((bits > 0) & (bits < np.float64(limit).view("int64"))).any()
 
 
 def _low_bits(slots: int) -> int:
@@ -224,7 +234,7 @@ def when(wanted: Bool[Array, ""], change: Callable[[T], T], state: T) -> T:
 def twice(function: Callable[[A], R], first: A, between: Callable[[R], tuple[A, T]]) -> tuple[T, R]:
     """Call a function twice, and have it compiled once.
 
-    `between` turns the first result into the second argument and something to keep. Returns that, and the second result.
+    `between` turns the first result into the second argument and something to keep, which is returned too.
     """
     if xp.on_numpy:
         second, kept = between(function(first))
@@ -242,7 +252,8 @@ def twice(function: Callable[[A], R], first: A, between: Callable[[R], tuple[A, 
     result = traced_function.eval_shape(first)
     _, kept = traced_between.eval_shape(result)
     blanks = jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), (kept, result))
-    _, kept, result = repeat(2, call, (first, *blanks))
+    state: Any = (first, *blanks)
+    _, kept, result = repeat(2, call, state)
     return kept, result
 
 

@@ -25,7 +25,7 @@ on_numpy.STEPS = -1
 totals = np.linspace(2, 9, 2000)
 problem = jaxslr.Problem(np.eye(2), 0, np.eye(2), [1, 4], A_ub=[[1, 1]], b_ub=totals[:, None], sense="max")
 result = jaxslr.solve(problem)
-busy = {device for signature, device in jax_engine._programs if signature.task.function.__name__ == "minima"}
+busy = {device for signature, device in jax_engine._programs if signature.task.function.__name__ == "descended"}
 assert busy == set(jax.devices()) and len(busy) == 2, busy
 np.testing.assert_allclose(result.value, 2 - 9 / (totals + 5), rtol=1e-12)
 """
