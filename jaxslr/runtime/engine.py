@@ -34,7 +34,7 @@ class Layout(NamedTuple):
 def for_device(device: Any, size: Size) -> Layout:
     """Choose chunks that stay in a CPU's cache, or as many lanes as a part of an accelerator's memory holds."""
     if device.platform == "cpu":
-        capacity = fitting(CACHE, size.data, most=2048)
+        capacity = fitting(2 * CACHE, size.data, most=8192)  # each block has a fixed cost on the host
         lanes = fitting(CACHE, size.data, most=1024)
         return Layout(capacity, lanes, vectorised=False)
     statistics = device.memory_stats() or {}

@@ -47,18 +47,19 @@ class WorkerPool:
         return 1 + self._free.qsize() if self._helpers else 1
 
     def for_each(self, function: Callable[[Any], None], chunks: Sequence[Any]) -> None:
-        """Call the function on every chunk, from as many threads as are available."""
+        """Call the function on every chunk, from as many threads as are available or become so."""
 
         def unless_cancelled(chunk: Any) -> None:
             if self._cancelled.is_set():
                 raise CancelledError
             function(chunk)
 
-        if self._helpers is not None and len(chunks) > 1 and self.available() > 1:
-            list(self._helpers.map(unless_cancelled, chunks))
-        else:
-            for chunk in chunks:
-                unless_cancelled(chunk)
+        for place, chunk in enumerate(chunks):
+            rest = chunks[place:]
+            if self._helpers is not None and len(rest) > 1 and self.available() > 1:
+                list(self._helpers.map(unless_cancelled, rest))
+                return
+            unless_cancelled(chunk)
 
     def cancel(self) -> None:
         """End the blocks that are still running, at their next chunk."""
