@@ -197,20 +197,18 @@ def batch_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
 def select(arrays: Mapping[str, np.ndarray], index: np.ndarray) -> Instances:
     """Return the instances at these positions of the flattened batch. Shared fields stay views."""
     shape = batch_shape(arrays) or (1,)
-    position = np.unravel_index(index, shape)
 
     def pick(array: np.ndarray, rank: int) -> np.ndarray:
         batch_axes = array.ndim - rank
         core = array.shape[batch_axes:]
-        if batch_axes == 0 and len(index) == 1:
-            return array[None]
-        varies = any(array.strides[axis] and array.shape[axis] > 1 for axis in range(batch_axes))
-        if array.size and not varies:
-            first = array[(0,) * batch_axes]
-            return np.broadcast_to(first, (len(index), *core))
+        if not array.size:
+            return np.empty((len(index), *core))
+        if not any(array.strides[axis] and array.shape[axis] > 1 for axis in range(batch_axes)):
+            first = array[(0,) * batch_axes + (None, ...)]
+            return batches.stretched(first, len(index))
         if batch_axes == len(shape) == 1:
             return batches.items(array, index)
-        return np.broadcast_to(array, shape + core)[position]
+        return np.broadcast_to(array, shape + core)[np.unravel_index(index, shape)]
 
     return Instances(**mapped(pick, {name: sparse.own(arrays[name]) for name in CORE_AXES}))
 

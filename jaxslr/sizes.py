@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 MOST_NUMBERS = 50_000_000  # in one instance, without the zeros of its rows
 MOST_RATIOS = 20_000
+SMALL_TABLEAU = 1024  # entries, up to which a pivot's fixed costs outweigh its arithmetic
 LARGEST_TABLEAU = 4_000_000  # entries, 32 MB
 LEAST_LARGE_REGION = 100_000  # entries, from which HiGHS may be faster than the dense kernels if most are zero
 

@@ -19,14 +19,13 @@ from jaxslr.relaxations import charnes_cooper, chords, variable
 from jaxslr.relaxations.interface import Flag, Incumbent, Objective, Presolved, Scalar, tau_form
 from jaxslr.runtime.primitives import any_nearly_zero, xp
 from jaxslr.search.dive import Limits
-from jaxslr.sizes import Size
+from jaxslr.sizes import SMALL_TABLEAU, Size
 from jaxslr.tolerances import EPS, LP_SHARE, MINUTE, NEARLY_PROPORTIONAL, SPREAD, UNDERFLOW_MARGIN
 
 OFF_CENTRE = 16  # a box whose far end is more widths than this from zero needs another origin
 # Beyond these sizes the nodes take nearly all of the time, whoever runs them.
 FEW_ENTRIES = 12  # variables times ratios, for boxes of the variables
-FEW_RATIOS = 3  # for boxes of the numerators
-SMALL_TABLEAU = 1024  # with that many ratios
+FEW_RATIOS = 3  # for boxes of the numerators, and so many only on a small tableau
 
 
 class Kind(IntEnum):

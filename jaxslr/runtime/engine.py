@@ -8,7 +8,7 @@ import numpy as np
 from jaxslr.runtime.lanes import as_batch, side_by_side
 from jaxslr.runtime.primitives import using_numpy, xp
 from jaxslr.runtime.trees import PyTree, leaves, mapped, take
-from jaxslr.sizes import Size
+from jaxslr.sizes import SMALL_TABLEAU, Size
 
 CACHE = 2**18  # numbers that a CPU gets at a time
 BLOCK_NUMBERS = 2**21  # an accelerator is sent a whole block even for one instance, so only small ones are enlarged
@@ -29,6 +29,7 @@ class Layout(NamedTuple):
     lanes: int  # the most in one call
     vectorised: bool  # whether the lanes run in step under `vmap`, or one after another
     chunk: int = 1  # a call pays for a multiple of so many lanes, however few it uses
+    short_loops: bool = False  # a lane's tableau is small
 
 
 def for_device(device: Any, size: Size) -> Layout:
@@ -36,7 +37,7 @@ def for_device(device: Any, size: Size) -> Layout:
     if device.platform == "cpu":
         capacity = fitting(2 * CACHE, size.data, most=8192)  # each block has a fixed cost on the host
         lanes = fitting(CACHE, size.data, most=1024)
-        return Layout(capacity, lanes, vectorised=False)
+        return Layout(capacity, lanes, vectorised=False, short_loops=size.tableau <= SMALL_TABLEAU)
     statistics = device.memory_stats() or {}
     return for_accelerator(statistics.get("bytes_limit", 4 * 2**30), size)
 

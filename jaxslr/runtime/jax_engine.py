@@ -253,7 +253,7 @@ def _built(signature: Signature, device: Any) -> Program:
         compile_ahead(of_sequel(signature, program), device)
     arguments = program.arguments(device)
     if device.platform == "cpu" and not signature.layout.vectorised:
-        function = compiled_as_one_call(program.function, arguments)
+        function = compiled_as_one_call(program.function, arguments, signature.layout.short_loops)
     else:
         function = jax.jit(program.function).lower(*arguments).compile()
     return program._replace(function=function)

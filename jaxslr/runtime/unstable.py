@@ -21,20 +21,24 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_prefer_vector_width": 512,
 }
-# LLVM's level 2 gives loops that are a tenth faster than those of the default, level 3. A user's own choice stands.
-if "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
-    CPU_OPTIONS["xla_backend_optimization_level"] = 2
+OPTIMISATION = "xla_backend_optimization_level"
 
 
-def compiled_as_one_call(function: Callable[..., Array], arguments: Sequence[Any]) -> Callable[..., Array]:
+def compiled_as_one_call(
+    function: Callable[..., Array], arguments: Sequence[Any], short_loops: bool = False
+) -> Callable[..., Array]:
     """Compile the function for a CPU as one native call, or else in the plain way, which is slower."""
+    options = CPU_OPTIONS
+    # LLVM's level 2 runs short loops a tenth faster than its default does, and long ones a fifth slower.
+    if short_loops and OPTIMISATION not in os.environ.get("XLA_FLAGS", ""):
+        options = options | {OPTIMISATION: 2}
     with suppress(*GONE, jax.errors.JaxRuntimeError):
         annotate = import_module("jax.experimental.xla_metadata").set_xla_metadata
 
         def hinted(*values: Array) -> Array:
             return annotate(jax.jit(function)(*values), xla_cpu_small_call="true", inlineable="false")
 
-        return jax.jit(hinted).lower(*arguments).compile(CPU_OPTIONS)
+        return jax.jit(hinted).lower(*arguments).compile(options)
     return jax.jit(function).lower(*arguments).compile()
 
 
