@@ -4,6 +4,7 @@ import signal
 
 import pytest
 
+from jaxslr import direct
 from jaxslr.runtime import on_numpy
 
 # A shell starts background jobs with Ctrl-C ignored, and the processes of our tests would inherit that.
@@ -31,6 +32,13 @@ def own_cache(tmp_path_factory):
 def first_calls():
     """Whether a solve runs on NumPy does not depend on the tests before it."""
     on_numpy._calls.clear()
+
+
+@pytest.fixture(autouse=True)
+def one_way_for_each_shape(request, monkeypatch):
+    """Unless they are marked, tests leave ordinary instances to the host's search too, and so compile a shape once."""
+    if not (request.node.get_closest_marker("soundness") or request.node.get_closest_marker("direct")):
+        monkeypatch.setattr(direct, "prepare", lambda *_: None)
 
 
 @pytest.fixture

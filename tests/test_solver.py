@@ -14,6 +14,8 @@ from jaxslr import Problem, Status, solve
 from jaxslr.runtime import jax_engine
 from jaxslr.search import tree
 
+pytestmark = pytest.mark.direct
+
 
 def budget(total=8, **changes):
     """x / (x + 1) + y / (2 y + 4) + z / (z + 9), with x + y + z <= total. At 8 the maximum is 1.25, at (3, 2, 3)."""

@@ -41,8 +41,9 @@ def prepare(instances: Instances, traits: Traits, options: Options, context: Con
     size = instances.size
     count = len(instances.c0)
     is_plain_sum = traits.reduce == "sum" and not (traits.integers or traits.epigraphs or traits.needs_only_lps)
-    has_defaults = options.method == "auto" and options.kernel == "simplex" and not options.has_limit
-    if not (is_plain_sum and has_defaults and size.tableau < LARGE) or instances.is_sparse:
+    has_defaults = options.method == "auto" and options.kernel == "simplex"
+    has_room = options.time_limit is None and (options.node_limit or np.inf) > MOST_NODES  # a lane reads no clock
+    if not (is_plain_sum and has_defaults and has_room and size.tableau < LARGE) or instances.is_sparse:
         return None
     engine = context.engine(size, count)
     if not engine.runs_long_lanes:

@@ -132,8 +132,11 @@ def _kind(presolved: Presolved, size: Size, has_equalities: bool, limits: Limits
     """Return the kind of an instance that has a box. It chooses a relaxation as the host's search would."""
     objective = presolved.objective
     hopeful = presolved._replace(den_range=xp.maximum(presolved.den_range, 2 * presolved.den_range[1] / SPREAD))
-    is_accurate = rounding(hopeful) < LP_SHARE * limits.tolerance(objective.at(presolved.box.mean(0)))
-    is_ordinary = _may_be_steady(presolved) & is_accurate & ~_may_merge(objective.den)
+    # A prohibitive cost makes the value at the centre vast, but not the one nearest to zero.
+    at_centre = objective.at(presolved.box.mean(0))
+    near_zero = objective.at(xp.clip(0, presolved.region.lo, presolved.region.hi))
+    is_accurate = rounding(hopeful) < LP_SHARE * limits.tolerance(xp.minimum(abs(at_centre), abs(near_zero)))
+    is_ordinary = _may_be_steady(presolved) & is_accurate & ~_may_merge(objective)
 
     parts = chords.convexity(presolved)
     kind = Kind.HOST.value
@@ -159,11 +162,13 @@ def _may_be_steady(presolved: Presolved) -> Flag:
     return (presolved.steady | ~region.holds(corners, 0)).all()
 
 
-def _may_merge(den: Float[Array, "ratios columns"]) -> Flag:
+def _may_merge(objective: Objective) -> Flag:
     """Return whether a denominator is about constant or a multiple of another, which the host's reductions exploit."""
-    forms = xp.concatenate([tau_form(den.shape[1])[None], den / xp.abs(den).max(1, keepdims=True)])
+    den = objective.den / xp.abs(objective.den).max(1, keepdims=True)
+    den = xp.where(objective.num.any(1, keepdims=True), den, xp.nan)  # a ratio of zero does not count
+    forms = xp.concatenate([tau_form(den.shape[1])[None], den])
     alike = (xp.abs(forms[:, None] - forms) <= NEARLY_PROPORTIONAL).all(2)
-    return alike.sum() > len(forms)
+    return (alike & ~xp.eye(len(forms), dtype=bool)).any()
 
 
 def rounding(presolved: Presolved) -> Scalar:

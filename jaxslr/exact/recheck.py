@@ -53,9 +53,9 @@ def verify(
     `nonbasic` is the basis to start from: label j < n is variable j, then come the rows of A_ub and of A_eq.
     A wrong one only costs pivots. None, or a row of -1, stands for the active set of x, which a large region
     always starts from. Instances share work if their bases are equal and A_ub and A_eq have stride 0.
-    `deadline` is a value of `time.monotonic()`. Given an `engine`, a compiled program has the first try.
+    `deadline` is a value of `time.monotonic()`. Without one, an `engine`'s compiled enclosure has the first try.
     """
-    if engine and nonbasic is not None and reduce == "sum":
+    if engine and len(x) and nonbasic is not None and reduce == "sum" and deadline == math.inf:
         claims = _claims(instances, reduce, x, bound, tolerance)
         verdicts = enclose_in_lanes(engine, instances, claims, nonbasic)
         index = np.flatnonzero(verdicts.outcome != Outcome.VERIFIED)

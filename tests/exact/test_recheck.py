@@ -2,21 +2,31 @@
 
 import math
 from fractions import Fraction
+from functools import partial
 
+import jax
 import numpy as np
 import pytest
 
 from jaxslr import Problem
 from jaxslr.exact import recheck, simplex, sweep
 from jaxslr.exact.objective import Outcome
+from jaxslr.runtime.engine import Layout
+from jaxslr.runtime.jax_engine import JaxEngine
+from jaxslr.runtime.workers import WorkerPool
+from tests.exact import audit
 from tests.exact.audit import run
 
 
-@pytest.fixture(autouse=True, params=["dense", "sparse"])
+@pytest.fixture(autouse=True, params=["dense", "sparse", "compiled"])
 def route(request, monkeypatch):
-    """Every test is also run with the dense check shut."""
+    """Every test is also run with the dense check shut, and with a compiled enclosure before it."""
     if request.param == "sparse":
         monkeypatch.setattr(recheck, "DENSE_BLOCK", -1)
+    if request.param == "compiled":
+        device = jax.devices("cpu")[0]
+        engine = JaxEngine(device, Layout(capacity=64, lanes=64, vectorised=False), WorkerPool([device]), grain=64)
+        monkeypatch.setattr(audit, "verify", partial(recheck.verify, engine=engine))
     return request.param
 
 
@@ -54,6 +64,8 @@ def planted(rng, batch=60, n=5, extra_tight=0, spread=0):
 @pytest.mark.parametrize("spread", [0, 6, 150])
 def test_right_bases_are_confirmed_without_a_pivot(monkeypatch, route, spread):
     monkeypatch.delattr(*((sweep, "feasible_point") if route == "dense" else (simplex, "_pivot")))
+    if route == "compiled" and not spread:
+        monkeypatch.delattr(recheck, "_verified")
     monkeypatch.setattr(recheck, "SLICE_COEFFICIENTS", 3000)
     _, reasons = run(*planted(np.random.default_rng(0), spread=spread))
     assert set(reasons) == {None}
