@@ -51,9 +51,8 @@ def take_turn(block: Block, instances: Instances, traits: Traits, options: Optio
     if prepared and case.options.exact:
         exact.anticipate(prepared.engine, case.instances)
         case = case._replace(engine=prepared.engine)
-    agenda = state.agenda or Agenda.at_start(
-        case, state.projected is not None, prepared.is_ordinary if prepared else None
-    )
+    is_ordinary = prepared.is_ordinary if prepared else None
+    agenda = state.agenda or Agenda.at_start(case, state.projected is not None, is_ordinary)
 
     agenda = _worked_on(agenda, case, standing, state.projected, prepared, context)
     answers, is_final = judge.verdicts(case, standing, agenda.subproblems)

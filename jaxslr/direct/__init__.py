@@ -73,6 +73,8 @@ def search(block: Prepared, index: Int[np.ndarray, " chosen"], context: Context)
     """Solve these ordinary instances, each in a lane of its own, and return the findings in the user's terms."""
     kinds = block.lanes.kind[index]
     present = np.flatnonzero(np.bincount(kinds)).tolist()
+    for kind in present[1:]:
+        block.engine.anticipate(TASKS[Kind(kind)], block.lanes, index)
     parts = [block.engine.bind(TASKS[Kind(kind)], block.lanes)(index[kinds == kind]) for kind in present]
     solved: Solved = joined(parts)
     if len(parts) > 1:

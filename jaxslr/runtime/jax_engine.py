@@ -354,7 +354,7 @@ class JaxEngine:
             per_thread = math.ceil(count / self.threads.available())
             size = min(program.lanes, max(self.grain, per_thread))
             leaves = jax.tree.leaves(lanes)
-            results = _aligned(max(count, self.layout.capacity * task.is_kept), program.result.width)
+            results = _aligned(self.layout.capacity if task.is_kept else count, program.result.width)
 
             def run_chunk(first: int) -> None:
                 used = min(size, count - first)
