@@ -29,6 +29,7 @@ def test_local_workers_listen_on_loopback_and_survive_a_kill(start):
     np.testing.assert_allclose(value, solve(Model.load("plant.toml").problem(budget=budget)).value, atol=1e-6)
 
 
+@pytest.mark.direct
 def test_an_existing_cluster_serves_the_command_and_the_library(run, monkeypatch):
     monkeypatch.setattr("jaxslr.runtime.on_numpy.STEPS", -1)  # workers always compile, and NumPy rounds otherwise
     with distributed.LocalCluster(1, 1, processes=True, **LOCAL) as cluster, distributed.Client(cluster) as client:
