@@ -12,7 +12,7 @@ demo: $(VENV)/.package
 
 test: $(VENV)/.extras
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not soundness and not slow"
-	XLA_FLAGS= $(BIN)/pytest -q -n 2 --dist worksteal -m soundness
+	XLA_FLAGS= $(BIN)/pytest -q -n 2 --dist worksteal -m "soundness and not slow"
 
 test-all: test
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow

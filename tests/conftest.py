@@ -37,7 +37,7 @@ def first_calls():
 @pytest.fixture(autouse=True)
 def one_way_for_each_shape(request, monkeypatch):
     """Unless they are marked, tests leave ordinary instances to the host's search too, and so compile a shape once."""
-    if not (request.node.get_closest_marker("soundness") or request.node.get_closest_marker("direct")):
+    if not request.node.get_closest_marker("direct"):
         monkeypatch.setattr(direct, "prepare", lambda *_: None)
 
 

@@ -161,9 +161,11 @@ def test_kinds_and_faults_mix_in_one_batch(numpy_lanes, ways):
             np.testing.assert_array_equal(getattr(answer, name), getattr(alone, name))
 
 
-def test_a_compiled_batch_never_reaches_the_hosts_search(ways):
-    problem = FAMILIES["tiny"].problem(300)
+@pytest.mark.soundness
+@pytest.mark.parametrize("family", ["tiny", "mixed"])
+def test_a_compiled_batch_never_reaches_the_hosts_search(ways, family):
+    problem = FAMILIES[family].problem(200)
     result = solve(problem, devices=jax.devices())
     assert ways["host"] == 0 and result.verified.all()
-    for k in range(0, 300, 60):
+    for k in range(0, 200, 70):
         assert fault(member(problem, k), result[k], scip(member(problem, k))) is None

@@ -118,6 +118,8 @@ def check(instance, posed, result, whole):
         (2, "min", False, "simplex"),
         (2, "min", True, "simplex"),
         (2, "max", False, "simplex"),
+        pytest.param(1, "sum", False, "simplex", marks=[pytest.mark.direct, pytest.mark.slow], id="one ratio in lanes"),
+        pytest.param(2, "sum", False, "simplex", marks=[pytest.mark.direct, pytest.mark.slow], id="two in lanes"),
     ],
 )
 def test_no_claim_is_false_and_hardly_any_instance_stays_open(ratios, reduce, whole, kernel, disguise):
